@@ -1,0 +1,65 @@
+"""Limits on sizes, and batches that fit a memory budget. All is checked before allocation."""
+
+import math
+
+import psutil
+
+from mompnet_cli.errors import require
+from mompnet_cli.parallel import worker_count
+
+MAX_SHAPE = {"BS antennas": 1024, "MS antennas": 256, "subcarriers": 16384}
+MAX_OBSERVATION_SIZE = 2**25
+MAX_OBSERVATIONS = 10_000_000
+MAX_USERS = 100_000
+MAX_ATOMS = 256
+MAX_PATHS_PER_LINK = 1000
+MAX_EXACT_SEARCH = 2**26  # cells of the full three-dimensional search
+
+# Observations of up to this many values are processed in long batches, all rows together.
+SMALL_OBSERVATION = 32
+DEFAULT_MEMORY_MB = 1024
+
+# Copies of a batch that one thread holds at worst: as read, scaled, as a tensor, and results.
+_COPIES = 6
+
+
+def check_shape(count: int, shape: tuple[int, ...]) -> None:
+    """Refuse a data set of `count` observations of `shape` that is past the limits."""
+    for (name, most), size in zip(MAX_SHAPE.items(), shape, strict=True):
+        require(
+            1 <= size <= most,
+            f"{size:,} {name} is outside the limits of 1 to {most:,}. "
+            "Check the sizes and the order of the axes.",
+        )
+    size = math.prod(shape)
+    require(
+        2 <= size <= MAX_OBSERVATION_SIZE,
+        f"An observation of {size:,} values is outside the limits of 2 to "
+        f"{MAX_OBSERVATION_SIZE:,}. Change the number of antennas or subcarriers.",
+    )
+    require(
+        1 <= count <= MAX_OBSERVATIONS,
+        f"{count:,} observations is outside the limits of 1 to {MAX_OBSERVATIONS:,}.",
+    )
+
+
+def check_memory(needed_bytes: float, what: str, fix: str) -> None:
+    """Refuse an allocation that the machine cannot hold."""
+    available = psutil.virtual_memory().available
+    require(
+        needed_bytes <= available,
+        f"{what} needs {needed_bytes / 1e9:,.1f} GB of memory and {available / 1e9:,.1f} GB "
+        f"is free. {fix}",
+    )
+
+
+def batch_rows(shape: tuple[int, ...], memory_mb: int = DEFAULT_MEMORY_MB) -> int:
+    """The observations in a batch, such that all batches in flight fit `memory_mb`."""
+    size = math.prod(shape)
+    # Training holds a matrix over an array's 3N + 2 parameters for each observation.
+    values = size + sum((3 * antennas + 2) ** 2 for antennas in shape[:2]) // _COPIES
+    row_bytes = 8 * values * _COPIES * (worker_count() + 1)
+    check_memory(row_bytes, "A batch of one observation", "Use fewer antennas or subcarriers.")
+    budget = min(memory_mb * 2**20, psutil.virtual_memory().total // 2)
+    # Longer batches are no faster, and would leave the cache.
+    return max(1, min(budget // row_bytes, 256 if size <= SMALL_OBSERVATION else 64))

@@ -1,0 +1,1 @@
+"""Arrays, impairments, paths and channels, in plain NumPy."""

@@ -1,0 +1,91 @@
+"""Channels as sums of paths, and the noise on them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mompnet_cli.physics.system import Hardware, System
+
+
+class PathTable(NamedTuple):
+    """Paths in physical units, (n, K) with NaN past each row's count."""
+
+    counts: np.ndarray  # (n,)
+    gains: np.ndarray  # complex, at the carrier
+    delays_s: np.ndarray
+    bs_cosines: np.ndarray
+    ms_cosines: np.ndarray  # NaN throughout for a single antenna
+
+
+@dataclass(frozen=True)
+class Multipath:
+    """Up to K paths for each of n channels. Slots past a channel's count have zero gain."""
+
+    gains: np.ndarray  # α, complex (n, K)
+    coordinates: np.ndarray  # (n, K, 3): BS cosine, MS cosine, delay times the pilot spacing
+    counts: np.ndarray  # (n,)
+
+    @property
+    def present(self) -> np.ndarray:
+        """Which slots hold a path, (n, K)."""
+        return np.arange(self.gains.shape[1]) < self.counts[:, None]
+
+    def table(self, system: System) -> PathTable:
+        known = self.present[..., None] & (np.array(system.shape) > 1)
+        bs, ms, delay = np.moveaxis(np.where(known, self.coordinates, np.nan), -1, 0)
+        gains = np.where(self.present, self.gains, np.nan)
+        return PathTable(self.counts, gains, delay / system.pilot_spacing_hz, bs, ms)
+
+
+def path_responses(
+    system: System,
+    hardware: Hardware,
+    coordinates: np.ndarray,
+    users: np.ndarray,
+    dtype: type = np.complex128,
+) -> list[np.ndarray]:
+    """Each path's response along the BS, MS and subcarrier axes, as three (n, K, N) arrays."""
+    return [
+        aperture.of_users(users).response(coordinates[..., axis], dtype)
+        for axis, aperture in enumerate(system.apertures(hardware))
+    ]
+
+
+def synthesize(
+    system: System,
+    hardware: Hardware,
+    paths: Multipath,
+    users: np.ndarray,
+    dtype: type = np.complex128,
+) -> np.ndarray:
+    """H = Σ α a_bs ⊗ a_ms ⊗ a_delay for each row of `paths`, as (n, bs, ms, subcarrier)."""
+    used = int(paths.counts.max(initial=0))
+    bs, ms, delay = path_responses(system, hardware, paths.coordinates[:, :used], users, dtype)
+    bs *= paths.gains[:, :used, None].astype(dtype)
+    channels: np.ndarray = np.empty((len(users), *system.shape), dtype)
+    for row, count in enumerate(paths.counts):
+        antennas = bs[row, :count, :, None] * ms[row, :count, None, :]
+        matrix = channels[row].reshape(-1, system.shape[2])
+        np.matmul(antennas.reshape(count, len(matrix)).T, delay[row, :count], out=matrix)
+    return channels
+
+
+def energy(tensors: np.ndarray) -> np.ndarray:
+    """The squared norm of each of n tensors, in double precision whatever their scale."""
+    rows = (np.asarray(tensor, complex).ravel() for tensor in tensors)
+    return np.array([np.vdot(row, row).real for row in rows])
+
+
+def noise_variances(
+    energies: np.ndarray, size: int, snr_db: float, per_observation: bool = False
+) -> np.ndarray:
+    """σ² = ‖H‖² / (N SNR) for each channel, from its own energy or from the mean of all."""
+    reference = energies if per_observation else np.full_like(energies, energies.mean())
+    return reference / (size * 10 ** (snr_db / 10))
+
+
+def white_noise(shape: tuple[int, ...], variance: float, rng: np.random.Generator) -> np.ndarray:
+    """Circular complex Gaussian noise, in single precision."""
+    parts = rng.standard_normal((*shape, 2), np.float32) * np.float32(np.sqrt(variance / 2))
+    return parts.view(np.complex64)[..., 0]
