@@ -1,0 +1,129 @@
+"""The noise variance of observations, with no calibration and no knowledge of the paths.
+
+Each of two fits takes the signal out of an antennas × subcarriers matrix and divides what is
+left by its degrees of freedom. One uses few delays and finds the weakest paths; the other uses
+low rank and holds when paths fill the delay range. Either errs only upwards.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammainccinv
+
+from mompnet_cli import limits
+from mompnet_cli.physics.system import DELAY, System
+
+_OVERSAMPLING = 4
+_FALSE_ALARM_RATE = 0.01
+_MOST_VALUES = 2**17  # More antennas would cost time and add no useful precision.
+_FLOOR = 1e-13  # of the mean power: the rounding of single-precision data
+
+
+@dataclass(frozen=True)
+class NoiseMeter:
+    system: System
+
+    @cached_property
+    def _atoms(self) -> np.ndarray:
+        """Conjugated unit-norm delay responses, (S, A)."""
+        grid = self.system.grids(_OVERSAMPLING)[DELAY]
+        pilots = self.system.pilots(observed_only=True)
+        limits.check_memory(
+            64 * len(grid) * pilots.elements, "Estimating the noise", "Give noise_variance."
+        )
+        return pilots.response(grid[None])[0].conj().T / np.sqrt(pilots.elements)
+
+    def measure(self, observations: np.ndarray) -> np.ndarray:
+        """The variance and its degrees of freedom for each observation, (n, 2)."""
+        return np.array([self._measure(y[..., self.system.observed]) for y in observations])
+
+    def _measure(self, observation: np.ndarray) -> tuple[float, float]:
+        matrix = observation.reshape(-1, observation.shape[-1])
+        matrix = matrix[np.abs(matrix).max(axis=1) > 0]  # A dead antenna holds no noise.
+        matrix = matrix[:: max(matrix.size // _MOST_VALUES, 1)].astype(complex)
+        if not matrix.size:
+            return 0.0, 1.0
+        power = np.vdot(matrix, matrix).real / matrix.size
+        matrix /= np.sqrt(power)
+        sparse, low_rank = self._without_delays(matrix), _without_rank(matrix)
+        clearly_lower = low_rank[0] < sparse[0] * (1 - 2 / np.sqrt(low_rank[1]))
+        variance, freedom = low_rank if clearly_lower else sparse
+        return max(variance, _FLOOR) * power, freedom
+
+    def _without_delays(self, matrix: np.ndarray) -> tuple[float, float]:
+        """Project out, one by one, the delay that explains most across all antennas."""
+        rows, length = matrix.shape
+        atoms, residual = self._atoms, matrix.copy()
+        basis = np.zeros((length, 0), complex)
+        outside = np.ones(atoms.shape[1])  # each atom's energy outside the basis
+        scores = np.sum(np.abs(residual @ atoms) ** 2, axis=0)
+        threshold = gammainccinv(rows, _FALSE_ALARM_RATE / atoms.shape[1])
+        left = scored_at = float(matrix.size)
+        result, misses = (1.0, float(matrix.size)), 0
+        # In rich multipath no one delay stands out at first, so a few misses do not end it.
+        while (
+            basis.shape[1] < 0.75 * length - 1
+            and misses <= 64 // rows
+            and left > _FLOOR * matrix.size
+        ):
+            best = np.argmax(np.where(outside > 1e-6, scores / np.maximum(outside, 1e-6), 0))
+            direction = atoms[:, best]
+            for _ in range(2):
+                direction = direction - basis @ (basis.conj().T @ direction)
+            direction /= np.linalg.norm(direction)
+            column, overlaps = residual @ direction, direction.conj() @ atoms
+            gained = np.vdot(column, column).real
+            cross = (column.conj() @ residual) @ atoms
+            scores += gained * np.abs(overlaps) ** 2 - 2 * (overlaps.conj() * cross).real
+            outside -= np.abs(overlaps) ** 2
+            residual -= np.outer(column, direction.conj())
+            basis = np.column_stack([basis, direction])
+            left = np.vdot(residual, residual).real
+            if left < 1e-6 * scored_at:  # The running scores have lost too many digits.
+                scores, scored_at = np.sum(np.abs(residual @ atoms) ** 2, axis=0), left
+            freedom = rows * (length - basis.shape[1])
+            if gained > threshold * left / freedom * _lookahead_penalty(
+                basis.shape[1], length, rows
+            ):
+                result, misses = (left / freedom, freedom), 0
+            else:
+                misses += 1
+        return result
+
+
+def _lookahead_penalty(chosen: int, length: int, rows: int) -> float:
+    """Picking the best of many delays fits noise too, so the residual understates it."""
+    return float(np.exp(chosen / (length - chosen) * 2 / np.sqrt(rows)))
+
+
+def _without_rank(matrix: np.ndarray) -> tuple[float, float]:
+    """Drop the singular values above the Marchenko-Pastur edge of those below them."""
+    short, long = sorted(matrix.shape)
+    wide = matrix if matrix.shape[0] == short else matrix.T
+    values = np.maximum(np.linalg.eigvalsh(wide @ wide.conj().T)[::-1], 0)
+    ranks = np.arange(short)
+    freedom = (short - ranks) * (long - ranks)
+    variances = np.cumsum(values[::-1])[::-1] / freedom
+    a, b = np.sqrt(short - ranks), np.sqrt(long - ranks)
+    edges = (a + b) ** 2 + (a + b) * (1 / a + 1 / b) ** (1 / 3)  # one Tracy-Widom unit above
+    rank = np.argmax(values <= edges * variances)
+    return variances[rank], freedom[rank]
+
+
+def pool(measurements: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Each observation's variance, and whether they agreed so well that one value serves all."""
+    variances, freedom = measurements.T
+    heard = variances > 0
+    if not heard.any():
+        return variances, True
+    centre = np.median(variances[heard])
+    deviations = np.abs(variances[heard] / centre - 1) * np.sqrt(freedom[heard])
+    # For a shared variance the deviations are |N(0, 1)|, whose 90th percentile is 1.64.
+    if np.quantile(deviations, 0.9) > 3:
+        return variances, False
+    typical = deviations < 4
+    shared = np.average(variances[heard][typical], weights=freedom[heard][typical])
+    outlying = np.zeros_like(heard)
+    outlying[heard] = deviations > 6
+    return np.where(outlying, variances, shared), True
