@@ -1,0 +1,1 @@
+"""Metrics, bounds, baselines and localization."""

@@ -1,0 +1,44 @@
+"""What an estimator could reach if it were told about the true paths."""
+
+import math
+
+import numpy as np
+
+from mompnet_cli.physics.channels import Multipath, path_responses, synthesize
+from mompnet_cli.physics.system import Hardware, System
+
+
+def genie(
+    system: System,
+    hardware: Hardware,
+    paths: Multipath,
+    users: np.ndarray,
+    observations: np.ndarray,
+) -> np.ndarray:
+    """Least squares on the true atoms: only the path gains are estimated."""
+    factors = path_responses(system, hardware, paths.coordinates, users)
+    bs, ms, delay = (factor.conj() * paths.present[..., None] for factor in factors)
+    gram = math.prod(factor @ factor.conj().swapaxes(1, 2) for factor in (bs, ms, delay))
+    matrices = observations.reshape(len(users), -1, system.shape[2])
+    partial = (matrices @ delay.swapaxes(1, 2)).reshape(len(users), *system.shape[:2], -1)
+    correlations = np.einsum("nbmk,nkb,nkm->nk", partial, bs, ms)
+    gains = np.matvec(np.linalg.pinv(gram, rcond=1e-12, hermitian=True), correlations)
+    return synthesize(system, hardware, Multipath(gains, paths.coordinates, paths.counts), users)
+
+
+def cramer_rao(system: System, paths: Multipath, noise_variances: np.ndarray) -> np.ndarray:
+    """The least E‖ĥ - h‖² of an unbiased estimator that knows the hardware and the path count.
+
+    The bound on a function of the parameters is tr(J F⁻¹ Jᴴ) with F = (2/σ²) Re JᴴJ, which is
+    σ²/2 for each real parameter: a complex gain and one coordinate a dimension, for each path.
+    """
+    parameters = paths.counts * (2 + sum(length > 1 for length in system.shape))
+    return noise_variances / 2 * np.minimum(parameters, 2 * math.prod(system.shape))
+
+
+def path_energies(
+    system: System, hardware: Hardware, paths: Multipath, users: np.ndarray
+) -> np.ndarray:
+    """The energy that each path would have alone, (n, K)."""
+    factors = path_responses(system, hardware, paths.coordinates, users)
+    return np.abs(paths.gains) ** 2 * math.prod(np.sum(np.abs(f) ** 2, axis=2) for f in factors)

@@ -1,0 +1,51 @@
+"""A linear MMSE estimator whose covariance is a Kronecker product learned from noisy data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from mompnet_cli.physics.channels import energy
+
+
+def covariance_sums(observations: np.ndarray, noise_variances: np.ndarray) -> list[np.ndarray]:
+    """Σ (Y Yᴴ - noise) / ‖Y‖² along each axis. The weights keep near users from deciding it all."""
+    weights = 1 / np.maximum(energy(observations), np.finfo(float).tiny)
+    scaled = observations * np.sqrt(weights).astype(np.float32)[:, None, None, None]
+    sums = []
+    for axis, length in enumerate(observations.shape[1:], start=1):
+        unfolded = np.moveaxis(scaled, axis, 0).reshape(length, -1)
+        noise = weights @ noise_variances * observations[0].size / length
+        sums.append(unfolded @ unfolded.conj().T - noise * np.eye(length))
+    return sums
+
+
+@dataclass(frozen=True)
+class KroneckerLmmse:
+    """Cov(h) = ‖h‖² R_bs ⊗ R_ms ⊗ R_subcarrier, with ‖h‖² estimated from each observation."""
+
+    bases: list[np.ndarray]  # the eigenvectors of each R
+    spectrum: np.ndarray  # (bs, ms, subcarrier) products of their eigenvalues, summing to 1
+
+    @classmethod
+    def learn(cls, sums: Iterable[list[np.ndarray]]) -> "KroneckerLmmse":
+        """From the `covariance_sums` of each batch of training observations."""
+        totals = reduce(lambda a, b: [x + y for x, y in zip(a, b, strict=True)], sums)
+        values, bases = zip(*map(np.linalg.eigh, totals), strict=True)
+        positive = [np.maximum(v, 1e-12) for v in values]
+        spectrum = reduce(np.multiply.outer, [v / v.sum() for v in positive])
+        return cls([basis.astype(np.complex64) for basis in bases], spectrum)
+
+    def __call__(self, observations: np.ndarray, noise_variances: np.ndarray) -> np.ndarray:
+        signal = np.maximum(energy(observations) - self.spectrum.size * noise_variances, 0)
+        priors = signal[:, None, None, None] * self.spectrum
+        totals = np.maximum(priors + noise_variances[:, None, None, None], np.finfo(float).tiny)
+        coefficients = _transform(observations, [basis.conj().T for basis in self.bases])
+        return _transform(coefficients * (priors / totals).astype(np.float32), self.bases)
+
+
+def _transform(tensors: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    bs, ms, subcarrier = matrices
+    mixed = (bs @ tensors.reshape(len(tensors), len(bs), -1)).reshape(tensors.shape)
+    return ((ms @ mixed).reshape(-1, len(subcarrier)) @ subcarrier.T).reshape(tensors.shape)

@@ -1,0 +1,60 @@
+"""How good positions, their uncertainties and their confidences are, given the truth."""
+
+from typing import Any
+
+import numpy as np
+from scipy.stats import rankdata
+
+from mompnet_cli.evaluation.localization import Locations, Status
+
+
+def location_errors(locations: Locations, positions_m: np.ndarray) -> np.ndarray:
+    """The distance to the nearer mirror candidate, fix or no fix. (n,)"""
+    return np.linalg.norm(locations.nearest - positions_m[:, None], axis=2).min(axis=1)
+
+
+def score_locations(
+    locations: Locations, positions_m: np.ndarray, line_of_sight: np.ndarray | None
+) -> dict[str, Any]:
+    """Errors for all links and, if it is known, for those with and without line of sight."""
+    errors, fixed = location_errors(locations, positions_m), locations.status == Status.FIX
+    groups = {"all": np.ones_like(fixed)}
+    if line_of_sight is not None:
+        groups |= {"los": line_of_sight, "nlos": ~line_of_sight}
+    scores: dict[str, Any] = {
+        name: _summary(errors[rows], fixed[rows]) for name, rows in groups.items() if rows.any()
+    }
+    direct = fixed & groups.get("los", fixed)
+    if direct.any():
+        ratios = errors[direct] / locations.uncertainty_m[direct]
+        scores["uncertainty"] = {f"within_{k}": float(np.mean(ratios <= k)) for k in (1, 2, 3)}
+    if line_of_sight is not None:
+        scores["confidence"] = _confidence(locations.confidence, line_of_sight)
+    picked = fixed & (locations.choice >= 0)
+    if picked.any():
+        misses = np.linalg.norm(locations.chosen - positions_m, axis=1)[picked]
+        scores["sector"] = {"picked": float(picked.mean()), "median_m": float(np.median(misses))}
+    return scores
+
+
+def _summary(errors: np.ndarray, fixed: np.ndarray) -> dict[str, float]:
+    """A link without a fix counts as infinitely far off, except where a position is forced."""
+    ranked = np.where(fixed, errors, np.inf)
+    return {
+        "links": len(errors),
+        "fix_rate": float(fixed.mean()),
+        "median_m": float(np.quantile(ranked, 0.5, method="higher")),
+        "p90_m": float(np.quantile(ranked, 0.9, method="higher")),
+        "mean_m": float(errors[fixed].mean()) if fixed.any() else np.nan,
+        "forced_mean_m": float(errors.mean()),
+    }
+
+
+def _confidence(confidence: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    yes, no = int(truth.sum()), int((~truth).sum())
+    wins = rankdata(confidence)[truth].sum() - yes * (yes + 1) / 2
+    return {
+        "accuracy": float(np.mean((confidence > 0.5) == truth)),
+        "brier": float(np.mean((confidence - truth) ** 2)),
+        "auc": float(wins / (yes * no)) if yes and no else np.nan,
+    }

@@ -1,0 +1,1 @@
+"""MOMPnet, its trainer, anchors and MOD."""

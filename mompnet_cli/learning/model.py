@@ -1,0 +1,104 @@
+"""A calibration: learned hardware, and what is needed to use it or to train it further."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from mompnet_cli.errors import require
+from mompnet_cli.learning.optimizers import State
+from mompnet_cli.physics.aperture import Aperture
+from mompnet_cli.physics.system import MS, Hardware, System
+from mompnet_cli.recovery.settings import Recovery
+
+
+def to_vectors(hardware: Hardware) -> list[np.ndarray]:
+    """The real parameters of each of `AXES`, as (devices, P)."""
+    return [
+        hardware.bs.to_vector(),
+        hardware.ms.to_vector(),
+        np.array([[hardware.clock_offset_ppm]], float),
+    ]
+
+
+def from_vectors(vectors: list[np.ndarray]) -> Hardware:
+    bs, ms, clock = vectors
+    return Hardware(Aperture.from_vector(bs), Aperture.from_vector(ms), float(clock[0, 0]))
+
+
+@dataclass(frozen=True)
+class Anchoring:
+    """How well known positions have fixed the BS's direction cosines."""
+
+    count: int
+    covariance: np.ndarray  # (2, 2) of the remaining stretch and offset
+
+
+@dataclass(frozen=True)
+class Model:
+    """The hardware that MOMPnet has learned so far."""
+
+    system: System
+    labels: list[str]  # of the users, in the order of `hardware.ms`
+    hardware: Hardware
+    recovery: Recovery = field(default_factory=Recovery)
+    anchoring: Anchoring | None = None
+    optimizer: dict[int, State] = field(default_factory=dict)  # for each learned axis
+    losses: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of each step of the last run
+    snapshots: dict[int, Hardware] = field(default_factory=dict)  # after some of those steps
+
+    @classmethod
+    def nominal(cls, system: System, labels: list[str], recovery: Recovery) -> Self:
+        return cls(system, labels, system.nominal(len(labels)), recovery)
+
+    @property
+    def anchor_count(self) -> int:
+        return self.anchoring.count if self.anchoring else 0
+
+    def check_fits(self, system: System) -> None:
+        """Refuse data from other arrays or another band. The pilots may differ."""
+        for name, ours, theirs, tolerance in [
+            ("BS antennas", self.system.bs_antennas, system.bs_antennas, 0),
+            ("MS antennas", self.system.ms_antennas, system.ms_antennas, 0),
+            ("wavelengths between BS antennas", self.system.bs_spacing, system.bs_spacing, 1e-6),
+            ("wavelengths between MS antennas", self.system.ms_spacing, system.ms_spacing, 1e-6),
+            ("GHz as its carrier", self.system.carrier_hz / 1e9, system.carrier_hz / 1e9, 1e-2),
+        ]:
+            require(
+                abs(ours - theirs) <= tolerance * ours,
+                f"The model has {ours:g} {name} and the data has {theirs:g}. "
+                "Train on this data, or use model=nominal.",
+            )
+
+    def unseen_notice(self, labels: list[str]) -> str | None:
+        """What to tell someone whose data has users that the model lacks."""
+        unseen = sorted(set(labels) - set(self.labels))
+        if not unseen:
+            return None
+        names = ", ".join(unseen[:5]) + (f" and {len(unseen) - 5} more" if len(unseen) > 5 else "")
+        return f"The model has not seen user {names}: they get the learned BS and a nominal MS."
+
+    def for_users(self, labels: list[str]) -> Self:
+        """The model with exactly these users. Those it has not seen get a nominal MS."""
+        if labels == self.labels:
+            return self
+        index = {label: row for row, label in enumerate(self.labels)}
+        rows = np.array([index.get(label, len(index)) for label in labels])
+
+        def pick(known: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+            return np.concatenate([known, unknown])[rows]
+
+        def rearranged(hardware: Hardware) -> Hardware:
+            vector = pick(hardware.ms.to_vector(), self.system.nominal().ms.to_vector())
+            return replace(hardware, ms=Aperture.from_vector(vector))
+
+        optimizer = dict(self.optimizer)
+        if MS in optimizer:
+            optimizer[MS] = {k: pick(v, np.zeros_like(v[:1])) for k, v in optimizer[MS].items()}
+        return replace(
+            self,
+            labels=labels,
+            hardware=rearranged(self.hardware),
+            optimizer=optimizer,
+            snapshots={step: rearranged(hardware) for step, hardware in self.snapshots.items()},
+        )

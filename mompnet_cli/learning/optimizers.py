@@ -1,0 +1,63 @@
+"""Update rules. Each keeps its state per device and touches only the devices with evidence."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from mompnet_cli.learning.network import Evidence
+
+State = dict[str, np.ndarray]
+
+_MEMORY = 3  # the i-th observation weighs i to this power
+_PRIOR = 1 / 0.2**2  # parameters are expected within about 0.2 of where they start
+_DAMPING = 1e-4  # of the mean information
+_LONGEST_STEP = 0.2  # in gain or in wavelengths: beyond it the linearization is worthless
+
+
+def initial_state(devices: int, parameters: int, second_order: bool) -> State:
+    """The state of one axis before any observation."""
+    state = {"seen": np.zeros(devices)}
+    if second_order:
+        return state | {"information": np.zeros((devices, parameters, parameters))}
+    moments = {name: np.zeros((devices, parameters)) for name in ("mean", "square")}
+    return state | moments | {"steps": np.zeros(devices)}
+
+
+def adam_step(state: State, evidence: "Evidence", mask: np.ndarray, rate: float) -> np.ndarray:
+    """Adam's step for each device of `evidence`."""
+    rows, first, second = evidence.devices, 0.9, 0.999
+    descent = mask * evidence.descent / evidence.counts[:, None]
+    state["seen"][rows] += evidence.counts
+    state["steps"][rows] += 1
+    state["mean"][rows] += (1 - first) * (descent - state["mean"][rows])
+    state["square"][rows] += (1 - second) * (descent**2 - state["square"][rows])
+    steps = state["steps"][rows, None]
+    mean, square = (
+        state["mean"][rows] / (1 - first**steps),
+        state["square"][rows] / (1 - second**steps),
+    )
+    return rate * mean / (np.sqrt(square) + 1e-10)
+
+
+def gauss_newton_step(state: State, evidence: "Evidence", mask: np.ndarray) -> np.ndarray:
+    """A recursive Gauss-Newton step for each device of `evidence`.
+
+    Information accumulates as in recursive least squares, so steps shrink by themselves and a
+    batch may be a single observation. Later observations weigh more, which forgets those that
+    were linearized far from the answer.
+    """
+    rows, seen = evidence.devices, state["seen"][evidence.devices]
+    kept = (seen / (seen + evidence.counts)) ** _MEMORY
+    state["seen"][rows] += evidence.counts
+    state["information"][rows] = (
+        kept[:, None, None] * state["information"][rows] + evidence.curvature
+    )
+
+    information = state["information"][rows][:, mask][:, :, mask]
+    # Damping keeps the steps out of the directions that no data can see.
+    damping = _PRIOR + _DAMPING * np.einsum("vpp->v", information) / mask.sum()
+    information = information + damping[:, None, None] * np.eye(mask.sum())
+    step = np.zeros_like(evidence.descent)
+    step[:, mask] = np.linalg.solve(information, evidence.descent[:, mask, None])[..., 0]
+    return step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
