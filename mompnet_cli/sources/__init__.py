@@ -1,0 +1,1 @@
+"""Sionna, and other people's files."""

@@ -1,0 +1,85 @@
+"""Paths from a DeepMIMO v4 scenario folder, whose transmitter is taken as the base station.
+
+DeepMIMO keeps one (receiver, path) matrix for each quantity, padded with NaN. Its `*_el` angles
+are zenith angles, both ends point along the path, and an interaction code of 0 is line of sight.
+"""
+
+import json
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mompnet_cli import limits
+from mompnet_cli.errors import InputError, require
+from mompnet_cli.sources.containers import open_arrays
+from mompnet_cli.sources.path_table import Imported, links_from_rows
+
+# In the order of the path table's columns.
+_QUANTITIES = ("power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el")
+_SUFFIXES = (".mat", ".npz", ".npy")
+
+
+def read_deepmimo(folder: Path, pair: str | None, scratch: Path) -> Imported:
+    """The links of one transmitter and one set of receivers, named like `t001_tx000_r000`."""
+    carrier_hz, sets = _parameters(folder)
+    pair = _choose(folder, pair, sets)
+
+    def matrix(quantity: str) -> np.ndarray:
+        files = [f for s in _SUFFIXES if (f := folder / f"{quantity}_{pair}{s}").is_file()]
+        require(files, f"{folder} has no {quantity}_{pair} file. Download the scenario again.")
+        with open_arrays(files[0], scratch) as arrays:
+            require(
+                len(arrays) == 1, f"{files[0]} must hold one array. Convert the scenario again."
+            )
+            (array,) = arrays.values()
+            limits.check_memory(200 * array.size, f"Reading {files[0].name}", "Use a smaller set.")
+            return np.asarray(array.read(), float)
+
+    columns, codes, positions = [matrix(q) for q in _QUANTITIES], matrix("inter"), matrix("rx_pos")
+    require(
+        codes.ndim == 2
+        and {c.shape for c in columns} == {codes.shape}
+        and positions.shape == (len(codes), 3),
+        f"The matrices of {pair} in {folder} are not all (receivers, paths). Convert the scenario "
+        "again, with single antennas.",
+    )
+    values = np.stack(columns, axis=-1)
+    present = np.isfinite(values).all(axis=-1)
+    reached = present.any(axis=1)
+    require(reached.any(), f"No receiver of {pair} has a path. Choose another trace.pair.")
+    links = links_from_rows(np.nonzero(present[reached])[0], values[present], positions[reached])
+    sighted = (present & (codes == 0)).any(axis=1)[reached]
+    return Imported(replace(links, line_of_sight=sighted), matrix("tx_pos").ravel()[:3], carrier_hz)
+
+
+def _parameters(folder: Path) -> tuple[float, dict[int, bool]]:
+    """The carrier, and whether each set of devices transmits."""
+    try:
+        parameters = json.loads((folder / "params.json").read_text("utf-8-sig"))
+        sets = {int(s["id"]): bool(s["is_tx"]) for s in parameters["txrx_sets"].values()}
+        return float(parameters["rt_params"]["frequency"]), sets
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{folder} is not a DeepMIMO v4 scenario: it needs a params.json with rt_params and "
+            "txrx_sets. For a dynamic scenario, name the folder of one snapshot."
+        ) from error
+
+
+def _choose(folder: Path, wanted: str | None, transmits: dict[int, bool]) -> str:
+    found = (
+        re.fullmatch(r"power_(t\d+_tx\d+_r(\d+))\.\w+", f.name) for f in sorted(folder.iterdir())
+    )
+    pairs = {match[1]: int(match[2]) for match in found if match}
+    require(
+        pairs, f"{folder} has no power_t*_tx*_r* file. Name the folder that holds the matrices."
+    )
+    to_users = [pair for pair, receivers in pairs.items() if not transmits.get(receivers)]
+    if wanted is None and len(to_users or pairs) == 1:
+        return (to_users or list(pairs))[0]
+    require(
+        wanted in pairs,
+        f"Choose a transmitter and its receivers with trace.pair=, one of: {', '.join(to_users or pairs)}.",
+    )
+    return str(wanted)

@@ -1,0 +1,94 @@
+"""Writing that either completes or leaves the earlier file as it was."""
+
+import errno
+import json
+import math
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from mompnet_cli.errors import InputError, require
+
+_ADVICE = {
+    errno.ENOSPC: "the disk is full. Free some space or choose another run_dir",
+    errno.EDQUOT: "the disk quota is used up. Free some space or choose another run_dir",
+    errno.EFBIG: "the file is larger than this disk or a limit allows. Choose another run_dir",
+    errno.EACCES: "the folder is read-only. Choose a run_dir that you can write to",
+    errno.EPERM: "the folder is read-only. Choose a run_dir that you can write to",
+    errno.EROFS: "the file system is read-only. Choose a run_dir that you can write to",
+    errno.EEXIST: "it is a file, not a folder. Choose another run_dir",
+    errno.ENOTDIR: "part of it is a file, not a folder. Choose another run_dir",
+}
+
+
+def write_error(path: Path, error: Exception) -> InputError:
+    """Why `path` could not be written. HDF5 gives the system's code only inside its text."""
+    quoted = re.search(r"errno = (\d+)", str(error))
+    code = int(quoted[1]) if quoted else getattr(error, "errno", None) or 0
+    cause = _ADVICE.get(code) or (os.strerror(code) if code else str(error))
+    return InputError(f"Cannot write {path}: {cause}. Earlier files are untouched.")
+
+
+def check_space(path: Path, needed_bytes: int) -> None:
+    free = shutil.disk_usage(path.parent).free
+    require(
+        needed_bytes <= free,
+        f"Cannot write {path}: it needs {needed_bytes / 1e6:,.0f} MB and the disk has "
+        f"{free / 1e6:,.0f} MB free. Free some space, choose another run_dir or use fewer links.",
+    )
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch file that takes the place of `path` if the block completes.
+
+    Its name is fixed, so that what a killed run left is overwritten by the next one.
+    """
+    scratch = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        scratch.unlink(missing_ok=True)
+        yield scratch
+        with scratch.open("rb") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise write_error(path, error) from error
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON, with null for what is not finite."""
+
+    def finite(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: finite(entry) for key, entry in item.items()}
+        if isinstance(item, list | tuple):
+            return [finite(entry) for entry in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(finite(value), indent=indent, ensure_ascii=False)
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_bytes(path, (to_json(value, indent=2) + "\n").encode())
+
+
+def share(source: Path, target: Path) -> None:
+    """Make `source` appear as `target`, without a copy where the file system allows."""
+    with replacing(target) as scratch:
+        try:
+            scratch.symlink_to(os.path.relpath(source.resolve(), target.parent.resolve()))
+        except OSError:
+            shutil.copyfile(source, scratch)

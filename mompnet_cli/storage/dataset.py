@@ -1,0 +1,117 @@
+"""dataset.h5: what a receiver sees at the top, and ground truth in a group of its own."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from mompnet_cli import limits
+from mompnet_cli.evaluation.truth import Truth
+from mompnet_cli.physics.observations import Observations
+from mompnet_cli.storage import hdf5, records
+from mompnet_cli.storage.hdf5 import Field, Provenance, StoredRows
+from mompnet_cli.storage.records import CHANNEL_AXES, Place, under
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Everything but ground truth."""
+
+    data: Observations
+    is_test: np.ndarray  # (n,)
+    place: Place
+
+    @property
+    def train_rows(self) -> np.ndarray:
+        return np.flatnonzero(~self.is_test)
+
+    @property
+    def test_rows(self) -> np.ndarray:
+        """The held-out rows or, if none are held out, all of them."""
+        return np.flatnonzero(self.is_test if self.is_test.any() else ~self.is_test)
+
+
+def write_dataset(
+    path: Path,
+    dataset: Dataset,
+    truth: Truth,
+    batches: Iterable[tuple[np.ndarray, np.ndarray | None]],
+    provenance: Provenance,
+) -> None:
+    """Write `dataset`, whose observations and true channels arrive in order as `batches`."""
+    data = dataset.data
+    shape = (len(data), *data.system.shape)
+    fields = {
+        "user": Field(data.users, "index", "observation"),
+        "user_labels": Field(data.labels, "1", "user"),
+        "noise_variance": Field(data.noise_variances, "channel²", "observation"),
+        "is_test": Field(dataset.is_test, "1", "observation"),
+        **under("system", records.system_fields(data.system)),
+        **under("scene", records.place_fields(dataset.place)),
+    }
+    if truth.positions_m is not None:
+        fields["truth/positions"] = Field(truth.positions_m, "m", "observation xyz")
+    if truth.hardware is not None:
+        fields |= under("truth/hardware", records.hardware_fields(truth.hardware))
+    if truth.links is not None:
+        fields |= under("truth/links", records.links_fields(truth.links))
+
+    names = ["observations"] + ["truth/channels"] * (truth.channels is not None)
+    with hdf5.stream(path, "dataset", provenance, 8 * math.prod(shape) * len(names)) as file:
+        hdf5.put(file, fields)
+        arrays = [
+            hdf5.reserve(file, n, shape, np.complex64, "channel", CHANNEL_AXES) for n in names
+        ]
+        start = 0
+        for batch in batches:
+            for array, values in zip(arrays, batch, strict=False):
+                array[start : start + len(batch[0])] = values
+            start += len(batch[0])
+
+
+@contextmanager
+def open_dataset(path: Path) -> Iterator[Dataset]:
+    """The data set, with its observations left on disk. Ground truth is not touched."""
+    with hdf5.open_file(path, "dataset") as file:
+        with hdf5.parsing(path):
+            values, system = file["observations"], records.read_system(file["system"])
+            limits.check_shape(len(values), values.shape[1:])
+            data = Observations(
+                system,
+                StoredRows(values),
+                file["noise_variance"][()],
+                file["user"][()],
+                list(file["user_labels"].asstr()[()]),
+            )
+            dataset = Dataset(data, file["is_test"][()], records.read_place(file["scene"]))
+            _check(dataset, values)
+        yield dataset
+
+
+def _check(dataset: Dataset, values: h5py.Dataset) -> None:
+    data = dataset.data
+    lengths = {len(values), len(data.users), len(data.noise_variances), len(dataset.is_test)}
+    if values.shape[1:] != data.system.shape or len(lengths) > 1:
+        raise ValueError("the sizes of its arrays disagree")
+    if not ((data.users >= 0) & (data.users < len(data.labels))).all():
+        raise ValueError("a user has no label")
+    if not (np.isfinite(data.noise_variances) & (data.noise_variances >= 0)).all():
+        raise ValueError("a noise variance is negative or not finite")
+
+
+@contextmanager
+def open_truth(path: Path) -> Iterator[Truth]:
+    with hdf5.open_file(path, "dataset") as file:
+        with hdf5.parsing(path):
+            group = file.get("truth", {})
+            truth = Truth(
+                channels=StoredRows(group["channels"]) if "channels" in group else None,
+                positions_m=group["positions"][()] if "positions" in group else None,
+                hardware=records.read_hardware(group["hardware"]) if "hardware" in group else None,
+                links=records.read_links(group["links"]) if "links" in group else None,
+            )
+        yield truth

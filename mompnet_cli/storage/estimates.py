@@ -1,0 +1,68 @@
+"""estimates.h5: channels, paths and positions, one row for each observation."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from mompnet_cli.evaluation.localization import Locations, Status
+from mompnet_cli.physics.channels import PathTable
+from mompnet_cli.physics.observations import Observations
+from mompnet_cli.storage import hdf5, records
+from mompnet_cli.storage.hdf5 import Field, Provenance
+
+# Each field of `PathTable`, in order: its name in the file and its unit.
+_PATHS = [
+    ("count", "1"),
+    ("gain", "channel"),
+    ("delay_s", "s"),
+    ("bs_cosine", "1"),
+    ("ms_cosine", "1"),
+]
+
+
+@dataclass(frozen=True)
+class EstimatesWriter:
+    file: h5py.File
+
+    def write_batch(self, start: int, channels: np.ndarray, paths: PathTable) -> None:
+        rows = slice(start, start + len(channels))
+        self.file["channels"][rows] = channels
+        for (name, unit), values in zip(_PATHS, paths, strict=True):
+            if start == 0:
+                shape = (len(self.file["channels"]), *values.shape[1:])
+                axes = " ".join(["observation", "path"][: values.ndim])
+                hdf5.reserve(self.file, f"paths/{name}", shape, values.dtype, unit, axes)
+            self.file["paths"][name][rows] = values
+
+    def write_locations(self, locations: Locations) -> None:
+        fields = {
+            "positions": Field(locations.candidates, "m", "observation mirror xyz"),
+            "position": Field(locations.chosen, "m", "observation xyz"),
+            "position_uncertainty": Field(locations.uncertainty_m, "m", "observation"),
+            "los_confidence": Field(locations.confidence, "1", "observation"),
+            "fix_status": Field(locations.status, "code", "observation"),
+        }
+        hdf5.put(self.file, fields)
+        self.file["fix_status"].attrs["codes"] = " ".join(s.name.lower() for s in Status)
+
+
+@contextmanager
+def create_estimates(
+    path: Path, data: Observations, anchors: int, provenance: Provenance
+) -> Iterator[EstimatesWriter]:
+    shape = (len(data), *data.system.shape)
+    with hdf5.stream(path, "estimates", provenance, 8 * math.prod(shape)) as file:
+        file.attrs["anchors"] = anchors
+        hdf5.reserve(file, "channels", shape, np.complex64, "channel", records.CHANNEL_AXES)
+        fields = {
+            "user": Field(data.users, "index", "observation"),
+            "user_labels": Field(data.labels, "1", "user"),
+            "frequencies_hz": records.system_fields(data.system)["frequencies_hz"],
+        }
+        hdf5.put(file, fields)
+        yield EstimatesWriter(file)

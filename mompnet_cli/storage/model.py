@@ -1,0 +1,66 @@
+"""model.h5. A training checkpoint is a file of the same format."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from mompnet_cli.learning.model import Anchoring, Model, to_vectors
+from mompnet_cli.physics.system import AXES
+from mompnet_cli.recovery.settings import Recovery
+from mompnet_cli.storage import hdf5, records
+from mompnet_cli.storage.hdf5 import Field, Provenance
+from mompnet_cli.storage.records import under
+
+
+def write_model(path: Path, model: Model, provenance: Provenance) -> None:
+    fields = {
+        "user_labels": Field(model.labels, "1", "user"),
+        "history/loss": Field(model.losses, "1", "step"),
+        **under("system", records.system_fields(model.system)),
+        **under("hardware", records.hardware_fields(model.hardware)),
+    }
+    for step, hardware in model.snapshots.items():
+        fields |= under(f"history/snapshots/{step}", records.hardware_fields(hardware))
+    for axis, state in model.optimizer.items():
+        for name, values in state.items():
+            axes = " ".join(["device", "parameter", "parameter"][: values.ndim])
+            fields[f"optimizer/{AXES[axis]}/{name}"] = Field(values, "1", axes)
+    if model.anchoring is not None:
+        fields["anchors/count"] = Field(model.anchoring.count)
+        fields["anchors/covariance"] = Field(model.anchoring.covariance, "1", "stretch_offset " * 2)
+    identity = hdf5.digest([provenance.recipe, *to_vectors(model.hardware)])
+    with hdf5.create(path, "model", provenance, identity) as file:
+        file.attrs["recovery"] = json.dumps(asdict(model.recovery))
+        hdf5.put(file, fields)
+
+
+def read_model(path: Path) -> Model:
+    with hdf5.open_file(path, "model") as file, hdf5.parsing(path):
+        snapshots = file.get("history/snapshots", {})
+        model = Model(
+            system=records.read_system(file["system"]),
+            labels=list(file["user_labels"].asstr()[()]),
+            hardware=records.read_hardware(file["hardware"]),
+            recovery=Recovery(**json.loads(file.attrs["recovery"])),
+            anchoring=_read_anchoring(file["anchors"]) if "anchors" in file else None,
+            optimizer={
+                AXES.index(axis): {name: array[()] for name, array in state.items()}
+                for axis, state in file.get("optimizer", {}).items()
+            },
+            losses=file["history/loss"][()],
+            snapshots={
+                int(s): records.read_hardware(snapshots[s]) for s in sorted(snapshots, key=int)
+            },
+        )
+        nominal = to_vectors(model.system.nominal(len(model.labels)))
+        for vector, expected in zip(to_vectors(model.hardware), nominal, strict=True):
+            if vector.shape != expected.shape or not np.isfinite(vector).all():
+                raise ValueError("its parameters are not finite, or not those of its arrays")
+        return model
+
+
+def _read_anchoring(group: h5py.Group) -> Anchoring:
+    return Anchoring(int(group["count"][()]), group["covariance"][()])

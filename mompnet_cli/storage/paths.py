@@ -1,0 +1,51 @@
+"""paths.h5, and the checkpoint of a trace under way."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from mompnet_cli.physics.links import Links
+from mompnet_cli.sources.sampling import Survey
+from mompnet_cli.storage import hdf5, records
+from mompnet_cli.storage.hdf5 import Field, Provenance
+from mompnet_cli.storage.records import Place, under
+
+
+@dataclass(frozen=True)
+class Trace:
+    links: Links
+    place: Place
+    carrier_hz: float
+
+
+def write_trace(path: Path, trace: Trace, provenance: Provenance) -> None:
+    fields = under("links", records.links_fields(trace.links))
+    # The same settings need not give the same paths, so the identity is that of the content.
+    site = trace.place.site
+    setting = [*site.position_m, site.yaw_rad, trace.place.user_height_m, trace.carrier_hz]
+    identity = hdf5.digest([setting, *(field.values for field in fields.values())])
+    fields |= under("scene", records.place_fields(trace.place))
+    with hdf5.create(path, "paths", provenance, identity) as file:
+        hdf5.put(file, fields | {"carrier_hz": Field(float(trace.carrier_hz), "Hz")}, compress=True)
+
+
+def read_trace(path: Path) -> Trace:
+    with hdf5.open_file(path, "paths") as file, hdf5.parsing(path):
+        links, place = records.read_links(file["links"]), records.read_place(file["scene"])
+        return Trace(links, place, float(file["carrier_hz"][()]))
+
+
+def write_survey(path: Path, survey: Survey, provenance: Provenance) -> None:
+    assert survey.links is not None
+    fields = {
+        "wanted": Field(survey.wanted, "index", "wanted"),
+        "attempts": Field(survey.attempts, "1", "wanted"),
+        "found": Field(survey.found, "index", "link"),
+    }
+    with hdf5.create(path, "survey", provenance) as file:
+        hdf5.put(file, fields | under("links", records.links_fields(survey.links)))
+
+
+def read_survey(path: Path) -> Survey:
+    with hdf5.open_file(path, "survey") as file, hdf5.parsing(path):
+        wanted, attempts, found = (file[name][()] for name in ("wanted", "attempts", "found"))
+        return Survey(wanted, attempts, found, records.read_links(file["links"]))
