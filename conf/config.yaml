@@ -1,0 +1,14 @@
+# Every key, with its type and its default, is in mompnet_cli/config/schema.py. The defaults are
+# the paper's setting; `mompnet train --cfg job` prints them.
+defaults:
+  - schema
+  - scene: etoile # from scenes/
+  - impairments: paper
+  - experiment: null
+  - override hydra/job_logging: none
+  - _self_
+
+hydra:
+  job:
+    name: mompnet
+  output_subdir: null

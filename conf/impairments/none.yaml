@@ -1,0 +1,3 @@
+# Ideal hardware.
+bs: {gains: false, positions: false, coupling: false}
+ms: {gains: false, positions: false, coupling: false}

@@ -1,0 +1,1 @@
+"""The `mompnet` command."""

@@ -1,0 +1,68 @@
+"""The commands, the stages behind each, and the keys that those read."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from mompnet_cli.config.schema import Config
+
+
+class Command(NamedTuple):
+    summary: str
+    stages: tuple[str, ...]  # modules of `mompnet_cli.stages`
+
+
+COMMANDS = {
+    "trace": Command("Trace a scene, or read paths from source=, into paths.h5", ("trace",)),
+    "impair": Command("Apply arrays, impairments and noise, into dataset.h5", ("impair",)),
+    "generate": Command("trace, then impair", ("trace", "impair")),
+    "import": Command("Read your own observations from source=, into dataset.h5", ("import_",)),
+    "train": Command("Learn the hardware from the observations alone, into model.h5", ("train",)),
+    "estimate": Command("Estimate channels, paths and positions, into estimates.h5", ("estimate",)),
+    "evaluate": Command("Score a model, into metrics.json, results.h5 and figures/", ("evaluate",)),
+    "run": Command("generate, train, then evaluate", ("trace", "impair", "train", "evaluate")),
+    "reproduce": Command("Run every experiment of the paper, into report.html", ("reproduce",)),
+    "export": Command("Write a model as calibration.csv and calibration.mat", ("export",)),
+    "merge": Command("Join the shards of a trace, into paths.h5", ("merge",)),
+    "gather": Command("Collect a sweep, into sweep.csv and a plot", ("gather",)),
+}
+
+_PLACE = "bs_position bs_yaw_deg user_height_m"
+_MODEL = f"model estimator recovery {_PLACE}"
+_KEYS = {
+    "trace": f"source scene trace carrier_hz {_PLACE}",
+    "impair": "snr_db noise users test_fraction anchor_count system impairments",
+    "import_": f"source axes field carrier_hz test_fraction {_PLACE} system.pilot_spacing_hz "
+    "system.bs_spacing system.ms_spacing",
+    "train": f"train anchors {_MODEL}",
+    "estimate": f"localization {_MODEL}",
+    "evaluate": f"evaluate localization {_MODEL}",
+    "export": "model",
+    "merge": "",
+    "gather": "gather",
+}
+_KEYS["reproduce"] = (
+    f"reproduce train recovery localization {_KEYS['trace']} {_KEYS['impair'].removeprefix('snr_db')}"
+)
+_ALWAYS = "run_dir seed memory_mb checkpoint_s reuse experiment"
+
+
+def keys_of(command: str) -> list[str]:
+    """The keys and groups of keys that `command` reads, besides those that all do."""
+    keys = (key for stage in COMMANDS[command].stages for key in _KEYS[stage].split())
+    return list(dict.fromkeys(keys))
+
+
+def reads(command: str, key: str) -> bool:
+    read = [*keys_of(command), *_ALWAYS.split()]
+    if command == "train":
+        read.append("impairments")  # Its `all` preset also sets what is learned.
+    return key.startswith("hydra") or key in read or key.partition(".")[0] in read
+
+
+def run_stages(stages: tuple[str, ...], config: "Config") -> None:
+    """Each stage's libraries load only when its turn comes."""
+    for stage in stages:
+        import_module(f"mompnet_cli.stages.{stage}").run(config)
+        if stage == "train":  # From here on, `model` is no longer the start but the result.
+            config.model = None

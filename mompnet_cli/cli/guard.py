@@ -1,0 +1,35 @@
+"""Turn what can go wrong into a short message and an exit code."""
+
+import signal
+import threading
+from collections.abc import Callable
+
+from mompnet_cli import console
+from mompnet_cli.errors import InputError
+
+INTERRUPTED = 130
+
+
+def guarded(action: Callable[[], int | None]) -> int:
+    """Run `action` and return its exit code. A scheduler's SIGTERM counts as Ctrl-C."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    polite = on_main_thread and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    if polite:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return action() or 0
+    except InputError as error:
+        console.error(str(error))
+    except OSError as error:
+        console.error(
+            f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}."
+        )
+    except MemoryError:
+        console.error("Out of memory. Lower memory_mb, or use smaller arrays.")
+    except KeyboardInterrupt:
+        console.error("Interrupted. Run the same command again: trace and train resume.")
+        return INTERRUPTED
+    finally:
+        if polite:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    return 1

@@ -1,0 +1,143 @@
+"""Every key, its type and its default. The defaults are the paper's setting."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from mompnet_cli import limits
+from mompnet_cli.learning.settings import Training
+from mompnet_cli.physics.impairments import Impairments
+from mompnet_cli.recovery.settings import Recovery
+
+
+@dataclass
+class SceneConfig:
+    name: str = "custom"  # a folder of scenes/ or one of Sionna's scenes, unless `file` is set
+    file: str | None = None  # Mitsuba XML
+    bs_position: list[float] | None = None
+    radius_m: float = 200.0  # users stand in this disc around the BS
+    credit: str = ""
+
+
+@dataclass
+class TraceConfig:
+    links: int | None = None  # default: 1500 from a scene, all from a file
+    seed: int = 0  # of positions and orientations; apart from `seed`, so that sweeps share a trace
+    rays: int = 100_000
+    max_depth: int = 3
+    refraction: bool = False
+    diffraction: bool = False
+    receivers_per_call: int = 100
+    shards: int = 1
+    shard: int = 0
+    pair: str | None = None  # DeepMIMO: the transmitter and receiver set, as t001_tx000_r000
+
+
+@dataclass
+class SystemConfig:
+    bs_antennas: int = 16
+    ms_antennas: int = 8
+    subcarriers: int = 128
+    pilot_spacing_hz: float = 1.44e6
+    bs_spacing: float = 0.5  # wavelengths
+    ms_spacing: float = 0.5
+
+
+@dataclass
+class RecoveryConfig:
+    """Each key left at null comes from the model or, with no model, from `Recovery`."""
+
+    oversampling: int | None = None
+    max_atoms: int | None = None
+    sweeps: int | None = None
+    search: str | None = None
+    false_alarm_rate: float | None = None
+
+
+@dataclass
+class LocalizationConfig:
+    sector_deg: list[float] | None = None
+    use_power: bool = True
+
+
+@dataclass
+class EvaluateConfig:
+    compare: list[str] = field(default_factory=lambda: ["nominal", "ideal", "bounds", "lmmse"])
+    curve_points: int = 0  # test NMSE at this many points along training
+    withheld_share: float = 0.25  # of the subcarriers, where there are no true channels
+    figures: bool = True
+
+
+@dataclass
+class ReproduceConfig:
+    draws: int = 5  # of the impairments, at 5 dB
+    snrs_db: list[float] = field(default_factory=lambda: [0, 5, 15])
+    curve_points: int = 9
+    mod_sizes: list[int] = field(default_factory=lambda: [20, 60, 200, 1000, 2500, 7500])
+    mod_snrs_db: list[float] = field(default_factory=lambda: [0, 5, 10, 15, 20])
+    mod_test_vectors: int = 1000
+    ompnet_steps: int = 200
+    oversamplings: list[int] = field(default_factory=lambda: [1, 3, 10])
+
+
+@dataclass
+class GatherConfig:
+    metric: str = "nmse_db.*.pooled"  # the entries of metrics.json to plot
+    x: str | None = None  # the swept key to plot them against
+
+
+def _group(factory: Callable[[], Any]) -> Any:
+    return field(default_factory=factory)
+
+
+@dataclass
+class Config:
+    run_dir: str = "runs/default"
+    seed: int = 0  # of impairments, noise and mini-batches
+    memory_mb: int = limits.DEFAULT_MEMORY_MB  # for batches, on top of the libraries themselves
+    checkpoint_s: float = 2.0  # the most work that a killed run loses
+    reuse: bool = False  # skip a stage whose file was made from the same inputs and settings
+
+    source: str | None = None  # trace: `shipped`, a CSV, a DeepMIMO folder; import: observations
+    axes: Any = None
+    field: str | None = None
+    carrier_hz: float | None = None  # default: the source's, or 28 GHz
+    bs_position: list[float] | None = None  # default: the scene's or the source's
+    bs_yaw_deg: float | None = None  # default: 0, which puts the array along y
+    user_height_m: float | None = None  # default: the source's, or 1.5
+
+    snr_db: float = 5.0
+    noise: str = "shared"  # one variance for the data set, or `per_observation`
+    users: int = 10
+    test_fraction: float = 1 / 3
+    anchor_count: int = 5  # rows of the anchors.csv that `impair` writes
+
+    estimator: str | None = None  # default: the model's, or `paper`
+    model: str | None = None
+    anchors: str | None = None  # a CSV file, or `simulated`
+
+    scene: SceneConfig = _group(SceneConfig)
+    trace: TraceConfig = _group(TraceConfig)
+    system: SystemConfig = _group(SystemConfig)
+    impairments: Impairments = _group(Impairments)
+    recovery: RecoveryConfig = _group(RecoveryConfig)
+    train: Training = _group(lambda: Training(seed="${seed}"))  # type: ignore[arg-type]
+    localization: LocalizationConfig = _group(LocalizationConfig)
+    evaluate: EvaluateConfig = _group(EvaluateConfig)
+    reproduce: ReproduceConfig = _group(ReproduceConfig)
+    gather: GatherConfig = _group(GatherConfig)
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.run_dir).expanduser()
+
+    def recovery_from(self, base: Recovery) -> Recovery:
+        """`base`, with whichever of its settings were given."""
+        given = asdict(self.recovery) | {"estimator": self.estimator}
+        return replace(base, **{key: value for key, value in given.items() if value is not None})
+
+    def select(self, *keys: str) -> dict[str, Any]:
+        """Some top-level keys as plain values, for a file's provenance."""
+        values = asdict(self)
+        return {key: values[key] for key in keys}

@@ -1,0 +1,62 @@
+"""Messages, tables and progress bars. Text is always shown as it is, never as markup."""
+
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeVar
+
+from rich import box
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+Item = TypeVar("Item")
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def say(message: str) -> None:
+    print(_plain(message), flush=True)
+
+
+def notice(message: str) -> None:
+    say(f"Notice: {message}")
+
+
+def error(message: str) -> None:
+    print(f"Error: {_plain(message)}", file=sys.stderr, flush=True)
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table whose first column is text and whose others are figures."""
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for index, name in enumerate(header):
+        grid.add_column(Text(_plain(name)), justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(_plain(str(cell))) for cell in row))
+    say(f"\n{title}")
+    Console(width=None if sys.stdout.isatty() else 200).print(grid)
+
+
+def track(label: str, items: Iterable[Item], total: int) -> Iterator[Item]:
+    """`items`, with a bar that advances as they are taken."""
+    with progress(label, total) as advance:
+        for item in items:
+            yield item
+            advance(1)
+
+
+@contextmanager
+def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal, nothing in a log. Yields the function that advances it."""
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
+    quiet = not sys.stderr.isatty()
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, disable=quiet, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(label, total=total, completed=done)
+        yield lambda steps: bar.advance(task, steps)

@@ -1,0 +1,81 @@
+"""metrics.json as tables in the terminal."""
+
+from typing import Any
+
+from mompnet_cli import console
+from mompnet_cli.evaluation.names import LABELS
+
+
+def _figure(value: float | None, spec: str, absent: str = "-") -> str:
+    return absent if value is None else format(value, spec)
+
+
+def print_metrics(metrics: dict[str, Any]) -> None:
+    which = "test" if metrics["held_out"] else "training"
+    scope = f"{metrics['observations']} {which} observations, {metrics['estimator']} estimator"
+    scope += f", {metrics['anchors']} anchors" if metrics["anchors"] else ""
+    for key, title in [("nmse_db", "NMSE"), ("withheld_db", "Error on withheld subcarriers")]:
+        if key in metrics:
+            rows = [
+                [
+                    LABELS[name],
+                    *(f"{value:.2f}" for value in figures.values()),
+                    _figure(metrics["atoms"].get(name), ".1f", ""),
+                ]
+                for name, figures in metrics[key].items()
+            ]
+            console.table(
+                f"{title} in dB ({scope})", ["", "mean", "median", "pooled", "atoms"], rows
+            )
+
+    header = ["", "gain", "aligned", "position (m)", "aligned (m)", "coupling"]
+    errors = [
+        [f"{end}, {name}", *(f"{value:.1e}" for value in figures.values())]
+        for end, key in [("BS", "parameters"), ("MS", "ms_parameters")]
+        for name, figures in metrics.get(key, {}).items()
+    ]
+    if errors:
+        console.table("Mean absolute error of the parameters", header, errors)
+    else:
+        _print_learned(metrics["learned_bs"])
+    if "localization" in metrics:
+        _print_localization(metrics["localization"])
+
+
+def _print_learned(bs: dict[str, Any]) -> None:
+    columns = zip(bs["gain_magnitude"], bs["gain_phase_deg"], bs["position_m"], strict=True)
+    console.table(
+        f"Learned BS (coupling {bs['coupling_magnitude']:.3f} at {bs['coupling_phase_deg']:.0f}°)",
+        ["antenna", "gain", "phase (°)", "position (mm)"],
+        [
+            [i, f"{g:.3f}", f"{phase:.1f}", f"{1e3 * p:.2f}"]
+            for i, (g, phase, p) in enumerate(columns)
+        ],
+    )
+
+
+def _print_localization(scores: dict[str, Any]) -> None:
+    groups = {"los": "line of sight", "nlos": "none", "all": "all links"}
+    rows = [
+        [
+            f"{name}, {groups[group]}",
+            f"{figures['fix_rate']:.0%}",
+            *(
+                _figure(figures[key], ".2f", "no fix")
+                for key in ("median_m", "p90_m", "forced_mean_m")
+            ),
+        ]
+        for group in groups
+        for name, by_group in scores.items()
+        if (figures := by_group.get(group))
+    ]
+    header = ["", "fixes", "median", "90%", "mean if forced"]
+    console.table("Localization error in m, to the nearer mirror candidate", header, rows)
+    learned = scores["learned"]
+    if "uncertainty" in learned:
+        within = learned["uncertainty"]
+        console.say(
+            f"Errors within 1 and 2 stated uncertainties: {within['within_1']:.0%} and {within['within_2']:.0%}."
+        )
+    if "confidence" in learned:
+        console.say(f"Line of sight told correctly: {learned['confidence']['accuracy']:.0%}.")

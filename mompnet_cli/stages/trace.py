@@ -1,0 +1,184 @@
+"""`mompnet trace`: paths from a scene, or from another source."""
+
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from mompnet_cli import console, limits
+from mompnet_cli.config.schema import Config
+from mompnet_cli.errors import require
+from mompnet_cli.physics.links import Site
+from mompnet_cli.physics.system import DEFAULT_CARRIER_HZ
+from mompnet_cli.resources import SCENES, SHIPPED_TRACE
+from mompnet_cli.sources import raytracer
+from mompnet_cli.sources.deepmimo import read_deepmimo
+from mompnet_cli.sources.path_table import read_path_table
+from mompnet_cli.sources.sampling import Disc, Survey
+from mompnet_cli.stages.checkpoints import checkpointing
+from mompnet_cli.stages.common import PLACE_KEYS, placed
+from mompnet_cli.storage import hdf5
+from mompnet_cli.storage.paths import Trace, read_survey, read_trace, write_survey, write_trace
+from mompnet_cli.storage.records import Place
+
+_SCENE_LINKS = 1500
+
+
+def run(config: Config) -> None:
+    """Write paths.h5, unless it is there already from the same settings."""
+    shard, shards = config.trace.shard, config.trace.shards
+    path = config.folder / ("paths.h5" if shards == 1 else f"paths.shard-{shard}-of-{shards}.h5")
+    origin = provenance(config)
+    if hdf5.is_current(path, "paths", origin, verify=True):
+        console.say(f"{path} is up to date.")
+        return
+    checkpoint = path.with_suffix(".checkpoint.h5")
+    trace = _from_source(config) if config.source else _from_scene(config, checkpoint, origin)
+    write_trace(path, trace, origin)
+    checkpoint.unlink(missing_ok=True)
+    links = trace.links
+    located = np.isfinite(links.positions_m).any()
+    console.say(
+        f"Wrote {path}: {len(links)} links at {trace.carrier_hz / 1e9:g} GHz, "
+        f"{links.path_counts.mean():.1f} paths a link"
+        + (f", {links.line_of_sight.sum()} with line of sight." if located else ", no positions.")
+    )
+
+
+def provenance(config: Config) -> hdf5.Provenance:
+    """The settings and the files that the paths depend on. Files count by content, not by name."""
+    settings = config.select("trace", "carrier_hz", *PLACE_KEYS)
+    if config.source:
+        source = _source(config)
+        files = sorted(f for f in source.iterdir() if f.is_file()) if source.is_dir() else [source]
+        inputs = {"source": hdf5.digest(map(hdf5.file_digest, files))}
+        return hdf5.Provenance(settings | {"source": source.name}, inputs)
+    scene, inputs = asdict(config.scene), {}
+    if config.scene.file:
+        file = _scene_file(config)
+        scene["file"] = file.name
+        inputs["scene"] = hdf5.digest(map(hdf5.file_digest, raytracer.scene_files(file)))
+    return hdf5.Provenance(settings | {"scene": scene}, inputs)
+
+
+def _source(config: Config) -> Path:
+    source = SHIPPED_TRACE if config.source == "shipped" else Path(str(config.source)).expanduser()
+    require(
+        source.exists(),
+        f"There is no {source}. source= takes a CSV path table, a DeepMIMO folder, a paths.h5 or `shipped`.",
+    )
+    return source
+
+
+def _scene_file(config: Config) -> Path:
+    name = config.scene.name
+    if config.scene.file:
+        file = Path(config.scene.file).expanduser()
+        require(file.is_file(), f"There is no file {file}. scene.file takes a Mitsuba XML scene.")
+        return file
+    require(name != "custom", "scene=custom needs scene.file=SCENE.xml or scene.name=NAME.")
+    own = SCENES / name / f"{name}.xml"
+    return own if own.is_file() else raytracer.builtin_scene(name)
+
+
+def _from_scene(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Trace:
+    scene, settings = config.scene, config.trace
+    position = config.bs_position or scene.bs_position
+    require(position, "This scene has no base station yet. Add bs_position=[x,y,z].")
+    place = placed(
+        config, Place(Site(np.array(position, float)), name=scene.name, credit=scene.credit)
+    )
+    if scene.file:
+        place = replace(place, name=Path(scene.file).stem, credit="")
+    wanted = np.array_split(np.arange(settings.links or _SCENE_LINKS), settings.shards)[
+        settings.shard
+    ]
+    require(len(wanted), "There are more shards than links. Lower trace.shards.")
+    solver = raytracer.Solver(
+        settings.rays, settings.max_depth, settings.refraction, settings.diffraction, settings.seed
+    )
+    limits.check_memory(
+        solver.memory_bytes(settings.receivers_per_call),
+        "The ray tracer",
+        "Lower trace.rays or trace.receivers_per_call.",
+    )
+    carrier_hz = config.carrier_hz or DEFAULT_CARRIER_HZ
+    tracer = raytracer.RayTracer(_scene_file(config), carrier_hz, place.site.position_m)
+    disc = Disc(np.append(place.site.position_m[:2], place.user_height_m), scene.radius_m)
+
+    survey = Survey.start(wanted)
+    if hdf5.is_current(checkpoint, "survey", origin, verify=True):
+        survey = read_survey(checkpoint)
+        console.say(f"Resuming with {len(survey.found)} of {len(wanted)} links.")
+    save = partial(write_survey, checkpoint, provenance=origin)
+    with (
+        console.progress("Tracing", len(wanted), len(survey.found)) as advance,
+        checkpointing(save, config.checkpoint_s) as keep,
+    ):
+        while not survey.finished:
+            before = len(survey.found)
+            survey = survey.advance(
+                partial(tracer.trace, solver=solver),
+                disc,
+                settings.seed,
+                settings.receivers_per_call,
+            )
+            keep(survey)
+            advance(len(survey.found) - before)
+    outlines = tracer.outlines(place.user_height_m, disc.centre_m, 1.15 * scene.radius_m)
+    return Trace(
+        survey.result(), replace(place, radius_m=scene.radius_m, outlines_m=outlines), carrier_hz
+    )
+
+
+def _from_source(config: Config) -> Trace:
+    source = _source(config)
+    require(
+        config.trace.shards == 1, "Only a traced scene splits into shards. Remove trace.shards."
+    )
+    trace = (
+        read_trace(source)
+        if source.suffix in (".h5", ".hdf5")
+        else _from_other_tracer(config, source)
+    )
+    fixed = [
+        ("carrier_hz", config.carrier_hz, trace.carrier_hz),
+        ("bs_position", config.bs_position, trace.place.site.position_m.round(3).tolist()),
+    ]
+    for key, given, stored in fixed:
+        require(
+            given is None or np.allclose(given, stored, rtol=1e-6, atol=1e-2),
+            f"{source.name} was traced with {key}={stored}, not {given}. Leave {key} out.",
+        )
+    links, count = trace.links, config.trace.links or len(trace.links)
+    require(
+        count <= len(links),
+        f"{source.name} has {len(links)} links, fewer than trace.links={count}.",
+    )
+    rows = np.sort(
+        np.random.default_rng(config.trace.seed).choice(len(links), count, replace=False)
+    )
+    return replace(trace, links=links.take(rows), place=placed(config, trace.place))
+
+
+def _from_other_tracer(config: Config, source: Path) -> Trace:
+    position = None if config.bs_position is None else np.array(config.bs_position, float)
+    if source.is_dir():
+        imported = read_deepmimo(source, config.trace.pair, config.folder)
+    else:
+        imported = read_path_table(source, position)
+    if imported.bs_position_m is not None:
+        position = imported.bs_position_m
+        console.say(f"Base station at {(position.round(2) + 0).tolist()} m.")
+    carrier_hz = imported.carrier_hz or config.carrier_hz
+    if carrier_hz is None:
+        console.notice(
+            "A path table does not state its carrier, so 28 GHz is assumed. Set carrier_hz."
+        )
+    place = Place(Site(np.zeros(3) if position is None else position), name=source.stem)
+    heights = imported.links.positions_m[:, 2]
+    if np.isfinite(heights).any():
+        place = replace(place, user_height_m=float(np.nanmedian(heights)))
+    yaws = np.random.default_rng([config.trace.seed, 1]).uniform(0, 2 * np.pi, len(imported.links))
+    return Trace(replace(imported.links, yaws_rad=yaws), place, carrier_hz or DEFAULT_CARRIER_HZ)
