@@ -3,7 +3,16 @@
 from typing import Any
 
 __version__ = "0.1.0"
-__all__ = ["Calibration", "Estimates", "InputError", "calibrate", "estimate"]
+__all__ = [
+    "Calibration",
+    "Estimates",
+    "InputError",
+    "Prior",
+    "Recovery",
+    "Training",
+    "calibrate",
+    "estimate",
+]
 
 
 def __getattr__(name: str) -> Any:

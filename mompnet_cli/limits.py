@@ -15,8 +15,6 @@ MAX_ATOMS = 256
 MAX_PATHS_PER_LINK = 1000
 MAX_EXACT_SEARCH = 2**26  # cells of the full three-dimensional search
 
-# Observations of up to this many values are processed in long batches, all rows together.
-SMALL_OBSERVATION = 32
 DEFAULT_MEMORY_MB = 1024
 
 # Copies of a batch that one thread holds at worst: as read, scaled, as a tensor, and results.
@@ -62,4 +60,4 @@ def batch_rows(shape: tuple[int, ...], memory_mb: int = DEFAULT_MEMORY_MB) -> in
     check_memory(row_bytes, "A batch of one observation", "Use fewer antennas or subcarriers.")
     budget = min(memory_mb * 2**20, psutil.virtual_memory().total // 2)
     # Longer batches are no faster, and would leave the cache.
-    return max(1, min(budget // row_bytes, 256 if size <= SMALL_OBSERVATION else 64))
+    return max(1, min(budget // row_bytes, 256 if size <= 256 else 64))

@@ -1,6 +1,6 @@
 """Every key, its type and its default. The defaults are the paper's setting."""
 
-from collections.abc import Callable
+import dataclasses
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -87,10 +87,6 @@ class GatherConfig:
     x: str | None = None  # the swept key to plot them against
 
 
-def _group(factory: Callable[[], Any]) -> Any:
-    return field(default_factory=factory)
-
-
 @dataclass
 class Config:
     run_dir: str = "runs/default"
@@ -117,16 +113,16 @@ class Config:
     model: str | None = None
     anchors: str | None = None  # a CSV file, or `simulated`
 
-    scene: SceneConfig = _group(SceneConfig)
-    trace: TraceConfig = _group(TraceConfig)
-    system: SystemConfig = _group(SystemConfig)
-    impairments: Impairments = _group(Impairments)
-    recovery: RecoveryConfig = _group(RecoveryConfig)
-    train: Training = _group(lambda: Training(seed="${seed}"))  # type: ignore[arg-type]
-    localization: LocalizationConfig = _group(LocalizationConfig)
-    evaluate: EvaluateConfig = _group(EvaluateConfig)
-    reproduce: ReproduceConfig = _group(ReproduceConfig)
-    gather: GatherConfig = _group(GatherConfig)
+    scene: SceneConfig = dataclasses.field(default_factory=SceneConfig)
+    trace: TraceConfig = dataclasses.field(default_factory=TraceConfig)
+    system: SystemConfig = dataclasses.field(default_factory=SystemConfig)
+    impairments: Impairments = dataclasses.field(default_factory=Impairments)
+    recovery: RecoveryConfig = dataclasses.field(default_factory=RecoveryConfig)
+    train: Training = dataclasses.field(default_factory=lambda: Training(seed="${seed}"))  # type: ignore[arg-type]
+    localization: LocalizationConfig = dataclasses.field(default_factory=LocalizationConfig)
+    evaluate: EvaluateConfig = dataclasses.field(default_factory=EvaluateConfig)
+    reproduce: ReproduceConfig = dataclasses.field(default_factory=ReproduceConfig)
+    gather: GatherConfig = dataclasses.field(default_factory=GatherConfig)
 
     @property
     def folder(self) -> Path:

@@ -61,13 +61,14 @@ class MOMPnet:
     def evidence(
         self, observations: np.ndarray, noise_variances: np.ndarray, users: np.ndarray
     ) -> tuple[float, dict[int, Evidence]]:
-        """Σ ‖y - ĥ‖² / ‖y‖² over a batch, and the evidence on each learned axis."""
+        """The misfit Σ (‖y - ĥ‖² - Nσ²) / ‖y‖² of a batch, and the evidence on each axis."""
         estimator = self.estimator
         batch = estimator.batch(observations, noise_variances, users)
         fit = estimator.fit(batch)
         coordinates = fit.coordinates[..., estimator.axes]
         residuals = fit.residual_energies / batch.scales**2
         energies = np.maximum(batch.energies, 1e-30)
+        noise = estimator.system.observed_size * batch.noise_variances * (batch.energies > 0)
         dimensions = tuple(estimator.axes.index(axis) for axis in self.learned_axes)
 
         if self.second_order:
@@ -96,7 +97,7 @@ class MOMPnet:
                 descent = descent @ self._clock_direction()
             devices = users % estimator.apertures[d].devices
             evidence[axis] = Evidence.summed(devices, np.ones_like(users), descent, curvature)
-        return float(np.sum(residuals / energies)), evidence
+        return float(np.sum((residuals - noise) / energies)), evidence
 
     def _clock_direction(self) -> np.ndarray:
         """How the pilots' vector moves with the clock offset in ppm, (3N + 2, 1)."""

@@ -72,7 +72,7 @@ def contract_except(tensors: tf.Tensor, factors: Sequence[tf.Tensor], kept: int)
 
 
 def set_row(matrix: tf.Tensor, index: tf.Tensor, row: tf.Tensor) -> tf.Tensor:
-    return tf.tensor_scatter_nd_update(matrix, [[index]], row[None])
+    return tf.where((tf.range(matrix.shape[0]) == index)[:, None], row, matrix)
 
 
 def solve(matrix: tf.Tensor, right: tf.Tensor, count: tf.Tensor) -> tf.Tensor:

@@ -1,9 +1,9 @@
 """Turn a function of one observation into a compiled function of a batch.
 
-The algorithms are written for one observation, as on paper. XLA compiles them for a batch in
-one of two ways. On a CPU the rows take turns inside the compiled program: each stays in the
-cache while it is worked on and costs only the iterations that it needs. On a GPU, or where an
-observation is too small to fill the vector units, all rows advance together.
+The algorithms are written for one observation, as on paper, and batched in one of two ways.
+On a CPU the rows take turns inside one XLA program: each stays in the cache while it is worked
+on and costs only the iterations that it needs. On a GPU all rows advance together, and each
+leaves the batch when it is finished.
 """
 
 import threading
@@ -15,7 +15,6 @@ import numpy as np
 import tensorflow as tf
 
 from mompnet_cli.errors import require
-from mompnet_cli.limits import SMALL_OBSERVATION
 from mompnet_cli.recovery import devices
 from mompnet_cli.recovery.planar import Planar
 
@@ -94,17 +93,18 @@ class Kernel:
         """Run on `rows` (default: all). `inputs` and results have one entry for each of them."""
         rows = np.arange(len(batch)) if rows is None else rows
         padded = [tf.constant(_pad(x, batch.capacity)) for x in (rows.astype(np.int32), *inputs)]
-        together = in_lockstep(batch.tensors.matrix.size // batch.capacity)
+        together = devices.has_gpu()
+        compiled = batch.compiled and not together  # XLA cannot drop rows from a batch.
         arguments = (shared, batch.tensors, padded, tf.constant(len(rows)), together)
         leaves = tf.nest.flatten(arguments)
         key = (
-            batch.compiled,
+            compiled,
             *((*x.shape, x.dtype) if isinstance(x, tf.Tensor) else x for x in leaves),
         )
         tensors = [leaf for leaf in leaves if isinstance(leaf, tf.Tensor)]
         with self._tracing:  # Once for all devices; `tf.function` alone would trace for each.
             if key not in self._programs:
-                self._programs[key] = self._trace(arguments, tensors, batch.compiled)
+                self._programs[key] = self._trace(arguments, tensors, compiled)
         with devices.borrow():
             results = self._programs[key](*tensors)
         return tf.nest.map_structure(lambda tensor: tensor.numpy()[: len(rows)], results)
@@ -131,7 +131,7 @@ class Kernel:
 
         capacity = batch.user.shape[0]
         if together:
-            return tf.vectorized_map(one, tf.range(capacity), warn=False)
+            return tf.vectorized_map(one, tf.range(capacity), fallback_to_while_loop=False)
         traced = tf.function(one, autograph=False).get_concrete_function(
             tf.TensorSpec((), tf.int32)
         )
@@ -146,11 +146,6 @@ class Kernel:
 
         _, filled = tf.while_loop(lambda index, _: index < count, store, (0, empty))
         return tf.nest.pack_sequence_as(traced.structured_outputs, [a.stack() for a in filled])
-
-
-def in_lockstep(observation_size: int) -> bool:
-    """Whether the rows of a batch advance together rather than in turn."""
-    return observation_size <= SMALL_OBSERVATION or devices.has_gpu()
 
 
 def _pad(values: np.ndarray, rows: int) -> np.ndarray:

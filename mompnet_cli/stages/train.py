@@ -49,10 +49,9 @@ def run(config: Config) -> None:
         console.notice(message)
     write_model(path, model, origin)
     checkpoint.unlink(missing_ok=True)
-    first, last = decibels(model.losses[[0, -1]])
     console.say(
-        f"Wrote {path}: {trainer.parameter_count} parameters, {trainer.steps} {config.train.optimizer} steps "
-        f"through the {model.recovery.estimator} estimator, residual {first:.2f} to {last:.2f} dB"
+        f"Wrote {path}: {trainer.parameter_count} parameters after {trainer.steps} "
+        f"{config.train.optimizer} steps through the {model.recovery.estimator} estimator"
         + (f", fixed by {model.anchor_count} anchors." if model.anchoring else ".")
     )
     export.write(config.folder, model)

@@ -1,0 +1,81 @@
+"""Channel estimation error."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mompnet_cli.evaluation.claims import pick
+from mompnet_cli.evaluation.names import LABELS
+from mompnet_cli.evaluation.nmse import decibels
+from mompnet_cli.plots.style import WIDTH, series, shared_legend
+from mompnet_cli.storage.results import Results
+
+_KINDS = {"mean": "Mean NMSE (dB)", "pooled": "Pooled NMSE (dB)"}
+
+
+def along_training(runs: Mapping[float | None, Results]) -> Figure:
+    """A column for each run, by its SNR if that is known."""
+    figure = Figure(figsize=(WIDTH, 4.2))
+    grid = figure.subplots(2, len(runs), sharex=True, sharey="row", squeeze=False)
+    for column, (snr_db, results) in zip(grid.T, runs.items(), strict=True):
+        for axes, kind in zip(column, _KINDS, strict=True):
+            for name in ("nominal", "ideal"):
+                if figures := results.metrics["nmse_db"].get(name):
+                    axes.axhline(figures[kind], label=LABELS[name], **series(name, marked=False))
+            axes.plot(
+                results["curve/step"],
+                results[f"curve/{kind}"],
+                label=LABELS["learned"],
+                **series("learned"),
+            )
+        column[0].set_title("" if snr_db is None else f"SNR {snr_db:g} dB")
+        column[1].set_xlabel("Mini-batches")
+    for axes, label in zip(grid[:, 0], _KINDS.values(), strict=True):
+        axes.set_ylabel(label)
+    shared_legend(figure, grid[0, 0])
+    return figure
+
+
+def against_snr(
+    paper: Mapping[float, Sequence[Results]], offgrid: Mapping[float, Sequence[Results]]
+) -> Figure:
+    """Every estimator and bound, as the median over the impairment draws."""
+    figure = Figure(figsize=(WIDTH, 3.6))
+    panels = figure.subplots(1, 2, sharey=True)
+    lines = [
+        (name, LABELS[name], paper, name) for name in ("ls", "nominal", "lmmse", "learned", "ideal")
+    ]
+    lines += [("offgrid", "Off-grid MOMPnet", offgrid, "learned")]
+    lines += [(name, LABELS[name], paper, name) for name in ("crb", "genie")]
+    for axes, (kind, label) in zip(panels, _KINDS.items(), strict=True):
+        for style, title, runs, name in lines:
+            medians = [
+                np.median(pick((r.metrics for r in draws), f"nmse_db.{name}.{kind}"))
+                for draws in runs.values()
+            ]
+            axes.plot(list(runs), medians, label=title, **series(style))
+        axes.set(xlabel="Mean SNR (dB)", ylabel=label, xticks=list(paper))
+    figure.suptitle("Beyond the paper")
+    shared_legend(figure, panels[0])
+    return figure
+
+
+def of_one_run(results: Results) -> Figure:
+    """How the error is distributed over the links, and the residual along training."""
+    figure = Figure(figsize=(WIDTH, 3.3))
+    left, right = figure.subplots(1, 2)
+    withheld, heard = "withheld_db" in results.metrics, results["energy"] > 0
+    for name in results.metrics["withheld_db" if withheld else "nmse_db"]:
+        errors = decibels(results[f"squared_error/{name}"][heard] / results["energy"][heard])
+        left.ecdf(errors, label=LABELS[name], **series(name, marked=False))
+    left.set(
+        xlabel=f"{'Error on withheld subcarriers' if withheld else 'NMSE'} (dB)",
+        ylabel="Share of links",
+    )
+    losses = results["training/loss"]
+    right.plot(np.arange(1, len(losses) + 1), 100 * losses, **series("learned", marked=False))
+    right.set(xlabel="Mini-batches", ylabel="Training residual above the noise (%)")
+    right.set_visible(len(losses) > 0)
+    shared_legend(figure, left)
+    return figure

@@ -1,0 +1,48 @@
+"""`mompnet reproduce`: every experiment, figure and claim of the paper, and what goes past it."""
+
+from dataclasses import replace
+
+from mompnet_cli import console
+from mompnet_cli.config.schema import Config, TraceConfig
+from mompnet_cli.errors import require
+from mompnet_cli.sources.raytracer import RayTracerUnavailable
+from mompnet_cli.stages import trace
+from mompnet_cli.stages.reproduce import publish, runs, studies
+
+
+def run(config: Config) -> None:
+    """Stages whose inputs have not changed are skipped; figures are always drawn afresh."""
+    sizes = config.system
+    require(
+        min(sizes.bs_antennas, sizes.subcarriers) > 4 and config.test_fraction > 0,
+        "reproduce needs over 4 BS antennas and subcarriers, and a test_fraction above 0.",
+    )
+    config = replace(config, reuse=True, model=None, anchors=None, estimator=None)
+    origin = _trace(config)
+    done = runs.run_all(config)
+    studies.run_all(done.paper[runs.MAIN_SNR_DB][0], config.folder / "studies")
+    publish.publish(config, done, origin)
+
+
+def _trace(config: Config) -> str:
+    """Get the paths, and say where they came from."""
+    try:
+        trace.run(config)
+    except RayTracerUnavailable as error:
+        origin = "The ray tracer could not start, so the paths are the shipped Étoile trace."
+        console.notice(f"{error}\n{origin}")
+        shipped = {
+            "source": "shipped",
+            "bs_position": None,
+            "carrier_hz": None,
+            "user_height_m": None,
+        }
+        trace.run(replace(config, trace=TraceConfig(links=config.trace.links), **shipped))  # type: ignore[arg-type]
+        return origin
+    if config.source == "shipped":
+        return "The paths are the shipped Étoile trace."
+    return (
+        "The paths come from a file."
+        if config.source
+        else "The paths were traced with Sionna RT for this report."
+    )
