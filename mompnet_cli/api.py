@@ -8,6 +8,7 @@ What was understood is logged at level INFO to the logger `mompnet`; notices are
 """
 
 import logging
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -118,7 +119,7 @@ def estimate(
     if unseen := model.unseen_notice(data.labels):
         warnings.warn(unseen, stacklevel=2)
     shape = (len(data), *data.system.shape)
-    limits.check_memory(8 * np.prod(shape), "The estimates", "Pass fewer observations at a time.")
+    limits.check_memory(8 * math.prod(shape), "The estimates", "Pass fewer observations at a time.")
     infer = inference(model, data, limits.DEFAULT_MEMORY_MB, len(data))
     batches = split_rows(np.arange(len(data)), limits.batch_rows(data.system.shape))
     channels, tables, direct = np.empty(shape, np.complex64), [], []

@@ -9,6 +9,15 @@ from functools import reduce
 import numpy as np
 
 
+def unit_dictionaries(system, hardware, user, oversampling=10):
+    """One user's BS, MS and delay dictionaries."""
+    pairs = zip(
+        system.apertures(hardware, observed_only=True), system.grids(oversampling), strict=True
+    )
+    columns = [a.of_users(np.array([user])).response(grid[None])[0].T for a, grid in pairs]
+    return [c / np.linalg.norm(c, axis=0) for c in columns]
+
+
 def correlate(tensor: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray:
     """The mode product Dᴴ ×_axis tensor."""
     return np.moveaxis(np.tensordot(matrix.conj(), tensor, (0, axis)), 0, axis)

@@ -42,7 +42,8 @@ _KEYS = {
     "gather": "gather",
 }
 _KEYS["reproduce"] = (
-    f"reproduce train recovery localization {_KEYS['trace']} {_KEYS['impair'].removeprefix('snr_db')}"
+    f"reproduce train recovery localization {_KEYS['trace']} "
+    f"{_KEYS['impair'].removeprefix('snr_db')}"
 )
 _ALWAYS = "run_dir seed memory_mb checkpoint_s reuse experiment"
 

@@ -60,7 +60,8 @@ def sweep(command: str, overrides: list[str]) -> int:
     failed = [folder.name for folder in folders if _record(folder).get("finished") != job.launch]
     require(
         not failed,
-        f"{len(failed)} of {len(folders)} jobs failed: {', '.join(failed[:10])}. Their errors are above, or in {config.folder / 'launcher'}.",
+        f"{len(failed)} of {len(folders)} jobs failed: {', '.join(failed[:10])}. "
+        f"Their errors are above, or in {config.folder / 'launcher'}.",
     )
     console.say(f"{len(folders)} jobs finished in {config.folder}.")
     return 0
@@ -145,7 +146,7 @@ def _shared_trace(config: Config) -> Path:
 
 
 def _inherit(top: Path, folder: Path, swept: dict[str, str], names: list[str]) -> None:
-    """Link each input that the job did not make itself, from the closest earlier job or from `top`."""
+    """Link each input that the job lacks, from the closest earlier job or from `top`."""
     sizes = range(len(swept) - 1, 0, -1)
     subsets = (
         dict(pairs) for size in sizes for pairs in itertools.combinations(swept.items(), size)

@@ -54,7 +54,7 @@ def normalized(override: str, sweeping: bool = False) -> str:
     known = [*_keys(asdict(Config())), *GROUPS]
     if key not in known:
         close = difflib.get_close_matches(key, known, 1, 0.7)
-        close = close or [name for name in known if name.endswith(f".{key}")]
+        close = close or [name for name in known if f".{key}" in f".{name}"]
         hint = f"Did you mean {close[0]}?" if close else "Add --cfg job to list the keys."
         raise InputError(f"There is no key {key}. {hint}")
     special = value == "null" or value.startswith(("'", '"', "[")) or "${" in value
@@ -96,7 +96,7 @@ def explain(error: Exception) -> str:
                 f"The launcher {choice} is not installed. Install mompnet's joblib or slurm extra."
             )
     if isinstance(error, OverrideParseException):
-        return f"Cannot parse {error.override}. Write lists as key=[a,b], and quote special characters."
+        return f"Cannot parse {error.override}. Write lists as [a,b], and quote special characters."
     if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", first_line):
         return (
             f"{ambiguous[1]} has several values. Write a list as [a,b], or add --multirun to sweep."

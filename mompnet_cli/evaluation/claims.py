@@ -71,7 +71,13 @@ class Findings:
         return [
             self._first_pick(),
             self._convergence(),
-            Claim("MOMPnet has 130 real parameters", str(self.parameter_count), "exactly 130", [self.parameter_count == 130], "The arrays or the users are not the paper's."),
+            Claim(
+                "MOMPnet has 130 real parameters",
+                str(self.parameter_count),
+                "exactly 130",
+                [self.parameter_count == 130],
+                "The arrays or the users are not the paper's.",
+            ),
             *self._parameters(),
             self._localization(),
             self._against_mod("synthetic", "sparse vectors"),
@@ -79,13 +85,14 @@ class Findings:
             self._training_time(),
             self._online(),
             self._cost(),
-        ]  # fmt: skip
+        ]
 
     def _first_pick(self) -> Claim:
         shares = self.first_pick
         return Claim(
             "Unaccounted impairments mislead the first pick",
-            f"It moves by over a beam or a delay cell on {shares['nominal']:.1%} of {shares['links']} "
+            f"It moves by over a beam or a delay cell on {shares['nominal']:.1%} of "
+            f"{shares['links']} "
             f"clear test links, and on {shares['learned']:.1%} after calibration",
             "more often with nominal than with learned parameters",
             [shares["nominal"] > shares["learned"]],
@@ -115,12 +122,13 @@ class Findings:
             return pick(self.paper[MAIN_SNR_DB], f"parameters.{name}.{key}")
 
         def measured(key: str, spec: str, aligned: str = "") -> str:
-            text = f"From {spread(column('nominal', key), spec)} to {spread(column('learned', key), spec)}"
+            before, after = (spread(column(name, key), spec) for name in ("nominal", "learned"))
+            text = f"From {before} to {after}"
             return text + (
                 f"; aligned, {spread(column('learned', aligned), '.1e')}" if aligned else ""
             )
 
-        unseen = "No observation reveals {}, so that part of each draw stays. The aligned error leaves it out."
+        unseen = "No observation reveals {}, so that part stays. The aligned error omits it."
         return [
             Claim(
                 "Gain MAE falls from 0.06 to 0.01",
@@ -152,13 +160,16 @@ class Findings:
         before, after = (column(name, "all.forced_mean_m") for name in ("nominal", "learned"))
         return Claim(
             "Training lowers the mean localization error by 9 m",
-            f"By {spread(before - after, '.1f')} m over all links, to {spread(after, '.0f')} m. With line "
-            f"of sight the mean goes from {spread(column('nominal', 'los.forced_mean_m'), '.1f')} to "
+            f"By {spread(before - after, '.1f')} m over all links, to {spread(after, '.0f')} m. "
+            "With line "
+            f"of sight the mean goes from {spread(column('nominal', 'los.forced_mean_m'), '.1f')} "
+            "to "
             f"{spread(column('learned', 'los.forced_mean_m'), '.1f')} m",
             "rounds to 9 m or more",
             list(before - after >= 8.5),
-            "The gain is that of a few links whose first pick was spurious, which depends on the draw. "
-            "Links without line of sight dominate the mean, and no calibration locates them.",
+            "Links without line of sight decide the mean, and no calibration locates them. "
+            "On the others the first pick is rarely spurious, "
+            "and the stretch and ramp that training cannot see still bias every angle.",
         )
 
     def _mod_points(self, data: str, key: str) -> np.ndarray:
@@ -169,17 +180,20 @@ class Findings:
         converged = self._mod_points(data, "mod_converged")
         return Claim(
             f"OMPnet is ahead of MOD, on {name}",
-            f"By {spread(lead, '.2f')} dB over {len(lead)} sizes and SNRs. MOD converged in {converged.sum()} of them",
+            f"By {spread(lead, '.2f')} dB over {len(lead)} sizes and SNRs. "
+            f"MOD converged in {converged.sum()} of them",
             "lower mean NMSE at every point",
             list(lead > 0),
-            "With enough vectors, MOD's free atoms also adapt to how the data is distributed, which a physical dictionary cannot.",
+            "With enough vectors, MOD's free atoms also adapt to how the data is distributed, "
+            "which a physical dictionary cannot.",
         )
 
     def _training_time(self) -> Claim:
         free, physical = (self.mod[f"synthetic/snr/{name}_seconds"] for name in ("mod", "ompnet"))
         return Claim(
             "OMPnet costs less to train than MOD",
-            f"{spread(physical, '.1f')} s against {spread(free, '.1f')} s, on {self.mod['sizes'].max()} vectors",
+            f"{spread(physical, '.1f')} s against {spread(free, '.1f')} s, "
+            f"on {self.mod['sizes'].max()} vectors",
             "less time at every SNR",
             list(physical < free),
             "At this size an iteration of MOD is cheap, and OMPnet's many small steps are not.",
@@ -197,12 +211,14 @@ class Findings:
 
     def _cost(self) -> Claim:
         atoms, momp, omp = (self.cost[key] for key in ("atoms", "sequential", "exact"))
-        growth = f"{atoms[-1] / atoms[0]:,.0f} times the atoms take MOMP {momp[-1] / momp[0]:.1f} and OMP {omp[-1] / omp[0]:,.0f} times as long"
+        more, momp_slower, omp_slower = (values[-1] / values[0] for values in (atoms, momp, omp))
         return Claim(
             "MOMP's cost grows with the sum of the dictionary sizes, OMP's with their product",
-            f"{growth}. At {atoms[-1]:,} atoms a step takes {1e3 * momp[-1]:.2f} against {1e3 * omp[-1]:.2f} ms",
+            f"{more:,.0f} times the atoms take MOMP {momp_slower:.1f} and OMP {omp_slower:,.0f} "
+            f"times as long. At {atoms[-1]:,} atoms a step takes {1e3 * momp[-1]:.2f} against "
+            f"{1e3 * omp[-1]:.2f} ms",
             "MOMP grows no faster than the sum, and OMP faster",
-            [momp[-1] / momp[0] <= (atoms[-1] / atoms[0]) ** (1 / 3) < omp[-1] / omp[0]],
+            [momp_slower <= more ** (1 / 3) < omp_slower],
             "At these sizes fixed costs hide the search.",
         )
 
@@ -230,10 +246,29 @@ def beyond_the_paper(
     )
     return [
         *rows,
-        ("Mean of per-link NMSE at 5 dB", f"{spread(mean_gain, '.1f')} dB below the paper's estimator"),
+        (
+            "Mean of per-link NMSE at 5 dB",
+            f"{spread(mean_gain, '.1f')} dB below the paper's estimator",
+        ),
         ("Anchors used", spread(pick(draws, "anchors"), ".0f")),
-        ("Line-of-sight error at 5 dB", f"median {located('los.median_m', '.3f')} m, 90th percentile {located('los.p90_m', '.2f')} m"),
-        ("Links with a fix", f"{located('los.fix_rate', '.1%')} with line of sight, {located('nlos.fix_rate', '.1%')} without"),
-        ("Errors within one and two stated uncertainties", f"{located('uncertainty.within_1', '.0%')} and {located('uncertainty.within_2', '.0%')}"),
-        ("Line of sight told correctly", f"{located('confidence.accuracy', '.1%')}, Brier score {located('confidence.brier', '.3f')}"),
-    ]  # fmt: skip
+        (
+            "Line-of-sight error at 5 dB",
+            f"median {located('los.median_m', '.3f')} m, "
+            f"90th percentile {located('los.p90_m', '.2f')} m",
+        ),
+        (
+            "Links with a fix",
+            f"{located('los.fix_rate', '.1%')} with line of sight, "
+            f"{located('nlos.fix_rate', '.1%')} without",
+        ),
+        (
+            "Errors within one and two stated uncertainties",
+            f"{located('uncertainty.within_1', '.0%')} and "
+            f"{located('uncertainty.within_2', '.0%')}",
+        ),
+        (
+            "Line of sight told correctly",
+            f"{located('confidence.accuracy', '.1%')}, "
+            f"Brier score {located('confidence.brier', '.3f')}",
+        ),
+    ]

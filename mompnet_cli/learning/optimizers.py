@@ -9,6 +9,7 @@ if TYPE_CHECKING:
 
 State = dict[str, np.ndarray]
 
+_MOMENTUM, _SMOOTHING = 0.7, 0.95  # short memories for Adam, since a run is under 100 steps
 _MEMORY = 3  # the i-th observation weighs i to this power
 _PRIOR = 1 / 0.2**2  # parameters are expected within about 0.2 of where they start
 _DAMPING = 1e-4  # of the mean information
@@ -26,7 +27,7 @@ def initial_state(devices: int, parameters: int, second_order: bool) -> State:
 
 def adam_step(state: State, evidence: "Evidence", mask: np.ndarray, rate: float) -> np.ndarray:
     """Adam's step for each device of `evidence`."""
-    rows, first, second = evidence.devices, 0.9, 0.999
+    rows, first, second = evidence.devices, _MOMENTUM, _SMOOTHING
     descent = mask * evidence.descent / evidence.counts[:, None]
     state["seen"][rows] += evidence.counts
     state["steps"][rows] += 1

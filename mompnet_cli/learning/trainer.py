@@ -141,9 +141,9 @@ class Trainer:
             total = {axis: total[axis] + e if total else e for axis, e in evidence.items()}
         return loss / len(rows), total
 
-    def _rate(self, step: int) -> float:
-        """Adam's cosine decay, from a lower start for small batches and for seasoned models."""
-        share = min(self.training.batch_size / _FULL_BATCH, 1)
+    def _rate(self, step: int, devices: int) -> float:
+        """Adam's cosine decay, from a lower start for noisier gradients and seasoned models."""
+        share = min(max(self.training.batch_size, devices) / _FULL_BATCH, 1)
         seen = max((state["seen"].sum() for state in self.origin.optimizer.values()), default=0)
         coming = len(self.rows) * self.steps / self.training.steps_per_epoch(len(self.rows))
         start = self.training.learning_rate * math.sqrt(share * coming / (coming + seen))
@@ -158,13 +158,21 @@ class Trainer:
             if self.second_order:
                 move = optimizers.gauss_newton_step(states[axis], evidence[axis], mask)
             else:
-                move = optimizers.adam_step(states[axis], evidence[axis], mask, self._rate(step))
-            vectors[axis][evidence[axis].devices] += move
-        require(
-            np.isfinite(loss) and all((np.abs(vector) < 1e6).all() for vector in vectors),
-            f"Training diverged at step {step + 1}: the loss or a parameter is not finite or out of "
-            "all range. Lower train.learning_rate, or use train.optimizer=gauss_newton.",
-        )
+                move = optimizers.adam_step(
+                    states[axis], evidence[axis], mask, self._rate(step, len(vectors[axis]))
+                )
+            require(
+                np.isfinite(loss) and (np.abs(move) < 1e3).all(),
+                f"Training diverged at step {step + 1}: the loss is not finite, "
+                "or the step is out of all range. Lower train.learning_rate, "
+                "or use train.optimizer=gauss_newton.",
+            )
+            moved = vectors[axis][evidence[axis].devices] + move
+            if axis != DELAY and mask[0]:
+                # A common factor belongs to the paths, so the gains are held at unit power.
+                gains = moved[:, : 2 * (len(mask) // 3)]
+                gains /= np.sqrt(2 * np.mean(gains**2, axis=1, keepdims=True))
+            vectors[axis][evidence[axis].devices] = moved
         hardware, snapshots = from_vectors(vectors), model.snapshots
         if (step + 1) * _SNAPSHOTS // self.steps > step * _SNAPSHOTS // self.steps:
             snapshots = snapshots | {step + 1: hardware}

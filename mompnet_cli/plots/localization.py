@@ -8,22 +8,21 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle
 
 from mompnet_cli.evaluation.names import LABELS
 from mompnet_cli.plots.style import WIDTH, plain_log, series, shared_legend
 from mompnet_cli.storage.results import Results
 
 _TITLES = {"nominal": "Before training", "learned": "After training"}
-_LIMITS_M = (0.003, 400)
+_LIMITS_M = (0.001, 400)
 
 
 def before_and_after(results: Results) -> Figure:
     """Every link is given a position here, as in the paper, even where there is no fix."""
-    figure = Figure(figsize=(WIDTH, 6.0))
+    figure = Figure(figsize=(WIDTH, 6.4))
     if "localization" not in results.metrics:
         return _without_positions(figure)
-    upper, lower = figure.subfigures(2, height_ratios=(3.6, 2.4))
+    upper, lower = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=(4, 2.4)))
     names = [name for name in _TITLES if name in results.metrics["localization"]]
     panels = upper.subplots(1, len(names), sharey=True, squeeze=False)[0]
     errors = np.concatenate([results[f"localization/{name}/error"] for name in names])
@@ -70,7 +69,7 @@ def beyond_the_paper(paper: Sequence[Results], offgrid: Sequence[Results]) -> Fi
         title=f"Beyond the paper: links with line of sight, {len(paper)} impairment draws",
         ylabel="Share of links",
     )
-    shared_legend(figure, axes)
+    shared_legend(figure, axes, columns=2)
     return figure
 
 
@@ -99,7 +98,8 @@ def _draw_map(axes: Axes, results: Results, name: str, norm: LogNorm) -> Any:
     )
     for (title, rows), marker in zip(_groups(results).items(), "o^", strict=False):
         dots = axes.scatter(
-            *positions[rows, :2].T,
+            positions[rows, 0],
+            positions[rows, 1],
             c=errors[rows],
             norm=norm,
             cmap="viridis_r",
@@ -112,9 +112,8 @@ def _draw_map(axes: Axes, results: Results, name: str, norm: LogNorm) -> Any:
         )
     axes.plot(x, y, "*", color="#d55e00", mec="black", mew=0.5, ms=12, label="BS", zorder=4)
     if np.isfinite(place.radius_m):
-        axes.add_patch(
-            Circle((x, y), place.radius_m, fill=False, linestyle=":", label=f"{place.radius_m:g} m")
-        )
+        circle = x + 1j * y + place.radius_m * np.exp(2j * np.pi * np.linspace(0, 1, 200))
+        axes.plot(circle.real, circle.imag, "k:", lw=1, label=f"{place.radius_m:g} m")
         reach = 1.08 * place.radius_m
         axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach))
     anchored = f", {results.metrics['anchors']} anchors" * (

@@ -23,7 +23,7 @@ def against_size(study: Results) -> Figure:
         axes.axvline(study["atoms"], color="black", lw=0.6)
         axes.annotate(
             f"{study['atoms']} atoms",
-            (study["atoms"], 0.6),
+            (study["atoms"], 0.2),
             (3, 0),
             ("data", "axes fraction"),
             "offset points",

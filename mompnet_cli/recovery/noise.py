@@ -16,6 +16,7 @@ from mompnet_cli.physics.system import DELAY, System
 
 _OVERSAMPLING = 4
 _FALSE_ALARM_RATE = 0.01
+_MOST_DELAYS = 0.85  # of the subcarriers; the rest are left to measure the noise on
 _MOST_VALUES = 2**17  # More antennas would cost time and add no useful precision.
 _FLOOR = 1e-13  # of the mean power: the rounding of single-precision data
 
@@ -52,49 +53,51 @@ class NoiseMeter:
         return max(variance, _FLOOR) * power, freedom
 
     def _without_delays(self, matrix: np.ndarray) -> tuple[float, float]:
-        """Project out, one by one, the delay that explains most across all antennas."""
+        """Choose delays on half the antennas, measure on the other half, and swap.
+
+        Delays chosen on other antennas cannot fit this noise, so there is no harm in taking more
+        than are clearly there, which catches faint paths and what strong ones leak.
+        """
+        halves = [matrix[0::2], matrix[1::2]] if len(matrix) > 1 else [matrix]
+        left, freedom = 0.0, 0
+        for chooser, measured in zip(halves, reversed(halves), strict=True):
+            basis = self._delay_basis(chooser, generous=len(halves) > 1)
+            left += np.linalg.norm(measured - measured @ basis @ basis.conj().T) ** 2
+            freedom += len(measured) * (basis.shape[0] - basis.shape[1])
+        return left / freedom, freedom
+
+    def _delay_basis(self, matrix: np.ndarray, generous: bool) -> np.ndarray:
+        """Orthonormal columns, added one by one for the delay that explains most of all rows."""
         rows, length = matrix.shape
         atoms, residual = self._atoms, matrix.copy()
-        basis = np.zeros((length, 0), complex)
+        basis = np.zeros((length, int(_MOST_DELAYS * length)), complex)
         outside = np.ones(atoms.shape[1])  # each atom's energy outside the basis
-        scores = np.sum(np.abs(residual @ atoms) ** 2, axis=0)
         threshold = gammainccinv(rows, _FALSE_ALARM_RATE / atoms.shape[1])
-        left = scored_at = float(matrix.size)
-        result, misses = (1.0, float(matrix.size)), 0
+        left, scored_at, count, clear = np.vdot(matrix, matrix).real, np.inf, 0, 0
         # In rich multipath no one delay stands out at first, so a few misses do not end it.
         while (
-            basis.shape[1] < 0.75 * length - 1
-            and misses <= 64 // rows
+            count < min(1.5 * clear + 2 + 32 // rows, basis.shape[1])
             and left > _FLOOR * matrix.size
         ):
-            best = np.argmax(np.where(outside > 1e-6, scores / np.maximum(outside, 1e-6), 0))
-            direction = atoms[:, best]
+            if left < 1e-6 * scored_at:  # The running scores have lost too many digits.
+                scores, scored_at = np.sum(np.abs(residual @ atoms) ** 2, axis=0), left
+            direction = atoms[:, np.argmax(scores * (outside > 1e-6) / np.maximum(outside, 1e-6))]
             for _ in range(2):
-                direction = direction - basis @ (basis.conj().T @ direction)
-            direction /= np.linalg.norm(direction)
-            column, overlaps = residual @ direction, direction.conj() @ atoms
+                direction = (
+                    direction - basis[:, :count] @ np.vecmat(direction, basis[:, :count]).conj()
+                )
+            basis[:, count] = direction = direction / np.linalg.norm(direction)
+            count += 1
+            column = residual @ direction
             gained = np.vdot(column, column).real
-            cross = (column.conj() @ residual) @ atoms
+            overlaps, cross = np.conj([direction, residual.conj().T @ column]) @ atoms
             scores += gained * np.abs(overlaps) ** 2 - 2 * (overlaps.conj() * cross).real
             outside -= np.abs(overlaps) ** 2
             residual -= np.outer(column, direction.conj())
-            basis = np.column_stack([basis, direction])
             left = np.vdot(residual, residual).real
-            if left < 1e-6 * scored_at:  # The running scores have lost too many digits.
-                scores, scored_at = np.sum(np.abs(residual @ atoms) ** 2, axis=0), left
-            freedom = rows * (length - basis.shape[1])
-            if gained > threshold * left / freedom * _lookahead_penalty(
-                basis.shape[1], length, rows
-            ):
-                result, misses = (left / freedom, freedom), 0
-            else:
-                misses += 1
-        return result
-
-
-def _lookahead_penalty(chosen: int, length: int, rows: int) -> float:
-    """Picking the best of many delays fits noise too, so the residual understates it."""
-    return float(np.exp(chosen / (length - chosen) * 2 / np.sqrt(rows)))
+            if gained > threshold * left / (rows * (length - count)):
+                clear = count
+        return basis[:, : count if generous else clear]
 
 
 def _without_rank(matrix: np.ndarray) -> tuple[float, float]:

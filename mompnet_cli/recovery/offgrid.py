@@ -46,8 +46,10 @@ def strongest_left(
     search: Search, observation: Observation, coordinates: tf.Tensor, gains: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The indices and the energy of the best atom in what the given paths leave unexplained."""
-    manifolds, dictionaries, coarse = (
-        [item.of_user(observation.user) for item in group] for group in search[:3]
+    manifolds = [manifold.of_user(observation.user) for manifold in search.manifolds]
+    dictionaries, coarse = (
+        [dictionary.of_user(observation.user) for dictionary in group]
+        for group in (search.dictionaries, search.coarse)
     )
     gains = single(gains) * observation.matrix.size**-0.5
     residual = Residual(_subtract(observation.matrix, manifolds, coordinates, gains))

@@ -23,7 +23,8 @@ def checked_anchors(table: np.ndarray, observations: int, name: str) -> Anchors:
     for row in table[:, 0]:
         require(
             row == int(row) and 0 <= row < observations,
-            f"{name} lists observation {row:g}, and the data set's rows are 0 to {observations - 1}.",
+            f"{name} lists observation {row:g}, and the data set's rows are 0 to "
+            f"{observations - 1}.",
         )
     rows, first, counts = np.unique(table[:, 0].astype(int), return_index=True, return_counts=True)
     require(counts.max() == 1, f"{name} lists observation {rows[counts.argmax()]} twice. Keep one.")

@@ -91,7 +91,8 @@ def open_arrays(path: Path, scratch: Path) -> Iterator[dict[str, Array]]:
             else:
                 require(
                     start.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path),
-                    f"{path.name} is not a .npy, .npz, MATLAB or HDF5 file. Save it as one of those.",
+                    f"{path.name} is not a .npy, .npz, MATLAB or HDF5 file. "
+                    "Save it as one of those.",
                 )
                 hdf5 = stack.enter_context(h5py.File(path, "r", locking=False))
                 arrays = _hdf5(hdf5, start.startswith(b"MATLAB"), path.name)

@@ -80,6 +80,7 @@ def _choose(folder: Path, wanted: str | None, transmits: dict[int, bool]) -> str
         return (to_users or list(pairs))[0]
     require(
         wanted in pairs,
-        f"Choose a transmitter and its receivers with trace.pair=, one of: {', '.join(to_users or pairs)}.",
+        "Choose a transmitter and its receivers with trace.pair=, one of: "
+        f"{', '.join(to_users or pairs)}.",
     )
     return str(wanted)

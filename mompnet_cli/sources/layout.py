@@ -26,7 +26,8 @@ def join_parts(arrays: Mapping[str, Array]) -> dict[str, Array]:
             if other and name in joined and real.kind in "fiu" and len(real.shape) > 1:
                 require(
                     real.shape == arrays[other].shape,
-                    f"{name} is {real.shape} and {other} is {arrays[other].shape}. They must match.",
+                    f"{name} is {real.shape} and {other} is {arrays[other].shape}. "
+                    "They must match.",
                 )
                 del joined[name]
                 joined[match[1] or match[4] or "observations"] = _complex(real, joined.pop(other))

@@ -51,7 +51,8 @@ def understand(
     batches = split_rows(np.arange(count), limits.batch_rows(tensor.shape[1:], assumed.memory_mb))
     say(f"Observations: {name} {tensor.array.shape}, read as {', '.join(tensor.axes)}")
     say(
-        f"Sizes: {count} observations, {bs} BS antennas, {ms} MS antennas, {subcarriers} subcarriers"
+        f"Sizes: {count} observations, {bs} BS antennas, {ms} MS antennas, "
+        f"{subcarriers} subcarriers"
     )
 
     frequencies = _numbers(arrays, "frequencies_hz", [(subcarriers,)])
@@ -67,7 +68,8 @@ def understand(
     missing, powers = _scan(tensor, batches, say)
     system = System(bs, ms, offsets, carrier, assumed.bs_spacing, assumed.ms_spacing, missing)
     say(
-        f"Antennas: {system.bs_spacing:g} wavelengths apart at the BS, {system.ms_spacing:g} at the MS"
+        f"Antennas: {system.bs_spacing:g} wavelengths apart at the BS, "
+        f"{system.ms_spacing:g} at the MS"
     )
     if variances is None:
         meter = NoiseMeter(system)
@@ -84,7 +86,8 @@ def understand(
         )
     snr = max(powers.mean() / max(variances.mean(), 1e-30 * powers.mean()) - 1, 1e-6)
     say(
-        f"Noise variance: {np.median(variances):.4g} ({origin}); mean SNR {10 * np.log10(snr):.1f} dB"
+        f"Noise variance: {np.median(variances):.4g} ({origin}); "
+        f"mean SNR {10 * np.log10(snr):.1f} dB"
     )
     return Measurements(Observations(system, tensor, variances, users, labels), truth, bs_position)
 
@@ -120,7 +123,8 @@ def _band(
     if frequencies is None:
         say(
             f"Frequencies: none given, so a carrier of {carrier / 1e9:g} GHz and a spacing of "
-            f"{assumed.pilot_spacing_hz / 1e3:g} kHz are assumed (carrier_hz, system.pilot_spacing_hz)"
+            f"{assumed.pilot_spacing_hz / 1e3:g} kHz are assumed (carrier_hz, "
+            "system.pilot_spacing_hz)"
         )
         return carrier, centred(count, assumed.pilot_spacing_hz)
     low, high = frequencies.min(), frequencies.max()
@@ -134,7 +138,8 @@ def _band(
     )
     if low <= (high - low) / max(count - 1, 1):
         say(
-            f"Frequencies: {low / 1e6:g} to {high / 1e6:g} MHz, taken as offsets from {carrier / 1e9:g} GHz (carrier_hz)"
+            f"Frequencies: {low / 1e6:g} to {high / 1e6:g} MHz, "
+            f"taken as offsets from {carrier / 1e9:g} GHz (carrier_hz)"
         )
         return carrier, frequencies
     carrier = assumed.carrier_hz or (low + high) / 2
@@ -155,7 +160,8 @@ def _users(arrays: Mapping[str, Array], count: int) -> tuple[list[str], np.ndarr
         arrays[key].read()
     require(
         arrays[key].size == count == max(arrays[key].shape, default=1),
-        f"user has shape {arrays[key].shape}, and there are {count} observations. Check it, and check axes=.",
+        f"user has shape {arrays[key].shape}, and there are {count} observations. Check it, "
+        "and check axes=.",
     )
     values = arrays[key].read().ravel()
     require(
@@ -186,7 +192,8 @@ def _channels(
     channels = Tensor.of(key, arrays[key], assumed.axes)
     require(
         channels.shape == observations.shape,
-        f"channels is {channels.array.shape} and the observations are {observations.array.shape}. They must match.",
+        f"channels is {channels.array.shape} and the observations are {observations.array.shape}. "
+        "They must match.",
     )
     return channels
 
@@ -219,7 +226,8 @@ def _scan(
     worst = np.where(heard, first_flaw, count).argmin()
     require(
         not heard[worst] or first_flaw[worst] == count,
-        f"Observation {first_flaw[worst]} has NaN or infinity on subcarrier {worst}, where others have "
+        f"Observation {first_flaw[worst]} has NaN or infinity on subcarrier {worst}, "
+        "where others have "
         "values. Only whole subcarriers may be missing: remove that observation, or check axes=.",
     )
     powers = np.concatenate(energies) / (np.prod(tensor.shape[1:3]) * heard.sum())
@@ -230,6 +238,7 @@ def _scan(
         )
     if not powers.all():
         say(
-            f"Notice: {(powers == 0).sum()} observations are zero throughout, and so are their estimates."
+            f"Notice: {(powers == 0).sum()} observations are zero throughout, "
+            "and so are their estimates."
         )
     return np.flatnonzero(~heard), powers

@@ -7,7 +7,7 @@ import numpy as np
 
 from mompnet_cli import limits
 from mompnet_cli.errors import require
-from mompnet_cli.physics.links import Links, Site, direction
+from mompnet_cli.physics.links import Links, direction
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 from mompnet_cli.sources.spreadsheet import read_sheet
 
@@ -21,7 +21,7 @@ COLUMNS = {
     "ms_azimuth_deg": (-360, 360),
     "ms_zenith_deg": (0, 180),
 }
-_SIGHT_TOLERANCE_M = 0.15  # An array's panels may stand this far from its stated position.
+_SIGHT_TOLERANCE_M = 0.25  # An array's panels may stand this far from its stated position.
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,10 @@ def read_path_table(path: Path, bs_position_m: np.ndarray | None) -> Imported:
         outside = (column < low) | (column > high)
         require(
             not outside.any(),
-            f"{path.name}, line {sheet.lines[outside.argmax()]}: {name} is {column[outside.argmax()]:g}, "
-            f"outside {low:g} to {high:g}. Check its unit (seconds; zenith in degrees from straight up).",
+            f"{path.name}, line {sheet.lines[outside.argmax()]}: "
+            f"{name} is {column[outside.argmax()]:g}, "
+            f"outside {low:g} to {high:g}. Check its unit (seconds; "
+            "zenith in degrees from straight up).",
         )
     numbers: dict[str, int] = {}
     for label, line in zip(sheet.columns["link"], sheet.lines, strict=True):
@@ -82,40 +84,37 @@ def read_path_table(path: Path, bs_position_m: np.ndarray | None) -> Imported:
         moved = stated & (np.abs(positions[link] - points).max(axis=1) > 1e-3)
         require(
             not moved.any(),
-            f"{path.name}, line {sheet.lines[moved.argmax()]}: this link has more than one position. "
+            f"{path.name}, line {sheet.lines[moved.argmax()]}: "
+            "this link has more than one position. "
             "Give each position a link of its own.",
         )
     links = links_from_rows(link, values, positions)
+    starts = _starts(links)
     if bs_position_m is None:
-        bs_position_m = _locate_bs(links)
+        bs_position_m = _locate_bs(starts)
     if bs_position_m is not None:
-        links = replace(links, line_of_sight=_sighted(links, Site(bs_position_m)))
+        misses = np.linalg.norm(starts - bs_position_m, axis=1)
+        links = replace(links, line_of_sight=misses < _SIGHT_TOLERANCE_M)
     return Imported(links, bs_position_m)
 
 
-def _earliest(links: Links) -> np.ndarray:
-    """The index of each link's first path to arrive."""
+def _starts(links: Links) -> np.ndarray:
+    """Where each link's earliest path would start if it were straight, (n, 3)."""
     owner = np.repeat(np.arange(len(links)), links.path_counts)
-    return np.lexsort((links.delays_s, owner))[np.cumsum(links.path_counts) - links.path_counts]
-
-
-def _locate_bs(links: Links) -> np.ndarray | None:
-    """Where most earliest paths start, if they were straight; None if they do not agree."""
-    first = _earliest(links)
+    first = np.lexsort((links.delays_s, owner))[np.cumsum(links.path_counts) - links.path_counts]
     lengths = SPEED_OF_LIGHT * links.delays_s[first, None]
-    starts = links.positions_m - lengths * direction(links.bs_angles_rad[first])
+    return links.positions_m - lengths * direction(links.bs_angles_rad[first])
+
+
+def _locate_bs(starts: np.ndarray) -> np.ndarray | None:
+    """The point on which most of `starts` agree; None if there are no positions."""
     starts = starts[np.isfinite(starts).all(axis=1)]
     if not len(starts):
         return None
-    near = np.linalg.norm(starts - np.median(starts, axis=0), axis=1) < 2 * _SIGHT_TOLERANCE_M
+    near = np.linalg.norm(starts - np.median(starts, axis=0), axis=1) < _SIGHT_TOLERANCE_M
     require(
         near.mean() >= 0.5,
         "The table has user positions, but its paths do not show where the base station is. "
         "Add bs_position=[x,y,z].",
     )
     return starts[near].mean(axis=0)
-
-
-def _sighted(links: Links, site: Site) -> np.ndarray:
-    lengths = SPEED_OF_LIGHT * links.delays_s[_earliest(links)]
-    return np.abs(lengths - site.sight(links.positions_m)[0]) < _SIGHT_TOLERANCE_M

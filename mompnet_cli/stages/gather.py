@@ -34,7 +34,8 @@ def run(config: Config) -> None:
     shown = [estimate for estimate in estimates if fnmatchcase(estimate.metric, pattern)]
     require(
         shown,
-        f"No metric matches gather.metric={pattern}. The jobs have {', '.join(names[2:8])} and more.",
+        f"No metric matches gather.metric={pattern}. "
+        f"The jobs have {', '.join(names[2:8])} and more.",
     )
     x_key = config.gather.x or ("snr_db" if "snr_db" in settings else next(iter(settings), None))
     require(
@@ -98,6 +99,7 @@ def _read_jobs(folder: Path) -> list[tuple[dict[str, str], dict[str, Any]]]:
         console.notice(f"Left out, because they have not finished: {', '.join(unfinished)}.")
     require(
         jobs,
-        f"{folder} holds no evaluated jobs. Run `mompnet run --multirun ...` with this run_dir first.",
+        f"{folder} holds no evaluated jobs. Run `mompnet run --multirun ...` with this run_dir "
+        "first.",
     )
     return jobs

@@ -48,7 +48,8 @@ def run(config: Config) -> None:
         position = np.zeros(3) if found.bs_position_m is None else found.bs_position_m
         place = placed(config, Place(Site(position), name=source.stem))
         console.say(
-            f"Geometry: BS at {place.site.position_m.tolist()} m, users at a height of {place.user_height_m:g} m"
+            f"Geometry: BS at {place.site.position_m.tolist()} m, "
+            f"users at a height of {place.user_height_m:g} m"
         )
         known = [
             n
@@ -66,7 +67,8 @@ def run(config: Config) -> None:
             channels = truth.channels[rows]
             require(
                 np.isfinite(channels[..., data.system.observed]).all(),
-                "channels holds NaN or infinity on observed subcarriers. Correct it or leave it out.",
+                "channels holds NaN or infinity on observed subcarriers. "
+                "Correct it or leave it out.",
             )
             return values, channels
 

@@ -28,7 +28,8 @@ def run(config: Config) -> None:
         wholes[whole.recipe] = whole
     require(
         len(wholes) == len(totals) == 1,
-        f"The shards in {config.folder} come from traces with different settings. Remove the stray ones.",
+        f"The shards in {config.folder} come from traces with different settings. "
+        "Remove the stray ones.",
     )
     lacking = [str(shard) for shard in range(totals.pop()) if shard not in shards]
     require(not lacking, f"Shards are missing. Trace trace.shard={','.join(lacking)} first.")

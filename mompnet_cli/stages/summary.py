@@ -75,7 +75,8 @@ def _print_localization(scores: dict[str, Any]) -> None:
     if "uncertainty" in learned:
         within = learned["uncertainty"]
         console.say(
-            f"Errors within 1 and 2 stated uncertainties: {within['within_1']:.0%} and {within['within_2']:.0%}."
+            "Errors within 1 and 2 stated uncertainties: "
+            f"{within['within_1']:.0%} and {within['within_2']:.0%}."
         )
     if "confidence" in learned:
         console.say(f"Line of sight told correctly: {learned['confidence']['accuracy']:.0%}.")

@@ -66,7 +66,8 @@ def _source(config: Config) -> Path:
     source = SHIPPED_TRACE if config.source == "shipped" else Path(str(config.source)).expanduser()
     require(
         source.exists(),
-        f"There is no {source}. source= takes a CSV path table, a DeepMIMO folder, a paths.h5 or `shipped`.",
+        f"There is no {source}. source= takes a CSV path table, a DeepMIMO folder, "
+        "a paths.h5 or `shipped`.",
     )
     return source
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from mompnet_cli import console
 from mompnet_cli.config.schema import Config
-from mompnet_cli.evaluation.nmse import decibels
 from mompnet_cli.learning.anchors import apply_anchors
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.trainer import Trainer

@@ -155,7 +155,8 @@ def open_file(path: Path, kind: str) -> h5py.File:
     """Open a file of ours for reading, with no lock, after checking its kind and version."""
     require(
         path.is_file(),
-        f"There is no {path}. Run `{_MADE_BY.get(kind, 'mompnet reproduce')}` first, or check the path.",
+        f"There is no {path}. Run `{_MADE_BY.get(kind, 'mompnet reproduce')}` first, "
+        "or check the path.",
     )
     with parsing(path):
         file = h5py.File(path, "r", locking=False)

@@ -44,10 +44,25 @@ def run_all(run: Config, folder: Path) -> None:
         )
         oversampling = {"oversampling": model.recovery.oversampling}
         studies: list[tuple[str, Callable[[], Study], dict, dict]] = [
-            ("angle_delay", partial(_angle_delay, run, trial, channels, model), {}, {"model": identity}),
-            ("mod", partial(_mod, run, dataset, channels, model), oversampling | {k: v for k, v in settings.items() if k.startswith(("mod", "omp"))}, {}),
-            ("cost", partial(_cost, run, dataset, channels), {"oversamplings": settings["oversamplings"]}, {}),
-        ]  # fmt: skip
+            (
+                "angle_delay",
+                partial(_angle_delay, run, trial, channels, model),
+                {},
+                {"model": identity},
+            ),
+            (
+                "mod",
+                partial(_mod, run, dataset, channels, model),
+                oversampling | {k: v for k, v in settings.items() if k.startswith(("mod", "omp"))},
+                {},
+            ),
+            (
+                "cost",
+                partial(_cost, run, dataset, channels),
+                {"oversamplings": settings["oversamplings"]},
+                {},
+            ),
+        ]
         console.say("\nstudies")
         for name, study, config, inputs in studies:
             path, origin = (

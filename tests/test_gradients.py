@@ -1,0 +1,82 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from backpropagation import full_gradients
+from helpers import SYSTEM, plant
+
+from mompnet_cli.learning.model import from_vectors, to_vectors
+from mompnet_cli.learning.network import MOMPnet
+from mompnet_cli.physics.channels import Multipath, path_responses, synthesize
+from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
+from mompnet_cli.recovery.estimator import Estimator
+from mompnet_cli.recovery.settings import Recovery
+
+PLANTED = plant(2, seed=3)
+# Somewhere that is neither nominal nor true, with every kind of parameter in play.
+MILD = ArrayImpairments(amplitude_spread=0.1, phase_spread_rad=0.1, position_spread=0.05)
+HARDWARE = Impairments(MILD, MILD, 200).apply(SYSTEM.nominal(2), np.random.default_rng(9))
+ESTIMATOR = Estimator(SYSTEM, HARDWARE, Recovery(max_atoms=4), workload=1)
+
+
+@pytest.fixture(scope="module")
+def found():
+    evidence = MOMPnet(ESTIMATOR, (0, 1, 2)).evidence(*PLANTED.everything)[1]
+    return ESTIMATOR(*PLANTED.everything)[1], [-2 * evidence[axis].descent for axis in range(3)]
+
+
+def cost(vectors, fit):
+    """Σ ‖y - ĥ‖² / ‖y‖² on a fixed support, solving for the gains afresh."""
+    factors = path_responses(SYSTEM, from_vectors(vectors), fit.coordinates, PLANTED.data.users)
+    atoms = np.einsum("nkb,nkm,nks->nbmsk", *factors).reshape(2, 1024, -1)
+    pairs = zip(atoms, PLANTED.data.values.reshape(2, -1).astype(complex), strict=True)
+    return sum(np.linalg.lstsq(a, y)[1][0] / np.vdot(y, y).real for a, y in pairs)
+
+
+def test_gradients_match_finite_differences(found):
+    fit, gradients = found
+    for axis, gradient in enumerate(gradients):
+        expected, step = np.zeros_like(gradient), 1e-6 if axis < 2 else 1e-2
+        for index in np.ndindex(gradient.shape):
+            up, down = to_vectors(HARDWARE), to_vectors(HARDWARE)
+            up[axis][index] += step
+            down[axis][index] -= step
+            expected[index] = (cost(up, fit) - cost(down, fit)) / (2 * step)
+        assert np.linalg.norm(gradient - expected) < 1e-3 * np.linalg.norm(expected)
+
+
+def test_gradients_match_backpropagation_through_the_unfolded_network(found):
+    expected = full_gradients(SYSTEM, HARDWARE, *PLANTED.everything, max_atoms=4)
+    for gradient, reference in zip(found[1], expected, strict=True):
+        assert np.linalg.norm(gradient - reference) < 1e-3 * np.linalg.norm(reference)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_normal_equations_are_those_of_a_numerical_jacobian(axis):
+    estimator, row = (
+        replace(ESTIMATOR, recovery=Recovery(max_atoms=2)),
+        PLANTED.data.read(np.array([0])),
+    )
+    fit, y = estimator(*row)[1], row[0].ravel().astype(complex)
+    evidence = MOMPnet(estimator, (0, 1), second_order=True).evidence(*row)[1][axis]
+    size = evidence.descent.shape[1]
+
+    def channel(change):
+        vectors = to_vectors(HARDWARE)
+        vectors[axis][0] += change[:size]
+        gains = fit.gains * (1 + change[size : size + 2] + 1j * change[size + 2 : size + 4])
+        paths = Multipath(gains, fit.coordinates + change[size + 4 :].reshape(2, 3), fit.counts)
+        return synthesize(SYSTEM, from_vectors(vectors), paths, row[2]).ravel().view(float)
+
+    jacobian = np.column_stack(
+        [(channel(d) - channel(-d)) / 2e-6 for d in 1e-6 * np.eye(size + 10)]
+    )
+    own, paths = jacobian[:, :size], jacobian[:, size:]
+    free = own - paths @ np.linalg.lstsq(paths, own)[0]
+    residual = y.view(float) - channel(np.zeros(size + 10))
+    weight = 2 * y.size / (residual @ residual)
+    for ours, expected in [
+        (evidence.curvature[0], free.T @ free),
+        (evidence.descent[0], free.T @ residual),
+    ]:
+        assert np.linalg.norm(ours - weight * expected) < 0.01 * np.linalg.norm(weight * expected)

@@ -1,0 +1,115 @@
+import os
+import resource
+import signal
+import subprocess
+import time
+
+import h5py
+import numpy as np
+import pytest
+from helpers import COMMAND, mompnet, refusal, shell, stored
+
+from mompnet_cli.storage import atomic
+from mompnet_cli.storage.lock import exclusive
+
+
+def interrupt(command, folder, overrides, checkpoint, signal_number):
+    """Start a real process, and signal it once it has saved some progress."""
+    arguments = [
+        *COMMAND,
+        command,
+        "experiment=tiny",
+        f"run_dir={folder}",
+        "checkpoint_s=0",
+        *overrides,
+    ]
+    with subprocess.Popen(
+        arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    ) as process:
+        while not (folder / checkpoint).exists():
+            assert process.poll() is None, process.stderr.read()
+            time.sleep(0.01)
+        process.send_signal(signal_number)
+        return process.communicate()[1], process.returncode
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "signal_number", "code"),
+    [("gauss_newton", signal.SIGKILL, -9), ("adam", signal.SIGTERM, 130)],
+)
+def test_resumed_training_ends_with_the_same_model(optimizer, signal_number, code, run_dir, capsys):
+    overrides = [f"train.optimizer={optimizer}", "train.batch_size=2", "train.epochs=4"]
+    mompnet("train", run_dir, *overrides)
+    unbroken = (run_dir / "model.h5").read_bytes()
+    errors, returned = interrupt("train", run_dir, overrides, "model.checkpoint.h5", signal_number)
+    assert returned == code and "Traceback" not in errors
+    assert (run_dir / "model.h5").read_bytes() == unbroken
+
+    expected = [
+        stored(run_dir / "model.h5", name) for name in ("hardware/bs_gains", "history/loss")
+    ]
+    mompnet("train", run_dir, *overrides)
+    assert "Resuming from step" in capsys.readouterr().out
+    for name, values in zip(("hardware/bs_gains", "history/loss"), expected, strict=True):
+        np.testing.assert_array_equal(stored(run_dir / "model.h5", name), values)
+    assert not (run_dir / "model.checkpoint.h5").exists()
+
+
+def test_a_killed_trace_resumes(finished_run, tmp_path, capsys):
+    overrides = ["trace.receivers_per_call=6"]
+    interrupt("trace", tmp_path, overrides, "paths.checkpoint.h5", signal.SIGKILL)
+    mompnet("trace", tmp_path, *overrides)
+    assert "Resuming with" in capsys.readouterr().out
+    np.testing.assert_array_equal(
+        *(stored(f / "paths.h5", "links/position") for f in (tmp_path, finished_run))
+    )
+
+
+def test_two_runs_cannot_share_a_folder(run_dir):
+    with exclusive(run_dir):
+        result = shell("export", f"run_dir={run_dir}")
+    assert result.returncode == 1 and f"Another run (process {os.getpid()}" in result.stderr
+
+
+@pytest.mark.parametrize("limit", [3_000, 300_000])
+def test_a_disk_that_fills_leaves_the_earlier_file_whole(limit, run_dir):
+    before = {file.name: file.read_bytes() for file in run_dir.iterdir()}
+    result = shell(
+        "impair", "experiment=tiny", f"run_dir={run_dir}", "seed=5",
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+    )  # fmt: skip
+    assert result.returncode == 1 and result.stderr.startswith("Error: Cannot write")
+    assert len(result.stderr.splitlines()) == 1
+    assert {file.name: file.read_bytes() for file in run_dir.iterdir()} == before
+
+
+def test_a_data_set_too_large_for_the_disk_is_refused_at_once(run_dir, capsys, monkeypatch):
+    usage = atomic.shutil.disk_usage(run_dir)._replace(free=1000)
+    monkeypatch.setattr(atomic.shutil, "disk_usage", lambda _: usage)
+    assert "Free some space" in refusal(capsys, "impair", run_dir)
+
+
+def test_a_read_only_folder_is_named(run_dir):
+    # Root writes anywhere until it gives up the capability to.
+    drop = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"] * (
+        os.geteuid() == 0
+    )
+    run_dir.chmod(0o555)
+    result = subprocess.run(
+        [*drop, *COMMAND, "export", f"run_dir={run_dir}"], capture_output=True, text=True
+    )
+    run_dir.chmod(0o755)
+    assert result.returncode == 1 and "read-only" in result.stderr
+
+
+def test_a_diverged_run_keeps_the_earlier_model(run_dir, capsys):
+    before = (run_dir / "model.h5").read_bytes()
+    assert "diverged" in refusal(
+        capsys, "train", run_dir, "train.optimizer=adam", "train.learning_rate=1e300"
+    )
+    assert (run_dir / "model.h5").read_bytes() == before
+
+
+def test_files_open_without_taking_a_lock(run_dir):
+    with h5py.File(run_dir / "paths.h5", "r+", locking=True):
+        assert shell("impair", "experiment=tiny", f"run_dir={run_dir}").returncode == 0

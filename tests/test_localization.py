@@ -1,0 +1,126 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import SYSTEM, plant
+
+from mompnet_cli.evaluation.inference import inference
+from mompnet_cli.evaluation.localization import Prior, Status, locate
+from mompnet_cli.evaluation.location_scores import location_errors, score_locations
+from mompnet_cli.learning.anchors import apply_anchors
+from mompnet_cli.learning.model import Anchoring, Model
+from mompnet_cli.physics.aperture import Aperture
+from mompnet_cli.physics.channels import Multipath, synthesize, white_noise
+from mompnet_cli.physics.links import Site
+from mompnet_cli.physics.observations import Anchors, Observations
+from mompnet_cli.recovery.settings import Recovery
+
+SITE = Site(np.array([10.0, -5, 12]), yaw_rad=0.5)
+HARDWARE = plant(1).hardware
+MODEL = Model(
+    SYSTEM, ["0", "1"], HARDWARE, Recovery("offgrid", max_atoms=10), Anchoring(0, np.zeros((2, 2)))
+)
+BEARINGS = np.linspace(-0.5, 1.5, 40)
+RADII = np.random.default_rng(0).uniform(20, 80, 40)
+POSITIONS = np.column_stack(
+    [10 + RADII * np.cos(BEARINGS), -5 + RADII * np.sin(BEARINGS), np.full(40, 2.0)]
+)
+
+
+def observe(extra_m=0.0, loss=1.0, cosines=None):
+    """One path to each position, `extra_m` longer than the straight line."""
+    offsets = POSITIONS - SITE.position_m
+    ranges = np.linalg.norm(offsets, axis=1)
+    cosines = offsets @ [-np.sin(0.5), np.cos(0.5), 0] / ranges if cosines is None else cosines
+    ranges = ranges + extra_m
+    coordinates = np.column_stack([cosines, np.zeros(40), ranges / SYSTEM.max_range_m])
+    paths, users = (
+        Multipath((loss / ranges + 0j)[:, None], coordinates[:, None], np.ones(40, int)),
+        np.arange(40) % 2,
+    )
+    values = synthesize(SYSTEM, HARDWARE, paths, users) + white_noise(
+        (40, *SYSTEM.shape), 1e-6, np.random.default_rng(1)
+    )
+    return Observations(SYSTEM, values, np.full(40, 1e-6), users, MODEL.labels)
+
+
+def located(data, model=MODEL, **prior):
+    direct = inference(model, data, 1024, 10**6)(*data.read(np.arange(40))).direct
+    return locate(direct, model, SITE, Prior(height_m=2, **prior))
+
+
+def only(row, value, otherwise=0.0):
+    return np.where(np.arange(40) == row, value, otherwise)
+
+
+def test_users_are_located_and_the_uncertainty_holds():
+    found = located(observe())
+    scores = score_locations(found, POSITIONS, np.ones(40, bool))
+    assert scores["los"]["fix_rate"] == 1 and scores["los"]["p90_m"] < 0.05
+    assert scores["uncertainty"]["within_2"] > 0.9 and np.median(found.uncertainty_m) < 0.1
+    assert found.confidence.min() > 0.9 and np.isnan(found.chosen).all()
+
+
+def test_a_sector_picks_between_the_mirror_candidates():
+    np.testing.assert_allclose(
+        located(observe(), sector_deg=[-60, 110]).chosen, POSITIONS, atol=0.2
+    )
+    assert (located(observe(), sector_deg=[118, 119]).status == Status.OUT_OF_SECTOR).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "status"),
+    [
+        ({"extra_m": only(7, SYSTEM.max_range_m)}, Status.WRAPPED),
+        ({"extra_m": only(7, 5 - np.hypot(RADII[7], 10))}, Status.IMPOSSIBLE),
+        ({"loss": only(7, 0, 1)}, Status.NO_PATH),
+    ],
+)
+def test_what_cannot_be_located_has_no_fix(change, status):
+    found = located(observe(**change))
+    assert (
+        found.status[7] == status
+        and np.isnan(found.candidates[7]).all()
+        and found.confidence[7] < 0.3
+    )
+    assert (np.delete(found.status, 7) == Status.FIX).all()
+
+
+def test_a_reflection_has_low_confidence():
+    assert located(observe(only(7, 15), only(7, 0.4, 1))).confidence[7] < 0.1
+
+
+def biased(estimator):
+    bs = HARDWARE.bs
+    blind = Aperture(bs.gains * np.exp(0.25j * bs.positions), 1.04 * bs.positions, bs.coupling)
+    return replace(
+        MODEL,
+        hardware=replace(HARDWARE, bs=blind),
+        anchoring=None,
+        recovery=Recovery(estimator, max_atoms=10),
+    )
+
+
+def anchored(model, data, rows):
+    return apply_anchors(model, data, Anchors(np.array(rows), POSITIONS[rows]), SITE, 1024)
+
+
+@pytest.mark.parametrize(("estimator", "limit_m"), [("offgrid", 0.03), ("paper", 0.7)])
+def test_anchors_remove_the_stretch_and_the_ramp(estimator, limit_m):
+    data, before = observe(), biased(estimator)
+    after, messages = anchored(before, data, [1, 10, 20, 30, 38])
+    errors = [
+        np.median(location_errors(located(data, model), POSITIONS)) for model in (before, after)
+    ]
+    assert not messages and after.anchor_count == 5
+    assert errors[0] > 1.5 and errors[1] < limit_m
+
+
+def test_bad_anchors_are_reported():
+    model, messages = anchored(biased("offgrid"), observe(only(10, 20)), [1, 10, 20, 30])
+    assert model.anchor_count == 3 and "Anchor 10 left out: no line of sight" in messages[0]
+    askew = SITE.sight(POSITIONS)[1] + only(20, 0.3)
+    model, messages = anchored(biased("offgrid"), observe(cosines=askew), [1, 10, 20, 30])
+    assert model.anchor_count == 3 and "Anchor 20 left out: its direction" in messages[0]
+    model, messages = anchored(biased("offgrid"), observe(), [19, 20, 21])
+    assert model.anchoring is None and "too close in angle" in messages[0]

@@ -1,0 +1,95 @@
+import os
+
+import numpy as np
+from helpers import SYSTEM, mompnet, refusal, shell, stored
+
+from mompnet_cli.physics.channels import synthesize
+from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
+from mompnet_cli.physics.links import Site
+from mompnet_cli.resources import SCENES, SHIPPED_TRACE
+from mompnet_cli.sources.raytracer import RayTracer, Solver, load_sionna
+from mompnet_cli.storage.paths import read_trace
+
+COURTYARD = SCENES / "courtyard" / "courtyard.xml"
+
+
+def test_our_channel_is_sionnas_own_with_real_arrays_at_both_ends():
+    site, yaws = Site(np.array([-4.0, 2, 8]), yaw_rad=0.4), np.array([0.7, 2.9, 5.0])
+    positions = np.array([[5, 9, 1.5], [12, -9, 1.5], [-15, -10, 1.5]])
+    tracer = RayTracer(COURTYARD, 28e9, site.position_m)
+    links = tracer.trace(positions, yaws, Solver(rays=30_000, max_depth=2))
+    assert links.line_of_sight.tolist() == [True, False, True]
+    moved = ArrayImpairments(gains=False, coupling=False)
+    hardware = Impairments(moved, moved).apply(SYSTEM.nominal(), np.random.default_rng(0))
+    ours = synthesize(SYSTEM, hardware, links.multipath(SYSTEM, site), np.zeros(3, int))
+
+    rt, scene = load_sionna(), tracer.scene
+    pattern = scene.tx_array.antenna_pattern
+    scene.tx_array, scene.rx_array = (
+        rt.AntennaArray(pattern, np.outer([0, 1, 0], array.positions[0]))
+        for array in (hardware.bs, hardware.ms)
+    )
+    scene.get("bs").orientation = [site.yaw_rad, 0, 0]
+    for receiver, yaw in zip(scene.receivers.values(), yaws, strict=True):
+        receiver.orientation = [float(yaw), 0, 0]
+    paths = rt.PathSolver()(scene, max_depth=2, samples_per_src=30_000, refraction=False, seed=0)
+    response = paths.cfr(SYSTEM.offsets_hz.tolist(), normalize_delays=False, out_type="numpy")
+    theirs = response[:, :, 0, :, 0].transpose(0, 2, 1, 3)
+    # Sionna rotates by the carrier in single precision, which is good to about 1e-3 rad here.
+    assert np.linalg.norm(ours - theirs) < 3e-3 * np.linalg.norm(theirs)
+
+
+def test_direct_paths_have_the_length_and_loss_of_free_space():
+    trace = read_trace(SHIPPED_TRACE)
+    links = trace.links.take(np.flatnonzero(trace.links.line_of_sight))
+    paths = links.multipath(SYSTEM, trace.place.site)
+    first = (
+        np.arange(len(links)),
+        np.where(paths.present, paths.coordinates[..., 2], np.inf).argmin(1),
+    )
+    ranges, cosines = trace.place.site.sight(links.positions_m)
+    np.testing.assert_allclose(
+        paths.coordinates[first][:, 2] * SYSTEM.max_range_m, ranges, atol=1e-3
+    )
+    np.testing.assert_allclose(paths.coordinates[first][:, 0], cosines, atol=1e-4)
+    np.testing.assert_allclose(
+        np.abs(paths.gains[first]), SYSTEM.wavelength_m / (4 * np.pi * ranges), rtol=1e-3
+    )
+    assert len(trace.links) == 1500 and SHIPPED_TRACE.stat().st_size < 2e6
+
+
+def test_shards_merge_into_the_whole_trace(finished_run, tmp_path, capsys):
+    mompnet("trace", tmp_path, "trace.shards=2", "trace.shard=1")
+    assert "trace.shard=0" in refusal(capsys, "merge", tmp_path)
+    mompnet("trace", tmp_path, "trace.shards=2", "trace.shard=0")
+    mompnet("merge", tmp_path)
+    merged, whole = (
+        stored(folder / "paths.h5", "links/position") for folder in (tmp_path, finished_run)
+    )
+    np.testing.assert_array_equal(merged, whole)
+
+
+def test_a_users_own_scene_is_traced_or_refused(tmp_path, capsys):
+    mompnet(
+        "trace",
+        tmp_path,
+        "scene=custom",
+        f"scene.file={COURTYARD}",
+        "bs_position=[0,0,5]",
+        "scene.radius_m=9",
+        "trace.links=4",
+    )
+    positions = stored(tmp_path / "paths.h5", "links/position")
+    assert len(positions) == 4 and np.hypot(*positions.T[:2]).max() < 9
+    (tmp_path / "bad.xml").write_text("<scene")
+    assert "Mitsuba XML" in refusal(capsys, "trace", tmp_path, f"scene.file={tmp_path / 'bad.xml'}")
+
+
+def test_without_llvm_the_error_names_the_way_out(tmp_path):
+    no_llvm = os.environ | {
+        "DRJIT_LIBLLVM_PATH": str(tmp_path / "absent.so"),
+        "CUDA_VISIBLE_DEVICES": "",
+    }
+    result = shell("trace", f"run_dir={tmp_path}", env=no_llvm)
+    assert result.returncode == 1 and "Traceback" not in result.stderr
+    assert "install llvm" in result.stderr and "source=shipped" in result.stderr

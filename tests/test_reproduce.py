@@ -1,0 +1,60 @@
+import base64
+import re
+
+from helpers import metrics, mompnet
+
+from mompnet_cli.sources import raytracer
+
+FIGURES = [
+    "angle_delay",
+    "nmse",
+    "parameters",
+    "localization",
+    "mod_vs_size",
+    "mod_vs_snr",
+    "nmse_vs_snr",
+    "localization_cdf",
+]
+
+
+def test_the_whole_reproduction_runs_and_is_not_repeated(tmp_path):
+    mompnet("reproduce", tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    embedded = {
+        base64.b64decode(image)
+        for image in re.findall(r'src="data:image/png;base64,([^"]+)"', page)
+    }
+    assert embedded == {(tmp_path / "figures" / f"{name}.png").read_bytes() for name in FIGURES}
+    assert all(
+        (tmp_path / "figures" / f"{name}.pdf").read_bytes().startswith(b"%PDF") for name in FIGURES
+    )
+    assert "http" not in re.sub(r'src="data:[^"]+"', "", page)
+    assert (
+        f"{metrics(tmp_path / 'offgrid_15db_seed0')['nmse_db']['learned']['pooled']:.1f} dB" in page
+    )
+    assert "| 34 | exactly 130 | **Not reproduced.**" in (tmp_path / "claims.md").read_text()
+
+    def written():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.h5")}
+
+    before = written()
+    (tmp_path / "figures" / "nmse.png").unlink()
+    mompnet("reproduce", tmp_path, "reproduce.mod_sizes=[20,100]")
+    assert [path.name for path, time in written().items() if time != before[path]] == ["mod.h5"]
+    assert (tmp_path / "figures" / "nmse.png").exists()
+
+
+def test_without_the_ray_tracer_it_goes_on_with_the_shipped_trace(tmp_path, monkeypatch, capsys):
+    def unavailable():
+        raise raytracer.RayTracerUnavailable("No LLVM.")
+
+    monkeypatch.setattr(raytracer, "load_sionna", unavailable)
+    mompnet(
+        "reproduce",
+        tmp_path,
+        "reproduce.draws=1",
+        "reproduce.snrs_db=[5]",
+        "reproduce.mod_sizes=[20]",
+    )
+    for text in (capsys.readouterr().out, (tmp_path / "report.html").read_text()):
+        assert "could not start, so the paths are the shipped" in text

@@ -1,0 +1,113 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import SYSTEM, plant
+
+from mompnet_cli.errors import InputError
+from mompnet_cli.evaluation.parameters import parameter_errors
+from mompnet_cli.learning.model import Model, to_vectors
+from mompnet_cli.learning.settings import PARAMETERS, Training
+from mompnet_cli.learning.trainer import Trainer
+from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
+from mompnet_cli.physics.system import MS, System, centred
+from mompnet_cli.recovery.estimator import Estimator
+from mompnet_cli.recovery.settings import Recovery
+
+PLANTED = plant(200, seed=2)
+
+
+def trainer(planted=PLANTED, estimator="paper", rows=None, origin=None, **settings):
+    data = planted.data
+    origin = origin or Model.nominal(data.system, data.labels, Recovery(estimator, max_atoms=10))
+    rows = np.arange(len(data)) if rows is None else rows
+    return Trainer(data, rows, origin, Training(**{"max_atoms": 10, "batch_size": 50} | settings))
+
+
+def gap_db(model, planted=PLANTED):
+    """How much worse than the true hardware the model estimates."""
+    batch = planted.data.read(np.arange(64))
+    errors = [
+        np.linalg.norm(
+            Estimator(SYSTEM, hardware, model.recovery)(*batch)[0] - planted.channels[:64]
+        )
+        for hardware in (model.hardware, planted.hardware)
+    ]
+    return 20 * np.log10(errors[0] / errors[1])
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"optimizer": "adam"},
+        {"estimator": "offgrid"},
+        {"batch_size": 1, "epochs": 2, "shuffle": False},
+        {"batch_size": 1, "epochs": 3, "optimizer": "adam"},
+    ],
+    ids=str,
+)
+def test_training_finds_the_planted_hardware(settings):
+    training = trainer(**settings)
+    model = training.train()
+    assert gap_db(training.origin) > 5 and gap_db(model) < 1
+    errors = parameter_errors(model.hardware.bs, PLANTED.hardware.bs, wavelength_m=1)
+    assert errors["gain_mae_aligned"] < 0.005 and errors["position_mae_aligned_m"] < 0.004
+    assert errors["coupling_error"] < 0.01
+
+
+def test_every_impairment_can_be_learned_at_once():
+    planted = plant(200, impairments=Impairments(ms=ArrayImpairments(), clock_offset_ppm=20))
+    model = trainer(planted, learn=list(PARAMETERS)).train()
+    assert gap_db(model, planted) < 1
+    np.testing.assert_allclose(model.hardware.ms.coupling, planted.hardware.ms.coupling, atol=0.01)
+
+
+@pytest.mark.parametrize("optimizer", ["gauss_newton", "adam"])
+def test_an_observation_moves_only_its_own_user(optimizer):
+    training = trainer(optimizer=optimizer, batch_size=1, shuffle=False, epochs=2)
+    before = training.step(training.step(training.start()))  # Both users have momentum now.
+    after = training.step(before)  # An observation of user 0.
+    assert (after.hardware.ms.positions[0] != before.hardware.ms.positions[0]).all()
+    assert (after.hardware.bs.positions != before.hardware.bs.positions).all()
+    np.testing.assert_array_equal(
+        after.hardware.ms.to_vector()[1], before.hardware.ms.to_vector()[1]
+    )
+    for name, state in after.optimizer[MS].items():
+        np.testing.assert_array_equal(state[1], before.optimizer[MS][name][1])
+
+
+def test_only_what_is_named_is_learned():
+    training = trainer(optimizer="adam", learn=["bs_coupling", "clock_offset"])
+    start = training.start()
+    moved = [
+        a != b
+        for a, b in zip(
+            to_vectors(training.step(start).hardware), to_vectors(start.hardware), strict=True
+        )
+    ]
+    assert np.flatnonzero(moved[0]).tolist() == [24, 25] and not moved[1].any() and moved[2].all()
+
+
+def test_the_default_learns_the_papers_130_numbers():
+    assert (
+        trainer(plant(10, system=System(16, 8, centred(128, 1.44e6)), users=10)).parameter_count
+        == 130
+    )
+
+
+def test_one_more_observation_does_not_undo_an_earlier_model():
+    earlier = trainer().train()
+    newcomer = replace(PLANTED, data=replace(PLANTED.data, labels=["0", "new"]))
+    later = trainer(newcomer, rows=np.array([1]), origin=earlier, epochs=1).train()
+    assert later.labels == ["0", "new", "1"]
+    assert gap_db(later.for_users(["0", "1"])) < 1
+    assert (later.hardware.ms.positions[1] != SYSTEM.nominal().ms.positions).all()
+
+
+def test_divergence_is_an_error():
+    with pytest.raises(InputError, match="diverged at step 1"):
+        trainer(optimizer="adam", learning_rate=1e300).train()
+    broken = replace(PLANTED.data, noise_variances=np.full(200, np.nan))
+    with pytest.raises(InputError, match="not finite"):
+        trainer(replace(PLANTED, data=broken)).train()
