@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
+from mompnet_cli.recovery import devices
+
 conj = tf.math.conj
 
 
@@ -72,7 +74,9 @@ def contract_except(tensors: tf.Tensor, factors: Sequence[tf.Tensor], kept: int)
 
 
 def set_row(matrix: tf.Tensor, index: tf.Tensor, row: tf.Tensor) -> tf.Tensor:
-    return tf.where((tf.range(matrix.shape[0]) == index)[:, None], row, matrix)
+    if devices.has_gpu():  # A scatter does not vectorize over a batch.
+        return tf.where((tf.range(matrix.shape[0]) == index)[:, None], row, matrix)
+    return tf.tensor_scatter_nd_update(matrix, [[index]], row[None])
 
 
 def solve(matrix: tf.Tensor, right: tf.Tensor, count: tf.Tensor) -> tf.Tensor:

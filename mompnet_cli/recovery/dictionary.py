@@ -6,7 +6,8 @@ import numpy as np
 import tensorflow as tf
 
 from mompnet_cli.physics.aperture import Aperture
-from mompnet_cli.recovery.algebra import argmax, conj, inner, power, product
+from mompnet_cli.recovery.algebra import argmax, conj, power, product
+from mompnet_cli.recovery.planar import Planar
 
 
 class Dictionary(NamedTuple):
@@ -42,16 +43,16 @@ class Dictionary(NamedTuple):
         return tf.gather(self.atoms, index)
 
     def correlate(self, signals: tf.Tensor) -> tf.Tensor:
-        """⟨atom, signal⟩ for (M, N) signals, as (M, A), up to a fixed phase for each atom."""
-        count, length = self.atoms.shape
+        """⟨atom, signal⟩ for (M, N) signals, as (M, A), up to a scale and each atom's phase."""
+        count = self.atoms.shape[0]
         if self.fft_inputs is None:
             if signals.shape[0] == 1:
-                return inner(self.atoms, signals[0])[None]
+                return conj(Planar.of(self.atoms).along(signals[0]))[None]
             return product(signals, conj(tf.transpose(self.atoms)))
         if self.fft_inputs.shape[0]:
             signals = tf.gather(tf.pad(signals, [[0, 0], [0, 1]]), self.fft_inputs, axis=1)
         padded = tf.pad(signals, [[0, 0], [0, count - signals.shape[1]]])
-        return tf.signal.ifft(padded) * (count / length**0.5)
+        return tf.signal.ifft(padded)
 
     def best_for(self, signal: tf.Tensor) -> tf.Tensor:
         """The index of the atom that holds most of `signal` (N,)."""

@@ -109,7 +109,7 @@ def _empty_state(slots: int, lengths: list[int], energy: tf.Tensor) -> _State:
 def _residual_covariance(covariance: tf.Tensor, state: _State) -> tf.Tensor:
     """A matrix whose Hermitian part is R Rᴴ along the first dimension, from Y Yᴴ."""
     scaled = single(state.support.gains)[:, None] * state.factors[0].complex()
-    partners = 2 * state.signatures - product(state.rest_gram, scaled)
+    partners = 2 * state.signatures - Planar.of(scaled).mix(state.rest_gram)
     return covariance - product(tf.transpose(scaled), conj(partners))
 
 
@@ -118,8 +118,7 @@ def _along_first(matrix: Planar, state: _State, atom: tf.Tensor) -> tf.Tensor:
     first, *middle, last = state.factors
     weights = single(state.support.gains) * first.along(atom)
     columns = weights[:, None] * outer_rows([m.complex() for m in middle], weights.shape[0])
-    whole = Planar.of(tf.reshape(matrix.combine(conj(atom)), (columns.shape[1], -1)))
-    return tf.reshape(whole.minus_outer(columns, last.complex()).complex(), (-1,))
+    return matrix.combine(conj(atom)) - tf.reshape(last.mix(tf.transpose(columns)), (-1,))
 
 
 def _add_atom(

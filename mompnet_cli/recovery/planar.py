@@ -35,10 +35,18 @@ class Planar(NamedTuple):
     def combine(self, weights: tf.Tensor) -> tf.Tensor:
         """Σ_m weights[m] row_m. With fewer weights than rows, each takes a block of rows."""
         blocks = tf.reshape(self.parts, (weights.shape[0], -1))
-        sums = tf.matmul(tf.stack([real(weights), imag(weights)]), blocks)
-        sums = tf.reshape(sums, (2, -1, 2, self.parts.shape[1] // 2))
-        result = tf.complex(sums[0, :, 0] - sums[1, :, 1], sums[0, :, 1] + sums[1, :, 0])
-        return tf.reshape(result, (-1,))
+        return tf.reshape(self._sums(weights[None], blocks), (-1,))
+
+    def mix(self, weights: tf.Tensor) -> tf.Tensor:
+        """weights @ this matrix, for a few rows of `weights` (K, M)."""
+        return self._sums(weights, self.parts)[:, 0]
+
+    def _sums(self, weights: tf.Tensor, blocks: tf.Tensor) -> tf.Tensor:
+        sums = tf.matmul(tf.concat([real(weights), imag(weights)], 0), blocks)
+        sums = tf.reshape(sums, (2, weights.shape[0], -1, 2, self.parts.shape[1] // 2))
+        return tf.complex(
+            sums[0, ..., 0, :] - sums[1, ..., 1, :], sums[0, ..., 1, :] + sums[1, ..., 0, :]
+        )
 
     def along(self, vectors: tf.Tensor) -> tf.Tensor:
         """⟨vector, row_m⟩ for one vector (N,) as (M,), or for several (K, N) as (K, M)."""

@@ -119,20 +119,24 @@ def refine(
     """
     *leading, last = dictionaries
 
-    def propose(indices: tf.Tensor) -> tuple[Pick, tf.Tensor]:
-        pick = Pick(indices, residual.along_last(last.atom(indices[-1])))
-        proposal, atoms = tf.unstack(indices), atoms_at(leading, indices)
+    def propose(pick: Pick) -> tuple[Pick, tf.Tensor]:
+        proposal, atoms = tf.unstack(pick.indices), atoms_at(leading, pick.indices)
         for d, dictionary in enumerate(leading):
             proposal[d] = dictionary.best_for(contract_except(pick.along_last[None], atoms, d)[0])
             atoms[d] = dictionary.atom(proposal[d])[None]
         return pick, tf.stack(proposal)
 
-    def sweep(done: tf.Tensor, _: Pick, proposal: tf.Tensor) -> tuple:
-        signal = residual.along_leading(outer_rows(atoms_at(leading, proposal), 1)[0])
-        return done + 1, *propose(tf.concat([proposal[:-1], [last.best_for(signal)]], 0))
+    def sweep(done: tf.Tensor, pick: Pick, proposal: tf.Tensor) -> tuple:
+        index = last.best_for(residual.along_leading(outer_rows(atoms_at(leading, proposal), 1)[0]))
+        along_last = tf.cond(
+            index == proposal[-1],
+            lambda: pick.along_last,
+            lambda: residual.along_last(last.atom(index)),
+        )
+        return done + 1, *propose(Pick(tf.concat([proposal[:-1], [index]], 0), along_last))
 
     def moving(done: tf.Tensor, pick: Pick, proposal: tf.Tensor) -> tf.Tensor:
         return (done < sweeps) & tf.reduce_any(proposal != pick.indices)
 
-    start = (0, *propose(indices))
+    start = (0, *propose(Pick(indices, residual.along_last(last.atom(indices[-1])))))
     return tf.while_loop(moving, sweep, start)[1] if leading else start[1]

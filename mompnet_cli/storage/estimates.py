@@ -31,7 +31,7 @@ class EstimatesWriter:
 
     def write_batch(self, start: int, channels: np.ndarray, paths: PathTable) -> None:
         rows = slice(start, start + len(channels))
-        self.file["channels"][rows] = channels
+        hdf5.write_rows(self.file["channels"], start, channels)
         for (name, unit), values in zip(_PATHS, paths, strict=True):
             if start == 0:
                 shape = (len(self.file["channels"]), *values.shape[1:])

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -135,6 +136,14 @@ def stream(path: Path, kind: str, provenance: Provenance, size_bytes: int) -> It
         finally:
             with suppress(OSError, RuntimeError, ValueError):
                 file.close()
+
+
+def write_rows(dataset: h5py.Dataset, start: int, values: np.ndarray) -> None:
+    """Store a batch, and let the disk start on it now rather than when the file is closed."""
+    dataset[start : start + len(values)] = values
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(dataset.file.id.get_vfd_handle(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 @contextmanager
