@@ -115,7 +115,8 @@ def _evaluate(config: Config, trial: Trial, model: Model, place: Place) -> _Find
 def _add_errors(findings: _Findings, title: str, measured: Measured) -> None:
     figures = {name: nmse_db(errors, measured.energies) for name, errors in measured.errors.items()}
     if "faint_paths" in figures:
-        findings.metrics["faint_paths_db"] = figures.pop("faint_paths")["pooled"]
+        faint = figures.pop("faint_paths")["pooled"]
+        findings.metrics["faint_paths_db"] = faint if measured.errors["faint_paths"].any() else None
     findings.metrics[title] = figures
     findings.metrics["atoms"] = {
         name: float(counts.mean()) for name, counts in measured.atoms.items()
