@@ -74,6 +74,13 @@ def test_a_table_without_positions_runs_through_the_pipeline(tmp_path):
     assert read_trace(tmp_path / "paths.h5").carrier_hz == 60e9
 
 
+def test_positions_are_left_out_if_the_base_station_cannot_be_found(tmp_path, capsys):
+    (tmp_path / "paths.csv").write_text(TABLE.replace(",11,2,", ",50,2,"))
+    mompnet("trace", tmp_path, f"source={tmp_path / 'paths.csv'}", "trace.links=null")
+    assert "Add bs_position" in capsys.readouterr().out
+    assert np.isnan(read_trace(tmp_path / "paths.h5").links.positions_m).all()
+
+
 def test_deepmimo_paths_give_the_channels_that_deepmimo_computes(tmp_path):
     """The folder is scenes/courtyard as converted by deepmimo 4.0.5, and expected.npz is its
     `compute_channels` for 4 and 2 antennas on 16 subcarriers, 1.44 MHz apart."""

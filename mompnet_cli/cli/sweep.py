@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import os
 import re
 import sys
 import time
@@ -51,12 +52,8 @@ def sweep(command: str, overrides: list[str]) -> int:
     job = _Job(command, tuple(axes), f"{time.strftime('%Y%m%d-%H%M%S')}-{time.time_ns() % 10**6}")
     logs = normalized(f"run_dir={config.folder / 'launcher' / job.launch}").partition("=")[2]
 
-    def task(composed: DictConfig) -> None:
-        job.run(composed)
-
-    sys.argv[1:] = ["--multirun", f"hydra.sweep.dir={logs}", *overrides]  # Hydra reads only these.
     with exclusive(config.folder):
-        hydra.main(str(CONF), "config", version_base="1.3")(task)()
+        _launch(job, [f"hydra.sweep.dir={logs}", *overrides])
     failed = [folder.name for folder in folders if _record(folder).get("finished") != job.launch]
     require(
         not failed,
@@ -65,6 +62,20 @@ def sweep(command: str, overrides: list[str]) -> int:
     )
     console.say(f"{len(folders)} jobs finished in {config.folder}.")
     return 0
+
+
+def _launch(job: "_Job", overrides: list[str]) -> None:
+    def task(composed: DictConfig) -> None:
+        job.run(composed)
+
+    # Hydra takes its arguments only from the command line, and raises errors only on request.
+    sys.argv[1:], os.environ["HYDRA_FULL_ERROR"] = ["--multirun", *overrides], "1"
+    try:
+        hydra.main(str(CONF), "config", version_base="1.3")(task)()
+    except (HydraException, RuntimeError) as error:
+        raise InputError(
+            f"The launcher stopped: {explain(error)} Check hydra/launcher and its keys."
+        ) from error
 
 
 def _axes(overrides: list[str]) -> dict[str, list[str]]:

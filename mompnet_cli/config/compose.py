@@ -102,4 +102,4 @@ def explain(error: Exception) -> str:
             f"{ambiguous[1]} has several values. Write a list as [a,b], or add --multirun to sweep."
         )
     cause = str(error.__cause__ or "").strip().partition("\n")[0]
-    return f"{first_line}: {cause}." if cause else first_line
+    return f"{first_line.rstrip('.')}: {cause.rstrip('.')}." if cause else first_line

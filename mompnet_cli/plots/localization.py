@@ -22,7 +22,8 @@ def before_and_after(results: Results) -> Figure:
     figure = Figure(figsize=(WIDTH, 6.4))
     if "localization" not in results.metrics:
         return _without_positions(figure)
-    upper, lower = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=(4, 2.4)))
+    grid = figure.add_gridspec(2, height_ratios=(4, 2.4))
+    upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     names = [name for name in _TITLES if name in results.metrics["localization"]]
     panels = upper.subplots(1, len(names), sharey=True, squeeze=False)[0]
     errors = np.concatenate([results[f"localization/{name}/error"] for name in names])

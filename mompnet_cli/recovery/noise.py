@@ -62,7 +62,7 @@ class NoiseMeter:
         left, freedom = 0.0, 0
         for chooser, measured in zip(halves, reversed(halves), strict=True):
             basis = self._delay_basis(chooser, generous=len(halves) > 1)
-            left += np.linalg.norm(measured - measured @ basis @ basis.conj().T) ** 2
+            left += float(np.linalg.norm(measured - measured @ basis @ basis.conj().T)) ** 2
             freedom += len(measured) * (basis.shape[0] - basis.shape[1])
         return left / freedom, freedom
 

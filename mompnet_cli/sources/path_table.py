@@ -107,14 +107,10 @@ def _starts(links: Links) -> np.ndarray:
 
 
 def _locate_bs(starts: np.ndarray) -> np.ndarray | None:
-    """The point on which most of `starts` agree; None if there are no positions."""
-    starts = starts[np.isfinite(starts).all(axis=1)]
-    if not len(starts):
+    """The point on which direct paths agree, and reflections do not; None if there is none."""
+    starts = starts[np.isfinite(starts).all(axis=1)][:1000]
+    near = np.linalg.norm(starts - starts[:, None], axis=2) < _SIGHT_TOLERANCE_M
+    votes = near.sum(axis=1)
+    if votes.max(initial=0) < max(2, len(starts) / 10):
         return None
-    near = np.linalg.norm(starts - np.median(starts, axis=0), axis=1) < _SIGHT_TOLERANCE_M
-    require(
-        near.mean() >= 0.5,
-        "The table has user positions, but its paths do not show where the base station is. "
-        "Add bs_position=[x,y,z].",
-    )
-    return starts[near].mean(axis=0)
+    return starts[near[votes.argmax()]].mean(axis=0)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from mompnet_cli import console
 from mompnet_cli.config.schema import Config
+from mompnet_cli.errors import require
 from mompnet_cli.learning.model import Model
 from mompnet_cli.stages.common import model_path
 from mompnet_cli.storage.model import read_model
@@ -11,6 +12,9 @@ from mompnet_cli.storage.tables import write_calibration_csv, write_calibration_
 
 
 def run(config: Config) -> None:
+    require(
+        config.model != "nominal", "Nominal hardware has no calibration to export. Name a model.h5."
+    )
     write(config.folder, read_model(model_path(config, config.model)))
 
 

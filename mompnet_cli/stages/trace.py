@@ -169,17 +169,24 @@ def _from_other_tracer(config: Config, source: Path) -> Trace:
         imported = read_deepmimo(source, config.trace.pair, config.folder)
     else:
         imported = read_path_table(source, position)
+    links = imported.links
     if imported.bs_position_m is not None:
         position = imported.bs_position_m
         console.say(f"Base station at {(position.round(2) + 0).tolist()} m.")
+    elif np.isfinite(links.positions_m).any():
+        console.notice(
+            "The paths do not show where the base station is, "
+            "so the users' positions are left out. Add bs_position=[x,y,z]."
+        )
+        links = replace(links, positions_m=np.full_like(links.positions_m, np.nan))
     carrier_hz = imported.carrier_hz or config.carrier_hz
     if carrier_hz is None:
         console.notice(
             "A path table does not state its carrier, so 28 GHz is assumed. Set carrier_hz."
         )
     place = Place(Site(np.zeros(3) if position is None else position), name=source.stem)
-    heights = imported.links.positions_m[:, 2]
+    heights = links.positions_m[:, 2]
     if np.isfinite(heights).any():
         place = replace(place, user_height_m=float(np.nanmedian(heights)))
-    yaws = np.random.default_rng([config.trace.seed, 1]).uniform(0, 2 * np.pi, len(imported.links))
-    return Trace(replace(imported.links, yaws_rad=yaws), place, carrier_hz or DEFAULT_CARRIER_HZ)
+    yaws = np.random.default_rng([config.trace.seed, 1]).uniform(0, 2 * np.pi, len(links))
+    return Trace(replace(links, yaws_rad=yaws), place, carrier_hz or DEFAULT_CARRIER_HZ)
