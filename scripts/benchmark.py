@@ -2,7 +2,7 @@
 
     python scripts/benchmark.py [stages] [training] [scaling]
 
-It takes about ten minutes on two cores, and 12 GB in the temporary folder.
+It takes about a quarter of an hour on two cores, and 12 GB in the temporary folder.
 """
 
 import argparse
