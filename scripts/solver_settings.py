@@ -21,7 +21,7 @@ SETTINGS = [  # receivers in a call, and the solver; the first is the reference
 
 def main() -> None:
     tracer = RayTracer(builtin_scene("etoile"), 28e9, np.array([60.0, -90, 30]))
-    draws = np.array([Disc(np.array([60, -90, 1.5]), 200).draw(1, link, 0) for link in range(400)])
+    draws = np.array([Disc(np.array([60, -90, 1.5]), 200).draw(1, link, 0) for link in range(200)])
     tracer.trace(draws[:1, :3], draws[:1, 3], Solver())
     results = []
     for receivers, solver in SETTINGS:
