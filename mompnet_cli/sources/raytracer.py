@@ -11,7 +11,7 @@ from mompnet_cli.errors import InputError, require
 from mompnet_cli.physics.links import Links
 
 # Sionna drops a path whose hash collides with another's, in one table that all receivers of a
-# call share. A table that grows with them keeps the losses at those of a lone receiver.
+# call share. A table that grows with them keeps such losses rare.
 _MIN_TABLE, _MAX_TABLE = 1_000_000, 20_000_000
 
 
