@@ -13,6 +13,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ from mompnet_cli.physics.channels import PathTable
 from mompnet_cli.physics.correction import Correction
 from mompnet_cli.physics.elements import PATTERNS
 from mompnet_cli.physics.links import Place, Site
+from mompnet_cli.physics.observations import Anchors
+from mompnet_cli.physics.scene_map import SceneMap
 from mompnet_cli.pipeline import Pipeline
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.recovery.settings import Recovery
@@ -54,6 +57,11 @@ class Estimates:
     ms_angles_rad: np.ndarray | None = None
 
     @property
+    def position(self) -> np.ndarray:
+        """The one fix in metres, (n, 3); NaN where there is none, or two candidates are left."""
+        return self.locations.chosen
+
+    @property
     def positions(self) -> np.ndarray:
         """The two mirror candidates in metres, (n, 2, 3); NaN where there is no fix."""
         return self.locations.candidates
@@ -73,7 +81,7 @@ def calibrate(
     estimator: str | Recovery | None = None,
     training: Training | None = None,
     start: Calibration | None = None,
-    anchors: ArrayLike | None = None,
+    anchors: ArrayLike | str | None = None,
     bs_position: ArrayLike | None = None,
     bs_yaw_deg: float | None = None,
     prior: Prior | None = None,
@@ -82,6 +90,7 @@ def calibrate(
     ms_antenna_positions: ArrayLike | None = None,
     bs_pattern: str | None = None,
     bs_downtilt_deg: float | None = None,
+    scene: str | Path | None = None,
 ) -> Calibration:
     """Learn the hardware from noisy observations alone.
 
@@ -90,11 +99,14 @@ def calibrate(
     "full", and `estimator` is "paper", "offgrid" or a `Recovery`. `start` is an earlier
     calibration to continue from.
     `anchors` are rows of (observation, x, y, z), in the frame of `bs_position`, which by default
-    is the origin. `conjugate` and `fft_order` are as the keys of `mompnet import`.
+    is the origin; or "map", to use the `scene` in their place. `conjugate` and `fft_order` are as
+    the keys of `mompnet import`.
     """
     pipeline, model, notices = _prepare(locals(), start)
-    surveyed = None
-    if anchors is not None:
+    surveyed: Anchors | SceneMap | None = None
+    if isinstance(anchors, str) and anchors == "map":
+        surveyed = pipeline.scene_map
+    elif anchors is not None:
         surveyed = checked_anchors(Array.of(anchors).read(), len(pipeline.data), "anchors")
     trainer = pipeline.trainer(model, training or Training())
     model = pipeline.finish(trainer, trainer.train(), surveyed)
@@ -123,20 +135,20 @@ def estimate(
     ms_antenna_positions: ArrayLike | None = None,
     bs_pattern: str | None = None,
     bs_downtilt_deg: float | None = None,
+    scene: str | Path | None = None,
 ) -> Estimates:
     """Clean channels, paths and positions, with `calibration` or with nominal hardware.
 
     Whatever `calibrate` was told of the radio and the site holds here too, unless it is given
-    again. `prior` gives the users' height and sector.
+    again. `prior` gives the users' height and sector. With a `scene`, a name or a Mitsuba XML
+    file, they are located on that map; `scene=""` does without one that was told before.
     """
     pipeline, model, notices = _prepare(locals(), calibration)
     require(
         calibration is None or model.kind == calibration.kind,
         "The calibration was made with another `hardware`. Leave that out, or calibrate with it.",
     )
-    data = pipeline.data
-    if unseen := model.unseen_notice(data.labels):
-        notices.append(Doubt("users", unseen))
+    data, notices = pipeline.data, notices + model.unseen_doubts(pipeline.data.labels)
     shape = (len(data), *data.system.shape)
     limits.check_memory(8 * math.prod(shape), "The estimates", "Pass fewer observations at a time.")
     channels, fits = np.empty(shape, np.complex64), []
@@ -145,7 +157,7 @@ def estimate(
         channels[start : start + len(batch)] = batch
         fits.append(fit)
 
-    locations, doubts = pipeline.estimate(model.for_other_data(), keep)
+    locations, doubts, _ = pipeline.estimate(model.for_other_data(), keep)
     fit = Fit.concatenate(fits)
     angles = fit.angles_rad(data.system)
     _warn([*notices, *doubts])
@@ -176,9 +188,7 @@ def correct(
         defaultdict(lambda: None, locals(), noise_variance=0), calibration
     )
     data = pipeline.data
-    if unseen := model.unseen_notice(data.labels):
-        notices.append(Doubt("users", unseen))
-    _warn(notices)
+    _warn(notices + model.unseen_doubts(data.labels))
     correction = Correction.of(data.system, model.for_users(data.labels).hardware)
     parts = data.map(
         lambda y, _, users: correction(y, users), np.arange(len(data)), pipeline.memory_mb
@@ -271,7 +281,14 @@ def _told(given: dict[str, Any]) -> dict[str, Any]:
             "bs_position must be x, y and z in metres.",
         )
         told["bs_position"] = position.read().ravel().astype(float).tolist()
+    if (scene := given["scene"]) is not None:
+        require(isinstance(scene, str | Path), "scene must be a name, or the path of an XML file.")
+        choice = str(Path(scene).expanduser().absolute()) if Path(scene).suffix else str(scene)
+        told |= {"localization.map": bool(scene), "scene.choice": choice}
     if prior := given["prior"]:
+        if prior.radius_m is not None:
+            require(0.01 <= prior.radius_m <= 1e5, "The prior's radius_m must be from 0.01 to 1e5.")
+            told["scene.radius_m"] = prior.radius_m
         told |= {
             "user_height_m": prior.height_m,
             "height_spread_m": prior.height_spread_m,

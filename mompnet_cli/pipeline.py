@@ -1,35 +1,46 @@
 """Calibration and estimation, as the commands and the API both do them."""
 
-from collections.abc import Callable, Iterable, Mapping
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mompnet_cli import limits
 from mompnet_cli.doubts import Doubt
+from mompnet_cli.errors import require
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.localization.anchors import apply_anchors
 from mompnet_cli.localization.direct import DirectPaths
-from mompnet_cli.localization.inference import Inference
+from mompnet_cli.localization.inference import Inference, survey
+from mompnet_cli.localization.mapped.locator import Locator, apply_map
+from mompnet_cli.localization.mapped.sightings import Sightings, sight
 from mompnet_cli.localization.positions import Locations, Prior, locate
+from mompnet_cli.maps import MapSource
 from mompnet_cli.parallel import parallel_map, split_rows
 from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.observations import Anchors, Observations, hold_out
+from mompnet_cli.physics.scene_map import MapPlan, SceneMap
+from mompnet_cli.physics.system import BS
 from mompnet_cli.recovery.fit import Fit
+from mompnet_cli.sources.scenes import scene_file, scene_preset
 from mompnet_cli.verdict import examine
 
 if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
 
 _FEWEST_TO_SPARE, _MOST_CHECK_ROWS = 20, 100
+_SETTLED_BY_A_MAP = ("timing", "grating_lobes")  # if the observations bear it out
 _LASTING_CHECKS = ("directions", "anchors")  # Their doubts hold wherever the model is used.
 
 
-class Estimated(NamedTuple):
+class Located(NamedTuple):
     locations: Locations
     doubts: list[Doubt]
+    findings: dict[str, float] | None = None  # of how far a map holds
 
 
 @dataclass(frozen=True)
@@ -41,10 +52,51 @@ class Pipeline:
     told: Mapping[str, Any]  # since then, by key
     test_rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     memory_mb: int = limits.DEFAULT_MEMORY_MB
+    say: Callable[[str], None] = logging.getLogger("mompnet").info
+
+    @property
+    def scene(self) -> str:
+        """The name or the file of the one that is the map, if any is known."""
+        return self.told.get("scene.choice") or self.origin.scene
+
+    @property
+    def uses_map(self) -> bool:
+        return bool(self.told.get("localization.map"))
 
     @property
     def place(self) -> Place:
-        return self.origin.told(self.told)
+        """A BS whose position was never stated stands where its scene's preset has it."""
+        stated = self.origin.scene or self.origin.site.position_m.any() or not self.scene
+        usual = None if stated else scene_preset(self.scene).get("bs_position")
+        return self.origin.told(
+            {"bs_position": self.told.get("scene.bs_position", usual), **self.told}
+        )
+
+    @cached_property
+    def map_source(self) -> MapSource:
+        require(
+            self.scene,
+            "This data has no scene to use as a map. Name one, as with scene=etoile or "
+            "scene.file=SCENE.xml, or set localization.map=false.",
+        )
+        file, place, system = scene_file(self.scene), self.place, self.data.system
+        require(
+            "bs_position" in self.told or place.site.position_m.any(),
+            "The map needs the base station's place in the scene. Add bs_position=[x,y,z].",
+        )
+        require(
+            min(len(system.live[BS]), len(system.observed)) > 1,
+            "The map needs several BS antennas and subcarriers. Set localization.map=false.",
+        )
+        usual_m = place.radius_m if place.scene else scene_preset(self.scene)["radius_m"]
+        radius_m = float(self.told.get("scene.radius_m", usual_m))
+        return MapSource(
+            file, MapPlan(place.site, system.carrier_hz, place.user_height_m, radius_m)
+        )
+
+    @cached_property
+    def scene_map(self) -> SceneMap:
+        return self.map_source.load(self.say)
 
     @property
     def prior(self) -> Prior:
@@ -67,17 +119,19 @@ class Pipeline:
         rows = np.setdiff1d(np.arange(count), np.union1d(self.test_rows, checks))
         return Trainer(self.data, rows, replace(start, check_rows=checks), training, self.memory_mb)
 
-    def finish(self, trainer: "Trainer", model: Model, anchors: Anchors | None) -> Model:
+    def finish(self, trainer: "Trainer", model: Model, anchors: Anchors | SceneMap | None) -> Model:
         """The trained `model` with its anchors applied, what it was told, and its doubts."""
         known, doubts = self, trainer.doubts()
         if anchors is not None:
-            model, complaints = apply_anchors(
-                model, self.data, anchors, self.place.site, self.memory_mb
+            model, complaints = (
+                apply_map(model, self.data, anchors, self.prior, self.memory_mb)
+                if isinstance(anchors, SceneMap)
+                else apply_anchors(model, self.data, anchors, self.place.site, self.memory_mb)
             )
             doubts += complaints
         if anchors is not None and model.anchoring is not None:
             frame = self.place.known_to(self.data.system)
-            if "user_height_m" in frame.keys() - self.told.keys():
+            if isinstance(anchors, Anchors) and "user_height_m" in frame.keys() - self.told.keys():
                 frame["user_height_m"] = float(np.median(anchors.positions_m[:, 2]))
             known = replace(self, told=frame | dict(self.told))
         doubts += known.examine(model, self.unseen_rows(model), just_trained=True)
@@ -93,23 +147,43 @@ class Pipeline:
             own, self.data, unseen, self.place.site, self.prior, self.memory_mb, just_trained
         )
 
-    def locate(self, direct: DirectPaths, model: Model) -> Locations:
-        return locate(direct, replace(model, system=self.data.system), self.place.site, self.prior)
+    def locate(
+        self,
+        model: Model,
+        rows: np.ndarray,
+        doubts: Sequence[Doubt] = (),
+        paths: DirectPaths | Sightings | None = None,
+    ) -> Located:
+        """What `doubts` leave of the positions. The `paths` of the rows are found unless given."""
+        model, site = replace(model, system=self.data.system), self.place.site
+        if not self.uses_map:
+            if not isinstance(paths, DirectPaths):
+                paths = survey(model, self.data, rows, self.memory_mb)[1]
+            return Located(locate(paths, model, site, self.prior).doubted(doubts), list(doubts))
+        if not isinstance(paths, Sightings):
+            paths = sight(model, self.data, rows, self.memory_mb)
+        locator = Locator.compared(self.scene_map, paths, model, self.prior)
+        settled = _SETTLED_BY_A_MAP if locator.verdict.is_confirmed else ()
+        doubts = [d for d in doubts if d.check not in settled] + locator.verdict.doubts(site)
+        return Located(locator.locate(paths).doubted(doubts), doubts, locator.findings)
 
     def estimate(
         self,
         model: Model,
         keep: Callable[[int, np.ndarray, Fit], None],
         track: Callable[[Iterable, int], Iterable] = lambda batches, _: batches,
-    ) -> Estimated:
+    ) -> Located:
         """Hand `keep` the first row, the channels and the paths of each batch, in order."""
         data, infer, start, parts = self.data, Inference.of(model, self.data), 0, []
-        batches = split_rows(np.arange(len(data)), data.batch_rows(self.memory_mb))
+        # A map that cannot be had fails here, before the work. Paths on a grid are of no use to it.
+        sighting = self.uses_map and self.scene_map and not model.recovery.method.on_grid
+        rows, own = np.arange(len(data)), replace(model, system=data.system)
+        batches = split_rows(rows, data.batch_rows(self.memory_mb))
         # This thread does the reading too, so that no worker waits for HDF5 while it writes.
         results = parallel_map(lambda batch: infer(*batch), map(data.read, batches))
         for channels, fit, direct in track(results, len(batches)):
             keep(start, channels, fit)
             start += len(channels)
-            parts.append(direct)
+            parts.append(Sightings.of(fit, own) if sighting else direct)
         doubts = self.examine(model, self.unseen_rows(model))
-        return Estimated(self.locate(DirectPaths.concatenate(parts), model).doubted(doubts), doubts)
+        return self.locate(model, rows, doubts, parts[0].concatenate(parts))

@@ -16,6 +16,7 @@ FIGURES = [
     "localization_gain",
     "parameters",
     "localization",
+    "localization_map",
     "mod_vs_size",
     "mod_vs_snr",
     "nmse_vs_snr",

@@ -31,16 +31,17 @@ COMMANDS = {
 }
 
 _PLACE = "bs_position bs_yaw_deg bs_downtilt_deg user_height_m"
-_MODEL = f"model hardware estimator recovery {_PLACE}"
+_MODEL = f"model hardware estimator recovery localization scene {_PLACE}"
 _KEYS = {
     "trace": f"source scene trace carrier_hz {_PLACE}",
     "impair": "snr_db noise users test_fraction anchor_count system impairments",
-    "import_": "source axes field carrier_hz noise_variance conjugate fft_order test_fraction "
+    "import_": "source scene axes field carrier_hz noise_variance conjugate fft_order "
+    "test_fraction "
     f"{_PLACE} system.pilot_spacing_hz system.bs_spacing system.ms_spacing "
     "system.bs_rows system.ms_rows system.bs_pattern",
-    "train": f"train anchors localization {_MODEL}",
-    "estimate": f"localization {_MODEL}",
-    "evaluate": f"evaluate localization {_MODEL}",
+    "train": f"train anchors {_MODEL}",
+    "estimate": _MODEL,
+    "evaluate": f"evaluate {_MODEL}",
     "correct": "model",
     "export": "model",
     "merge": "",
@@ -79,7 +80,8 @@ def run_stages(command: str, config: "Config", skip: int = 0) -> None:
     """Each stage's libraries load only when its turn comes."""
     stages = COMMANDS[command].stages
     if _writes_dataset(command):
-        kept = _FACTS if "train" in stages else (*_FACTS, *_CHOICES)
+        kept: tuple[str, ...] = _FACTS if "train" in stages else (*_FACTS, *_CHOICES)
+        kept += ("scene.",) if config.source else ()
         config.handed_on = config.told(key for key in config.given if key.startswith(kept))
     for stage in stages[skip:]:
         import_module(f"mompnet_cli.stages.{stage}").run(config)

@@ -148,8 +148,11 @@ def typed(composed: DictConfig, overrides: Sequence[str]) -> Config:
     given = [
         key
         for key in _keys(usual.tree())
-        if key in named or attrgetter(key)(config) != attrgetter(key)(usual)
+        if key in named
+        or (attrgetter(key)(config) != attrgetter(key)(usual) and not key.startswith("scene"))
     ]
+    # A preset's scene is for tracing. Only one that is named replaces a data set's own.
+    given += ["scene.choice"] * bool({"scene", "scene.name", "scene.file"} & set(named))
     return replace(config, given=tuple(given))
 
 

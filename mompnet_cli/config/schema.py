@@ -14,7 +14,15 @@ from mompnet_cli.physics.links import PLACE_KEYS
 from mompnet_cli.recovery.settings import Recovery
 
 # What is known of the site. A stage that is told one of these passes it on in its file.
-SITE_KEYS = (*PLACE_KEYS, "localization.sector_deg", "localization.use_power")
+SITE_KEYS = (
+    *PLACE_KEYS,
+    "localization.sector_deg",
+    "localization.use_power",
+    "localization.map",
+    "scene.choice",
+    "scene.radius_m",
+    "scene.bs_position",
+)
 _NOT_A_KEY = {"omegaconf_ignore": True}
 
 
@@ -25,6 +33,11 @@ class SceneConfig:
     bs_position: list[float] | None = None
     radius_m: float = 200.0  # users stand in this disc around the BS
     credit: str = ""
+
+    @property
+    def choice(self) -> str:
+        """The file, from whichever folder it is later read; or else the name."""
+        return str(Path(self.file).expanduser().absolute()) if self.file else self.name
 
 
 @dataclass
@@ -73,6 +86,7 @@ class RecoveryConfig:
 class LocalizationConfig:
     sector_deg: list[float] | None = None
     use_power: bool = True
+    map: bool = False  # locate with the scene
 
 
 @dataclass
@@ -133,7 +147,7 @@ class Config:
     hardware: str | None = None  # the model that is learned. Default: the earlier one's, or `paper`
     estimator: str | None = None  # default: the model's, or `paper`
     model: str | None = None
-    anchors: str | None = None  # a CSV file, or `simulated`
+    anchors: str | None = None  # a CSV file, `simulated` or `map`
 
     scene: SceneConfig = dataclasses.field(default_factory=SceneConfig)
     trace: TraceConfig = dataclasses.field(default_factory=TraceConfig)
@@ -184,7 +198,7 @@ class Config:
         config = self
         for key, value in told.items():
             group, _, name = key.rpartition(".")
-            if key not in self.given and hasattr(getattr(config, group, config), name):
+            if key not in self.given and name in vars(getattr(config, group, config)):
                 change = (
                     {group: replace(getattr(config, group), **{name: value})}
                     if group

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mompnet_cli.localization.positions import Locations, Status
+from mompnet_cli.localization.positions import TOLERANCE_M, Locations, Status
 
 
 def location_errors(locations: Locations, positions_m: np.ndarray) -> np.ndarray:
@@ -23,14 +23,21 @@ def score_locations(
     scores: dict[str, Any] = {
         name: _summary(errors[rows], fixed[rows]) for name, rows in groups.items() if rows.any()
     }
-    direct = fixed & groups.get("los", fixed)
+    mapped = locations.map_confidence
+    direct = fixed & groups.get("los", fixed) if mapped is None else fixed
     if direct.any():
         ratios = errors[direct] / locations.uncertainty_m[direct]
         scores["uncertainty"] = {f"within_{k}": float(np.mean(ratios <= k)) for k in (1, 2, 3)}
     if line_of_sight is not None:
         scores["confidence"] = _confidence(locations.confidence, line_of_sight)
     picked = fixed & (locations.choice >= 0)
-    if picked.any():
+    if mapped is not None:
+        scores["map"] = {
+            "confidence": float(mapped.mean()),
+            "right": float(np.mean(errors <= TOLERANCE_M)),
+            "wrong_fixes": float(np.mean(errors[fixed] > TOLERANCE_M)) if fixed.any() else np.nan,
+        }
+    elif picked.any():
         misses = np.linalg.norm(locations.chosen - positions_m, axis=1)[picked]
         scores["sector"] = {"picked": float(picked.mean()), "median_m": float(np.median(misses))}
     return scores
@@ -42,6 +49,8 @@ def _summary(errors: np.ndarray, fixed: np.ndarray) -> dict[str, float]:
     return {
         "links": len(errors),
         "fix_rate": float(fixed.mean()),
+        "within_1_m": float(np.mean(ranked <= 1)),
+        "within_5_m": float(np.mean(ranked <= 5)),
         "median_m": float(np.quantile(ranked, 0.5, method="higher")),
         "p90_m": float(np.quantile(ranked, 0.9, method="higher")),
         "mean_m": float(errors[fixed].mean()) if fixed.any() else np.nan,

@@ -78,6 +78,9 @@ class Model:
         designed = self.system.nominal().including(names, self.system.shape[2]).bs.to_vector()
         return np.array_equal(self.hardware.bs.to_vector(), designed)
 
+    def off_grid(self) -> Self:
+        return replace(self, recovery=replace(self.recovery, estimator="offgrid"))
+
     def for_other_data(self) -> Self:
         """Without what refers to the rows of the data set that it was trained on."""
         none = np.zeros(0, int)
@@ -125,6 +128,9 @@ class Model:
         return (
             f"The model has not seen user {some(unseen)}: they get the learned BS and a nominal MS."
         )
+
+    def unseen_doubts(self, labels: list[str]) -> list[Doubt]:
+        return [Doubt("users", notice) for notice in [self.unseen_notice(labels)] if notice]
 
     def for_users(self, labels: list[str]) -> Self:
         """The model with exactly these users. Those it has not seen get a nominal MS."""

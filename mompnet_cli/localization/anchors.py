@@ -43,7 +43,7 @@ def apply_anchors(
     delay into the chains leaves every channel estimate as it was.
     """
     # Off the grid whatever the model's estimator, since a grid step would hide a wrong survey.
-    sharp = replace(model, recovery=replace(model.recovery, estimator="offgrid"))
+    sharp = model.off_grid()
 
     def line_through(rows: np.ndarray) -> _Line:
         fit, direct = survey(sharp, data, rows, memory_mb)

@@ -6,7 +6,7 @@ Nothing here sees ground truth.
 
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Self
 
@@ -17,12 +17,18 @@ from mompnet_cli.errors import require
 from mompnet_cli.learning.model import Model
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.geometry import Sighting, along_a_ray, on_a_cone
-from mompnet_cli.localization.unknowns import blind_range_std_m, true_cosines
+from mompnet_cli.localization.unknowns import (
+    blind_range_std_m,
+    cosine_covariance,
+    cosine_variances,
+    straightened,
+)
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.elements import amplitude_gain
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.system import BS
 
+TOLERANCE_M = 5.0  # A fix on the map is right if it is this close.
 _MIN_LINKS = 16  # to tell the level of a line of sight from
 _REFLECTION_DB = 4.5  # a path this far below that level is as likely reflected as direct
 _DOUBTED_CONFIDENCE = 0.2
@@ -40,6 +46,8 @@ class Status(IntEnum):
     OUT_OF_SECTOR = 4
     ALIASED = 5
     DOUBTED = 6
+    AMBIGUOUS = 7
+    UNMAPPED = 8
 
 
 _REASONS = {
@@ -49,6 +57,8 @@ _REASONS = {
     Status.OUT_OF_SECTOR: "it is outside the sector",
     Status.ALIASED: "a grating lobe fits as well",
     Status.DOUBTED: "a check on the data failed",
+    Status.AMBIGUOUS: "the paths fit several places on the map",
+    Status.UNMAPPED: "the paths fit no place on the map",
 }
 
 
@@ -60,6 +70,7 @@ class Prior:
     sector_deg: Sequence[float] | None = None  # azimuths from the BS, counterclockwise from/to
     use_power: bool = True  # False if a gain control has scaled each observation differently
     height_spread_m: float = 0.0  # the RMS of the users' heights about `height_m`
+    radius_m: float | None = None  # of the disc that most are in, for a map. Default: the scene's
 
 
 @dataclass(frozen=True)
@@ -69,6 +80,7 @@ class Locations:
     choice: np.ndarray  # (n,) the one candidate in the sector or in front; else -1
     uncertainty_m: np.ndarray  # (n,) expected RMS error, if the path is the direct one
     confidence: np.ndarray  # (n,) probability that it is
+    map_confidence: np.ndarray | None = None  # (n,) probability that the map's fix is right
 
     @property
     def candidates(self) -> np.ndarray:
@@ -82,7 +94,7 @@ class Locations:
         return np.where(self.choice[:, None] >= 0, picked, np.nan)
 
     def take(self, rows: np.ndarray) -> Self:
-        return type(self)(*(getattr(self, f.name)[rows] for f in fields(self)))
+        return replace(self, **{n: v[rows] for n, v in vars(self).items() if v is not None})
 
     def reasons(self) -> dict[str, int]:
         """How many observations have no fix, for each reason."""
@@ -94,13 +106,15 @@ class Locations:
         effect = max((doubt.effect for doubt in doubts), default=Effect.NONE)
         if effect == Effect.NONE:
             return self
+        kept = _DOUBTED_CONFIDENCE * (effect == Effect.WEAKENS)
+        mapped = None if self.map_confidence is None else kept * self.map_confidence
+        weakened = replace(self, confidence=kept * self.confidence, map_confidence=mapped)
         if effect == Effect.WEAKENS:
-            return replace(self, confidence=_DOUBTED_CONFIDENCE * self.confidence)
+            return weakened
         return replace(
-            self,
+            weakened,
             status=np.where(self.status == Status.NO_PATH, self.status, np.int8(Status.DOUBTED)),
             uncertainty_m=np.full_like(self.uncertainty_m, np.nan),
-            confidence=np.zeros_like(self.confidence),
         )
 
 
@@ -120,7 +134,11 @@ def locate(direct: DirectPaths, model: Model, site: Site, prior: Prior) -> Locat
     fixes = np.array([lobe.status == Status.FIX for lobe in lobes])
     picks = fixes.argmax(axis=0), np.arange(fixes.shape[1])
     found = Locations(
-        *(np.stack([getattr(x, f.name) for x in lobes])[picks] for f in fields(found))
+        **{
+            n: np.stack([vars(x)[n] for x in lobes])[picks]
+            for n, v in vars(found).items()
+            if v is not None
+        }
     )
     aliased = fixes.sum(axis=0) > 1
     return replace(
@@ -133,9 +151,11 @@ def locate(direct: DirectPaths, model: Model, site: Site, prior: Prior) -> Locat
 def _locate(direct: DirectPaths, model: Model, site: Site, prior: Prior) -> Locations:
     system, rows = model.system, np.arange(len(direct.found))
     cosines, stds = (each.reshape(len(rows), -1) for each in (direct.cosines, direct.cosine_stds))
-    cosines, bias = true_cosines(model, cosines)
+    bias = cosine_variances(cosines, cosine_covariance(model))
     range_stds = np.hypot(direct.range_stds_m, blind_range_std_m(model))
-    seen = Sighting(cosines, np.sqrt(stds**2 + bias), direct.ranges_m, range_stds)
+    seen = Sighting(
+        straightened(model, cosines), np.sqrt(stds**2 + bias), direct.ranges_m, range_stds
+    )
     axes = system.array_axes[BS] @ site.frame
     if system.sees_elevation:
         points = along_a_ray(seen, site, axes, prior.height_m, prior.height_spread_m)
@@ -144,7 +164,7 @@ def _locate(direct: DirectPaths, model: Model, site: Site, prior: Prior) -> Loca
         points = on_a_cone(seen, site, axes[0], prior.height_m or 0, prior.height_spread_m)
 
     possible = direct.found & points.possible.any(axis=1)
-    inside = _in_sector(points.positions_m - site.position_m, prior.sector_deg)
+    inside = in_sector(points.positions_m - site.position_m, prior.sector_deg)
     inside &= points.possible | ~possible[:, None]
     gains = amplitude_gain(system.bs_pattern, site.view(points.positions_m)[1])
     inside &= _FRONT * gains >= np.max(gains * inside, axis=1, keepdims=True)
@@ -189,9 +209,9 @@ def _weigh_power(
     return (1 + np.tanh((_REFLECTION_DB - deficits) / (2 * _FADING_DB))) / 2, wrapped
 
 
-def _in_sector(offsets_m: np.ndarray, sector_deg: Sequence[float] | None) -> np.ndarray:
+def in_sector(offsets_m: np.ndarray, sector_deg: Sequence[float] | None) -> np.ndarray:
     if sector_deg is None:
-        return np.ones(offsets_m.shape[:2], bool)
+        return np.ones(offsets_m.shape[:-1], bool)
     start, stop = sector_deg
     azimuths = np.degrees(np.arctan2(offsets_m[..., 1], offsets_m[..., 0]))
     return (azimuths - start) % 360 <= ((stop - start) % 360 or 360)

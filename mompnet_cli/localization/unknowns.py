@@ -19,7 +19,9 @@ _BENDING = 0.5  # about 1/π: a bend δ changes the coupling at position p by π
 
 def bending_terms(cosines: np.ndarray) -> np.ndarray:
     """Crosstalk between antennas k apart can bend a cosine u like cos(kπu) and sin(kπu)."""
-    phases = np.pi * (cosines[..., None] * _HARMONICS).reshape(len(cosines), -1)
+    phases = np.pi * (cosines[..., None] * _HARMONICS).reshape(
+        len(cosines), cosines.shape[1] * len(_HARMONICS)
+    )
     return np.hstack([np.cos(phases), np.sin(phases)])
 
 
@@ -35,17 +37,32 @@ def bending_stds(model: Model) -> np.ndarray:
     return np.outer(stds + 1e-9, np.tile(1 / _HARMONICS, 2 * design.shape[1]))
 
 
-def true_cosines(model: Model, cosines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Estimated `cosines` (n, C) without the bend that anchors found, and the variances left."""
-    width, bends = cosines.shape[1], bending_terms(cosines)
-    terms = np.column_stack([cosines, np.ones(len(cosines)), bends])
+def cosine_terms(cosines: np.ndarray, count: int) -> np.ndarray:
+    """What the error of `cosines` (n, C) is linear in: themselves, one, and any bends. (n,
+    count)"""
+    return np.column_stack([cosines, np.ones(len(cosines)), bending_terms(cosines)])[:, :count]
+
+
+def cosine_covariance(model: Model) -> np.ndarray:
+    """Of each cosine's error along the T `cosine_terms`, (C, T, T)."""
     if model.anchoring is None:
         variances = np.hstack([_affine_variances(model), bending_stds(model) ** 2])
-        return cosines, terms[:, : variances.shape[1]] ** 2 @ variances.T
-    bend, size = model.anchoring.bend, model.anchoring.covariance.shape[-1]
-    covariance, terms = model.anchoring.covariance.reshape(width, size, size), terms[:, :size]
-    straight = cosines - bends[:, : bend.shape[1]] @ bend.T
-    return straight, np.einsum("ni,cij,nj->nc", terms, covariance, terms)
+        return variances[..., None] * np.eye(variances.shape[1])
+    covariance = model.anchoring.covariance
+    return covariance.reshape(-1, *covariance.shape[-2:])
+
+
+def straightened(model: Model, cosines: np.ndarray) -> np.ndarray:
+    """Estimated `cosines` (n, C) without the bend that anchors found."""
+    if model.anchoring is None:
+        return cosines
+    bend = model.anchoring.bend
+    return cosines - bending_terms(cosines)[:, : bend.shape[1]] @ bend.T
+
+
+def cosine_variances(cosines: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    terms = cosine_terms(cosines, covariance.shape[-1])
+    return np.einsum("ni,cij,nj->nc", terms, covariance, terms)
 
 
 def _affine_variances(model: Model) -> np.ndarray:

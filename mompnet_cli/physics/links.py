@@ -31,7 +31,7 @@ def array_axis(yaw_rad: np.ndarray | float) -> np.ndarray:
     return np.stack([-np.sin(yaw_rad), np.cos(yaw_rad), np.zeros_like(yaw_rad)], -1)
 
 
-def _polarizations(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def polarizations(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The unit vectors of growing zenith and azimuth, for `directions` (..., 3)."""
     bearings = angles(directions)
     return direction(bearings + np.array([0, np.pi / 2])), array_axis(bearings[..., 0])
@@ -76,6 +76,12 @@ class Place:
     outlines_m: np.ndarray | None = None  # wall segments (n, 2, 2)
     ground_m: float = 0.0  # the level that `user_height_m` counts from
     height_spread_m: float = 0.0  # the RMS of the users' z about the sum of those two
+    file: str = ""  # of a user's own scene
+
+    @property
+    def scene(self) -> str:
+        """The file or the name of the scene that was traced, if one was."""
+        return self.file or (self.name if np.isfinite(self.radius_m) else "")
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -162,8 +168,8 @@ class Links:
         at_ms = direction(self.ms_angles_rad - np.column_stack([yaws, 0 * yaws]))
         seen = self.gains
         if site.downtilt_rad:  # A tilted antenna's field is partly horizontal.
-            field = _polarizations(local)[0] @ site.frame
-            vertical, horizontal = (np.vecdot(field, unit) for unit in _polarizations(outward))
+            field = polarizations(local)[0] @ site.frame
+            vertical, horizontal = (np.vecdot(field, unit) for unit in polarizations(outward))
             seen = vertical * seen + horizontal * self.cross_gains
         present = np.arange(self.path_counts.max()) < self.path_counts[:, None]
         gains = np.zeros(present.shape, complex)

@@ -8,6 +8,7 @@ import numpy as np
 from mompnet_cli.errors import require
 from mompnet_cli.physics.links import Links
 
+_LEVEL_M = 0.5  # Ground that varies by less counts as level.
 _MAX_DRAWS = 1000
 _ENOUGH_DRAWS, _LEAST_SHARE = 500, 0.01  # With fewer reached, some link would use up its draws.
 
@@ -35,6 +36,16 @@ class Disc:
         return np.array(
             [*(self.centre_m + np.array([offset.real, offset.imag, 0])), 2 * np.pi * yaw]
         )
+
+
+def is_level(ground_m: np.ndarray, user_height_m: float) -> bool:
+    """Whether users stand at a plain z, and not at their height above a ground with these
+    levels."""
+    # A scene with no floor has only the tops of its objects to hit.
+    if np.isnan(ground_m).mean() > 0.5:
+        return True
+    low, high = np.nanpercentile(ground_m, [5, 95])
+    return bool(high - low < _LEVEL_M and high < user_height_m)
 
 
 @dataclass(frozen=True)

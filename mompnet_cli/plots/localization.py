@@ -1,10 +1,11 @@
 """Localization error on the map, and its distribution."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -13,48 +14,84 @@ from mompnet_cli.evaluation import estimators
 from mompnet_cli.plots.style import WIDTH, plain_log, series, shared_legend
 from mompnet_cli.storage.results import Results
 
-_TITLES = {"nominal": "Before training", "learned": "After training"}
-_LIMITS_M = (0.001, 400)
+_LIMITS_M, _COLOURS = (0.001, 400), "viridis_r"
+_NO_POSITIONS = "These paths come without user positions."
+
+
+class _Series(NamedTuple):
+    results: Results
+    name: str  # of the estimator
+    title: str
+    style: str
+
+    def errors(self, fixes_only: bool) -> np.ndarray:
+        errors, fixed = (self.results[f"localization/{self.name}/{k}"] for k in ("error", "fix"))
+        return np.where(fixed | (not fixes_only), errors, np.inf)
 
 
 def before_and_after(results: Results) -> Figure:
-    """Every link is given a position here, as in the paper, even where there is no fix."""
+    """Without a map every link is given a position, as in the paper, even where there is no fix."""
+    scored = results.metrics.get("localization", {})
+    anchors = f", {results.metrics['anchors']} anchors" * (results.metrics["anchors"] > 0)
+    titles = {"nominal": "Before training", "learned": f"After training{anchors}"}
+    panels = [
+        _Series(results, name, title, name) for name, title in titles.items() if name in scored
+    ]
+    curves = [_Series(results, name, estimators.label(name), name) for name in scored]
+    return _on_the_scene(panels, curves, "map" in results.metrics)
+
+
+def with_the_map(direct: Results, mapped: Results | None) -> Figure:
+    """One run, located both ways."""
+    if mapped is None:
+        return _absent("The map needs the paths' scene, and the ray tracer.")
+    both = [
+        _Series(direct, "learned", "Direct path, nearer mirror image", "learned"),
+        _Series(mapped, "learned", "With the map", "offgrid"),
+    ]
+    figure = _on_the_scene(both * ("localization" in mapped.metrics), both, True)
+    figure.suptitle("Beyond the paper: off-grid MOMPnet, with the very scene as its map")
+    return figure
+
+
+def _on_the_scene(panels: list[_Series], curves: list[_Series], fixes_only: bool) -> Figure:
+    if not panels:
+        return _absent(_NO_POSITIONS)
     figure = Figure(figsize=(WIDTH, 6.4))
-    if "localization" not in results.metrics:
-        return _without_positions(figure)
     grid = figure.add_gridspec(2, height_ratios=(4, 2.4))
     upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    names = [name for name in _TITLES if name in results.metrics["localization"]]
-    panels = upper.subplots(1, len(names), sharey=True, squeeze=False)[0]
-    errors = np.concatenate([results[f"localization/{name}/error"] for name in names])
+    row = upper.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    errors = np.concatenate([panel.errors(fixes_only) for panel in panels])
+    errors = errors[np.isfinite(errors)] if np.isfinite(errors).any() else np.ones(1)
     low, high = np.clip(np.percentile(errors, [2, 98]), *_LIMITS_M)
     norm = LogNorm(10 ** np.floor(np.log10(low)), max(high, 10 * low), clip=True)
-    for axes, name in zip(panels, names, strict=True):
-        dots = _draw_map(axes, results, name, norm)
-    panels[0].set_ylabel("y (m)")
-    plain_log(upper.colorbar(dots, ax=panels, label="Error (m)", shrink=0.8, pad=0.02).ax.yaxis)
-    upper.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    for axes, panel in zip(row, panels, strict=True):
+        _draw_map(axes, panel, norm, fixes_only)
+    row[0].set_ylabel("y (m)")
+    bar = upper.colorbar(
+        ScalarMappable(norm, _COLOURS), ax=row, label="Error (m)", shrink=0.8, pad=0.02
+    )
+    plain_log(bar.ax.yaxis)
+    upper.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
 
-    groups = _groups(results)
-    panels = lower.subplots(1, len(groups), sharey=True, squeeze=False)[0]
-    for axes, (title, rows) in zip(panels, groups.items(), strict=True):
-        for name in ("nominal", "learned", "ideal"):
-            if name not in results.metrics["localization"]:
-                continue
-            _draw_distribution(
-                axes, results[f"localization/{name}/error"][rows], estimators.label(name), name
-            )
+    groups = _groups(panels[0].results)
+    row = lower.subplots(1, len(groups), sharey=True, squeeze=False)[0]
+    for axes, (title, rows) in zip(row, groups.items(), strict=True):
+        for curve in curves:
+            _draw_distribution(axes, curve.errors(fixes_only)[rows], curve.title, curve.style)
         axes.set_title(f"{title} ({rows.sum()} links)")
-    panels[0].set_ylabel("Share of links")
-    lower.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+        if fixes_only:
+            axes.set_xlabel("Error (m); no fix counts as infinite")
+    row[0].set_ylabel("Share of links")
+    lower.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
 
 def beyond_the_paper(paper: Sequence[Results], offgrid: Sequence[Results]) -> Figure:
     """Links with line of sight, over all impairment draws. A link with no fix is never reached."""
-    figure = Figure(figsize=(WIDTH, 3.3))
     if "localization" not in paper[0].metrics:
-        return _without_positions(figure)
+        return _absent(_NO_POSITIONS)
+    figure = Figure(figsize=(WIDTH, 3.3))
     axes = figure.subplots()
     anchors = max(results.metrics["anchors"] for results in offgrid)
     for runs, name, label, style in [
@@ -62,9 +99,7 @@ def beyond_the_paper(paper: Sequence[Results], offgrid: Sequence[Results]) -> Fi
         (offgrid, "learned", f"Off-grid MOMPnet, {anchors} anchors", "offgrid"),
     ]:
         errors = [
-            np.where(r[f"localization/{name}/fix"], r[f"localization/{name}/error"], np.inf)[
-                r["localization/line_of_sight"]
-            ]
+            _Series(r, name, label, style).errors(True)[r["localization/line_of_sight"]]
             for r in runs
         ]
         _draw_distribution(axes, np.concatenate(errors), label, style)
@@ -76,8 +111,9 @@ def beyond_the_paper(paper: Sequence[Results], offgrid: Sequence[Results]) -> Fi
     return figure
 
 
-def _without_positions(figure: Figure) -> Figure:
-    figure.text(0.5, 0.5, "These paths come without user positions.", ha="center")
+def _absent(reason: str) -> Figure:
+    figure = Figure(figsize=(WIDTH, 1))
+    figure.text(0.5, 0.5, reason, ha="center")
     return figure
 
 
@@ -92,20 +128,21 @@ def _groups(results: Results) -> dict[str, np.ndarray]:
     }
 
 
-def _draw_map(axes: Axes, results: Results, name: str, norm: LogNorm) -> Any:
-    place, positions = results.place, results["localization/positions"]
+def _draw_map(axes: Axes, shown: _Series, norm: LogNorm, fixes_only: bool) -> None:
+    place, positions = shown.results.place, shown.results["localization/positions"]
     assert place is not None and place.outlines_m is not None
-    errors, (x, y, _) = results[f"localization/{name}/error"], place.site.position_m
+    errors, (x, y, _) = shown.errors(fixes_only), place.site.position_m
     # One line with gaps draws far faster than thousands.
     walls = np.pad(place.outlines_m, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
     axes.add_artist(Line2D(*walls.reshape(-1, 2).T, color="#a0a0a0", linewidth=0.4))
-    for (title, rows), marker in zip(_groups(results).items(), "o^", strict=False):
-        dots = axes.scatter(
+    for (title, rows), marker in zip(_groups(shown.results).items(), "o^", strict=False):
+        rows = rows & np.isfinite(errors)
+        axes.scatter(
             positions[rows, 0],
             positions[rows, 1],
             c=errors[rows],
             norm=norm,
-            cmap="viridis_r",
+            cmap=_COLOURS,
             s=13,
             marker=marker,
             edgecolors="black",
@@ -113,29 +150,28 @@ def _draw_map(axes: Axes, results: Results, name: str, norm: LogNorm) -> Any:
             label=title,
             zorder=3,
         )
+    if fixes_only:
+        axes.plot(
+            *positions[np.isinf(errors), :2].T, "x", color="#c00000", ms=3, mew=0.7, label="No fix"
+        )
     axes.plot(x, y, "*", color="#d55e00", mec="black", mew=0.5, ms=12, label="BS", zorder=4)
     if np.isfinite(place.radius_m):
         circle = x + 1j * y + place.radius_m * np.exp(2j * np.pi * np.linspace(0, 1, 200))
         axes.plot(circle.real, circle.imag, "k:", lw=1, label=f"{place.radius_m:g} m")
         reach = 1.08 * place.radius_m
         axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach))
-    anchored = f", {results.metrics['anchors']} anchors" * (
-        name == "learned" and results.metrics["anchors"] > 0
+    score = (
+        f"{np.isfinite(errors).mean():.0%} located" if fixes_only else f"mean {errors.mean():.1f} m"
     )
-    axes.set(
-        title=f"{_TITLES[name]}{anchored}: mean {errors.mean():.1f} m",
-        xlabel="x (m)",
-        aspect="equal",
-    )
+    axes.set(title=f"{shown.title}: {score}", xlabel="x (m)", aspect="equal")
     axes.grid(False)
-    return dots
 
 
 def _draw_distribution(axes: Axes, errors: np.ndarray, label: str, style: str) -> None:
-    ordered = np.maximum(np.sort(errors), _LIMITS_M[0])
+    ordered = np.maximum(np.sort(errors[np.isfinite(errors)]), _LIMITS_M[0])
     axes.step(
-        ordered,
-        np.arange(1, len(errors) + 1) / len(errors),
+        np.append(ordered[:1] if len(ordered) else _LIMITS_M[0], ordered),
+        np.arange(len(ordered) + 1) / max(len(errors), 1),
         where="post",
         label=label,
         **series(style, marked=False),

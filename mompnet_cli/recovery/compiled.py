@@ -26,6 +26,18 @@ def compiled(function: Function) -> Function:
     return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
+def borrowing(function: Function) -> Function:
+    """A part that makes no array, and so need not count references to those that it is given."""
+    return numba.njit(
+        function,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        _nrt=False,
+        forceinline=True,
+        **_OPTIONS,
+    )
+
+
 def inlined(function: Function) -> Function:
     """A large part with one caller. On its own, it would be optimized twice."""
     return numba.njit(function, inline="always", **_OPTIONS)

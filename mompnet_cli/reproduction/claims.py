@@ -218,6 +218,7 @@ class Findings:
     draws: Mapping[str, np.ndarray]  # empty if the paths come without positions
     mod: Mapping[str, np.ndarray]
     cost: Mapping[str, np.ndarray]
+    mapped: Sequence[Metrics] = ()  # off the grid, with the scene as a map
 
     def claims(self) -> list[Claim]:
         strengths = STRENGTHS if self.draws else {}

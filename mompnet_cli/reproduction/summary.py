@@ -129,4 +129,24 @@ def beyond_the_paper(found: Findings) -> list[tuple[str, str]]:
             f"{located('confidence.accuracy', '.1%')}, Brier score "
             f"{located('confidence.brier', '.3f')}",
         ),
+        *_on_the_map(found.mapped),
     ]
+
+
+def _on_the_map(runs: Sequence[Metrics]) -> list[tuple[str, str]]:
+    def located(key: str, spec: str) -> str:
+        return spread(pick(runs, f"localization.learned.{key}"), spec)
+
+    if not runs:
+        return []
+    groups = {"los": "with line of sight", "nlos": "without"}
+    rows = [
+        (
+            f"With the very scene as a map, {title}",
+            f"median error {located(f'{group}.median_m', '.3f')} m, and "
+            f"{located(f'{group}.within_5_m', '.0%')} within 5 m",
+        )
+        for group, title in groups.items()
+        if group in runs[0]["localization"]["learned"]
+    ]
+    return [*rows, ("The map's fixes that are over 5 m off", located("map.wrong_fixes", ".1%"))]

@@ -2,12 +2,16 @@
 
 import re
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 from xml.etree import ElementTree
 
+import yaml
+
 from mompnet_cli.errors import InputError, require
+from mompnet_cli.resources import SCENES
 
 _VARIANTS = ("cuda_ad_mono_polarized", "llvm_ad_mono_polarized")
 # Sionna compares a single-precision carrier with the ends of each material's range.
@@ -16,6 +20,9 @@ _ROUNDING = 2e-7
 
 class RayTracerUnavailable(InputError):
     """Sionna RT cannot start on this machine."""
+
+    def advising(self, way_round: str) -> "RayTracerUnavailable":
+        return RayTracerUnavailable(f"{self} {way_round}")
 
 
 def load_sionna() -> ModuleType:
@@ -31,26 +38,49 @@ def load_sionna() -> ModuleType:
         raise RayTracerUnavailable(
             f"The ray tracer cannot start ({cause}). It needs LLVM: `apt install llvm` on Debian "
             "or Ubuntu, `brew install llvm` on macOS, and DRJIT_LIBLLVM_PATH set to the library "
-            "if it is still not found. Or add source=shipped to use the Étoile trace that comes "
-            "with mompnet."
+            "if it is still not found."
         ) from error
     return sionna.rt
 
 
 def builtin_scene(name: str) -> Path:
-    """The XML file of one of Sionna's own scenes."""
-    folder = Path(str(load_sionna().__file__)).parent / "scenes"
-    known = {file.stem: file for file in sorted(folder.glob("*/*.xml"))}
-    require(name in known, f"Sionna has no scene '{name}'. Choose from: {', '.join(known)}.")
+    """The XML file of one of our scenes or of Sionna's, which is not started for it."""
+    spec = find_spec("sionna")
+    theirs = [
+        Path(path, "rt", "scenes") for path in (spec and spec.submodule_search_locations) or []
+    ]
+    known = {file.stem: file for at in (SCENES, *theirs) for file in sorted(at.glob("*/*.xml"))}
+    if name not in known and not theirs:
+        load_sionna()
+    require(
+        name in known,
+        f"There is no scene '{name}'. Give your own as scene.file=SCENE.xml, or choose from: "
+        f"{', '.join(known)}.",
+    )
     return known[name]
 
 
-def scene_files(scene_file: Path) -> list[Path]:
+def scene_preset(scene: str) -> dict[str, Any]:
+    """The one of scenes/ that is called `scene` or names it, or else that of a user's own."""
+    presets = {file.stem: yaml.safe_load(file.read_text("utf-8")) for file in SCENES.glob("*.yaml")}
+    matching = (each for stem, each in presets.items() if scene in (stem, each["name"]))
+    return next(matching, presets["custom"] | {"name": scene})
+
+
+def scene_file(scene: str) -> Path:
+    """The XML file that `scene` is or names."""
+    require(scene != "custom", "scene=custom needs scene.file=SCENE.xml or scene.name=NAME.")
+    file = Path(scene).expanduser()
+    if file.name == scene and not file.suffix:
+        return builtin_scene(scene_preset(scene)["name"])
+    require(file.is_file(), f"There is no file {file}. scene.file takes a Mitsuba XML scene.")
+    return file
+
+
+def scene_files(xml: Path) -> list[Path]:
     """A scene's XML file and the meshes that it names."""
-    names = re.findall(
-        r'value="([^"]+\.(?:ply|obj|serialized))"', scene_file.read_text(errors="replace")
-    )
-    return [scene_file, *(file for name in names if (file := scene_file.parent / name).is_file())]
+    names = re.findall(r'value="([^"]+\.(?:ply|obj|serialized))"', xml.read_text(errors="replace"))
+    return [xml, *(file for name in names if (file := xml.parent / name).is_file())]
 
 
 def load_scene(file: Path, carrier_hz: float) -> Any:

@@ -36,11 +36,12 @@ class Inputs:
     def method(self) -> dict[str, Any]:
         return {"hardware": self.model.kind, "recovery": asdict(self.model.recovery)}
 
-    def provenance(self, *keys: str) -> hdf5.Provenance:
+    def provenance(self, *keys: str, with_map: bool = False) -> hdf5.Provenance:
         """Of a file that depends on these inputs and on some top-level `keys`."""
         site = self.config.inheriting(self.pipeline.told).select("localization", *PLACE_KEYS)
         settings = self.config.select(*keys) | site | self.method
-        return hdf5.Provenance(settings, self.identities)
+        mapped = {"map": self.pipeline.map_source.provenance.recipe} if with_map else {}
+        return hdf5.Provenance(settings, self.identities | mapped)
 
 
 @contextmanager
@@ -60,8 +61,7 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
         else:
             model, identities["model"], own = _read_model(config, choice, identities["dataset"])
             model.check_fits(data.system)
-            if unseen := model.unseen_notice(data.labels):
-                console.notice(unseen)
+            report(model.unseen_doubts(data.labels))
             site = site | model.told if own else _carried_over(model, site, given) | site
             model = model if own else model.for_other_data()
             require(
@@ -72,7 +72,7 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
             model = model.as_kind(config.hardware)
             model = replace(model, recovery=config.recovery_from(model.recovery))
         tests = np.flatnonzero(dataset.is_test)
-        pipeline = Pipeline(data, dataset.place, site | given, tests, config.memory_mb)
+        pipeline = Pipeline(data, dataset.place, site | given, tests, config.memory_mb, console.say)
         yield Inputs(inherited, dataset, model, pipeline, identities, own)
 
 

@@ -15,18 +15,20 @@ from mompnet_cli.storage.estimates import create_estimates, read_doubts
 def run(config: Config) -> None:
     path = config.folder / "estimates.h5"
     with open_inputs(config, config.model) as inputs:
-        data, model, origin = inputs.dataset.data, inputs.model, inputs.provenance()
+        data, model = inputs.dataset.data, inputs.model
+        origin = inputs.provenance(with_map=inputs.pipeline.uses_map)
         if reusable(config, path, "estimates", origin):
             report(read_doubts(path))
             return
         with create_estimates(path, data, model.anchor_count, origin) as writer:
             track = partial(console.track, "Estimating")
-            locations, doubts = inputs.pipeline.estimate(model, writer.write_batch, track)
+            locations, doubts, _ = inputs.pipeline.estimate(model, writer.write_batch, track)
             writer.write_locations(locations, doubts)
     report(doubts)
     console.say(
         f"Wrote {path}: {len(data)} channels from the {model.recovery.estimator} estimator, "
         f"{np.sum(locations.status == Status.FIX)} with a position"
-        + (f", using {model.anchor_count} anchors." if model.anchoring else ".")
+        + " on the map" * inputs.pipeline.uses_map
+        + (f", using {model.anchor_count} anchors." if model.anchor_count else ".")
     )
     print_reasons(locations.reasons())

@@ -71,6 +71,8 @@ def run(config: Config) -> None:
         data, truth, told = found.data, found.truth, config.handed_on | config.told(PLACE_KEYS)
         if found.bs_position_m is not None:
             told.setdefault("bs_position", found.bs_position_m.tolist())
+        if "scene.choice" in told and config.scene.bs_position and not config.scene.file:
+            told.setdefault("bs_position", config.scene.bs_position)
         place = Place(Site(np.zeros(3)), name=source.stem).told(told)
         report(odd_units := implausible_units(data.system))
         console.say(

@@ -17,9 +17,9 @@ from mompnet_cli.evaluation.trial import Measured, Trial, chosen_estimators
 from mompnet_cli.evaluation.withheld import choose_withheld
 from mompnet_cli.learning.model import Model
 from mompnet_cli.localization.direct import DirectPaths
-from mompnet_cli.localization.inference import survey
 from mompnet_cli.localization.positions import Status
 from mompnet_cli.physics.truth import Truth
+from mompnet_cli.pipeline import Located
 from mompnet_cli.stages.common import Inputs
 from mompnet_cli.storage import records
 from mompnet_cli.storage.hdf5 import Field
@@ -61,13 +61,17 @@ class Scoring:
             "held_out": bool(dataset.is_test.any()),
             "notices": to_records(self._doubts),
         }
+        place = self._pipeline.place
+        if self._pipeline.uses_map and not place.scene:
+            scene = self._pipeline.scene_map
+            place = replace(place, outlines_m=scene.outlines_m, radius_m=scene.plan.radius_m)
         self._fields = {
             "rows": Field(self._rows, "index", "observation"),
             "noise_variance": Field(
                 self._data.noise_variances[self._rows], "channel²", "observation"
             ),
             "training/loss": Field(self._model.losses, "1", "step"),
-            **under("scene", records.place_fields(self._pipeline.place)),
+            **under("scene", records.place_fields(place)),
             **under("system", records.system_fields(self._data.system)),
         }
 
@@ -161,6 +165,7 @@ class Scoring:
 
     def _add_parameters(self) -> None:
         system, truth = self._data.system, self._setting.truth.hardware
+        truth = truth and system.placed(truth)
         states = {
             "nominal": system.nominal(len(self._data.labels)),
             "learned": self._model.hardware,
@@ -169,7 +174,7 @@ class Scoring:
             self._fields |= under(f"hardware/{name}", records.hardware_fields(hardware))
         self._metrics["learned_bs"] = describe(self._model.hardware.bs, system.wavelength_m)
         for title, end in [("parameters", "bs"), ("ms_parameters", "ms")]:
-            if truth and getattr(truth := system.placed(truth), end).elements > 1:
+            if truth and getattr(truth, end).elements > 1:
                 self._metrics[title] = {
                     name: parameter_errors(
                         getattr(hardware, end), getattr(truth, end), system.wavelength_m
@@ -177,10 +182,22 @@ class Scoring:
                     for name, hardware in states.items()
                 }
 
+    def _add_verdict(self, located: Located) -> None:
+        self._metrics |= {
+            "no_fix": located.locations.reasons(),
+            "notices": to_records(located.doubts),
+        }
+        if located.findings is not None:
+            fixes = float(np.mean(located.locations.status == Status.FIX))
+            scene = self._pipeline.map_source.file.stem
+            self._metrics["map"] = {"scene": scene, "fix_rate": fixes} | located.findings
+
     def _add_locations(self, models: dict[str, Model], direct: dict[str, DirectPaths]) -> None:
         """Anchors are left out: their positions were given."""
         truth, anchoring = self._setting.truth, self._model.anchoring
         if truth.positions_m is None:
+            if self._pipeline.uses_map:
+                self._add_verdict(self._pipeline.locate(self._model, self._rows, self._doubts))
             return
         scored = np.isfinite(truth.positions_m[self._rows]).all(axis=1)
         known = np.flatnonzero(scored & ~np.isin(self._rows, anchoring.rows if anchoring else []))
@@ -199,20 +216,16 @@ class Scoring:
             fields["line_of_sight"] = Field(sight, "1", "located")
         scores = self._metrics["localization"] = {}
         for name, model in models.items():
-            paths = (
-                direct.get(name)
-                or survey(model, self._data, self._rows, self._pipeline.memory_mb)[1]
-            )
-            found = (
-                self._pipeline.locate(paths, model)
-                .doubted(self._doubts * (name == "learned"))
-                .take(known)
-            )
+            doubts = self._doubts * (name == "learned")
+            located = self._pipeline.locate(model, self._rows, doubts, direct.get(name))
+            found = located.locations.take(known)
             scores[name] = score_locations(found, positions, sight)
             fields[f"{name}/error"] = Field(location_errors(found, positions), "m", "located")
             fields[f"{name}/fix"] = Field(found.status == Status.FIX, "1", "located")
             fields[f"{name}/uncertainty"] = Field(found.uncertainty_m, "m", "located")
             fields[f"{name}/los_confidence"] = Field(found.confidence, "1", "located")
+            if found.map_confidence is not None:
+                fields[f"{name}/confidence"] = Field(found.map_confidence, "1", "located")
             if name == "learned":
-                self._metrics["no_fix"] = found.reasons()
+                self._add_verdict(located._replace(locations=found))
         self._fields |= under("localization", fields)

@@ -58,7 +58,13 @@ def print_metrics(metrics: dict[str, Any]) -> None:
         _print_learned(metrics["learned_bs"])
     if "localization" in metrics:
         _print_localization(metrics["localization"])
-        print_reasons(metrics["no_fix"])
+    if (found := metrics.get("map")) and found["explained"] is not None:
+        console.say(
+            f"The map of {found['scene']} locates {found['fix_rate']:.0%} of the observations, and "
+            f"explains {found['explained']:.0%} of those with several clear paths. Its walls fit "
+            f"to {found['wall_error_m']:.2f} m."
+        )
+    print_reasons(metrics.get("no_fix", {}))
 
 
 def _print_learned(bs: dict[str, Any]) -> None:
@@ -89,8 +95,14 @@ def _print_localization(scores: dict[str, Any]) -> None:
         if (figures := by_group.get(group))
     ]
     header = ["", "fixes", "median", "90%", "mean if forced"]
-    console.table("Localization error in m, to the nearer mirror candidate", header, rows)
     learned = scores["learned"]
+    how = "with the map" if "map" in learned else "to the nearer mirror candidate"
+    console.table(f"Localization error in m, {how}", header, rows)
+    if (mapped := learned.get("map")) and mapped["wrong_fixes"] is not None:
+        console.say(
+            f"Fixes over 5 m off: {mapped['wrong_fixes']:.1%}. The mean confidence is "
+            f"{mapped['confidence']:.0%}, and {mapped['right']:.0%} of the best guesses are right."
+        )
     if "uncertainty" in learned:
         within = learned["uncertainty"]
         console.say(

@@ -10,9 +10,9 @@ from mompnet_cli import console, limits
 from mompnet_cli.config.schema import Config
 from mompnet_cli.errors import require
 from mompnet_cli.physics.links import PLACE_KEYS, Place, Site
-from mompnet_cli.physics.sampling import Disc, Survey
+from mompnet_cli.physics.sampling import Disc, Survey, is_level
 from mompnet_cli.physics.system import DEFAULT_CARRIER_HZ
-from mompnet_cli.resources import SCENES, SHIPPED_TRACE
+from mompnet_cli.resources import SHIPPED_TRACE
 from mompnet_cli.sources import raytracer, scenes
 from mompnet_cli.sources.deepmimo import read_deepmimo
 from mompnet_cli.sources.path_table import read_path_table
@@ -21,7 +21,6 @@ from mompnet_cli.storage import hdf5
 from mompnet_cli.storage.paths import Trace, read_survey, read_trace, write_survey, write_trace
 
 _SCENE_LINKS = 1500
-_LEVEL_M = 0.5  # Ground that varies by less counts as level.
 
 
 def run(config: Config) -> None:
@@ -33,7 +32,11 @@ def run(config: Config) -> None:
         console.say(f"{path} is up to date.")
         return
     checkpoint = path.with_suffix(".checkpoint.h5")
-    trace = _from_source(config) if config.source else _from_scene(config, checkpoint, origin)
+    try:
+        trace = _from_source(config) if config.source else _from_scene(config, checkpoint, origin)
+    except scenes.RayTracerUnavailable as error:
+        advice = "Or add source=shipped to use the Étoile trace that comes with mompnet."
+        raise error.advising(advice) from error
     write_trace(path, trace, origin)
     checkpoint.unlink(missing_ok=True)
     links = trace.links
@@ -55,7 +58,7 @@ def provenance(config: Config) -> hdf5.Provenance:
         return hdf5.Provenance(settings | {"source": source.name}, inputs)
     scene, inputs = asdict(config.scene), {}
     if config.scene.file:
-        file = _scene_file(config)
+        file = scenes.scene_file(config.scene.choice)
         scene["file"] = file.name
         inputs["scene"] = hdf5.digest(map(hdf5.file_digest, scenes.scene_files(file)))
     return hdf5.Provenance(settings | {"scene": scene}, inputs)
@@ -71,17 +74,6 @@ def _source(config: Config) -> Path:
     return source
 
 
-def _scene_file(config: Config) -> Path:
-    name = config.scene.name
-    if config.scene.file:
-        file = Path(config.scene.file).expanduser()
-        require(file.is_file(), f"There is no file {file}. scene.file takes a Mitsuba XML scene.")
-        return file
-    require(name != "custom", "scene=custom needs scene.file=SCENE.xml or scene.name=NAME.")
-    own = SCENES / name / f"{name}.xml"
-    return own if own.is_file() else scenes.builtin_scene(name)
-
-
 def _from_scene(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Trace:
     scene, settings = config.scene, config.trace
     position = config.bs_position or scene.bs_position
@@ -89,7 +81,7 @@ def _from_scene(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Tr
     place = Place(Site(np.array(position, float)), name=scene.name, credit=scene.credit)
     place = place.told(config.told(PLACE_KEYS))
     if scene.file:
-        place = replace(place, name=Path(scene.file).stem, credit="")
+        place = replace(place, name=Path(scene.file).stem, credit="", file=scene.choice)
     wanted = np.array_split(np.arange(settings.links or _SCENE_LINKS), settings.shards)[
         settings.shard
     ]
@@ -103,7 +95,7 @@ def _from_scene(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Tr
         "Lower trace.rays or trace.receivers_per_call.",
     )
     carrier_hz = config.carrier_hz or DEFAULT_CARRIER_HZ
-    tracer = raytracer.RayTracer(_scene_file(config), carrier_hz, place.site.position_m)
+    tracer = raytracer.RayTracer(scenes.scene_file(scene.choice), carrier_hz, place.site.position_m)
     disc = Disc(np.append(place.site.position_m[:2], place.user_height_m), scene.radius_m)
     disc, place = _on_the_ground(tracer, disc, place)
 
@@ -148,18 +140,15 @@ def _if_unreached(tracer: raytracer.RayTracer, bs: np.ndarray) -> str:
 def _on_the_ground(tracer: raytracer.RayTracer, disc: Disc, place: Place) -> tuple[Disc, Place]:
     """Unless the ground is level and below them, users stand at their height above it."""
     ground, bs = tracer.ground_m(disc.lattice()), place.site.position_m
-    # A scene with no floor has only the tops of its objects to hit.
-    if np.isnan(ground).mean() > 0.5:
-        return disc, place
     require(
-        not ground[0] > bs[2],
+        not ground[0] > bs[2] or np.isnan(ground).mean() > 0.5,
         f"The base station is at z = {bs[2]:g} m, and the ground there at {ground[0]:.1f} m. "
         "Raise it, as with "
         f"bs_position=[{bs[0]:g},{bs[1]:g},{tracer.roof_m(bs[None, :2])[0] + 15:.0f}].",
     )
-    low, middle, high = np.nanpercentile(ground, [5, 50, 95])
-    if high - low < _LEVEL_M and high < place.user_height_m:
+    if is_level(ground, place.user_height_m):
         return disc, place
+    low, middle, high = np.nanpercentile(ground, [5, 50, 95])
     console.say(
         f"The ground lies at z = {low:.1f} to {high:.1f} m, "
         f"so users stand {place.user_height_m:g} m above it."

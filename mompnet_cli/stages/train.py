@@ -8,6 +8,8 @@ from mompnet_cli import console
 from mompnet_cli.config.schema import Config
 from mompnet_cli.learning.model import Model
 from mompnet_cli.physics.observations import Anchors
+from mompnet_cli.physics.scene_map import SceneMap
+from mompnet_cli.pipeline import Pipeline
 from mompnet_cli.sources.anchor_table import read_anchors
 from mompnet_cli.stages import export
 from mompnet_cli.stages.checkpoints import checkpointing
@@ -23,10 +25,11 @@ if TYPE_CHECKING:
 def run(config: Config) -> None:
     path, checkpoint = config.folder / "model.h5", config.folder / "model.checkpoint.h5"
     with open_inputs(config, config.model or "nominal", to_train=True) as inputs:
-        config, pipeline, origin = inputs.config, inputs.pipeline, inputs.provenance("train")
-        anchors = _anchors(config, len(pipeline.data))
+        config, pipeline = inputs.config, inputs.pipeline
+        anchors = _anchors(config, pipeline)
+        origin = inputs.provenance("train", with_map=isinstance(anchors, SceneMap))
         learning = hdf5.Provenance(config.select("train") | inputs.method, inputs.identities)
-        if anchors is not None:
+        if isinstance(anchors, Anchors):
             surveyed = {"anchors": hdf5.digest([anchors.rows, anchors.positions_m])}
             origin = hdf5.Provenance(origin.config, origin.inputs | surveyed)
         if reusable(config, path, "model", origin):
@@ -41,22 +44,25 @@ def run(config: Config) -> None:
     report(model.doubts)
     write_model(path, model, origin)
     checkpoint.unlink(missing_ok=True)
+    fixed_by = f"{model.anchor_count} anchors" if model.anchor_count else "the map"
     console.say(
         f"Wrote {path}: {trainer.parameter_count} parameters after {trainer.steps} "
         f"{config.train.optimizer} steps through the {model.recovery.estimator} estimator"
         + " with hardware=full" * (model.kind == "full")
-        + (f", fixed by {model.anchor_count} anchors." if model.anchoring else ".")
+        + (f", fixed by {fixed_by}." if model.anchoring else ".")
     )
     export.write(config.folder, model)
 
 
-def _anchors(config: Config, observations: int) -> Anchors | None:
+def _anchors(config: Config, pipeline: Pipeline) -> Anchors | SceneMap | None:
     if config.anchors is None:
         return None
+    if config.anchors == "map":
+        return pipeline.scene_map
     simulated = config.anchors == "simulated"
     return read_anchors(
         config.folder / "anchors.csv" if simulated else Path(config.anchors).expanduser(),
-        observations,
+        len(pipeline.data),
     )
 
 

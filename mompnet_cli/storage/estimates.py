@@ -66,6 +66,8 @@ class EstimatesWriter:
             "los_confidence": Field(locations.confidence, "1", "observation"),
             "fix_status": Field(locations.status, "code", "observation"),
         }
+        if locations.map_confidence is not None:
+            fields["position_confidence"] = Field(locations.map_confidence, "1", "observation")
         hdf5.put(self.file, fields)
         self.file["fix_status"].attrs["codes"] = " ".join(s.name.lower() for s in Status)
 

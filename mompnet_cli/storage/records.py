@@ -45,6 +45,7 @@ def place_fields(place: Place) -> dict[str, Field]:
         "ground": Field(place.ground_m, "m"),
         "height_spread": Field(place.height_spread_m, "m"),
         "name": Field(place.name),
+        "file": Field(place.file),
         "credit": Field(place.credit),
         "radius": Field(place.radius_m, "m"),
         "outlines": Field(outlines, "m", "segment end xy"),
@@ -65,6 +66,7 @@ def read_place(group: h5py.Group) -> Place:
         outlines_m=group["outlines"][()],
         ground_m=float(optional(group, "ground", 0)),
         height_spread_m=float(optional(group, "height_spread", 0)),
+        file=group["file"].asstr()[()] if "file" in group else "",
     )
 
 

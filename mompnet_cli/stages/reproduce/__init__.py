@@ -23,6 +23,7 @@ def run(config: Config) -> None:
         "The paper's studies are of lines. Score another array with `mompnet run`.",
     )
     config = replace(config, reuse=True, hardware=None, model=None, anchors=None, estimator=None)
+    config = replace(config, localization=replace(config.localization, map=False))
     origin = _trace(config)
     done = runs.run_all(config)
     studies.run_all(done.paper[MAIN_SNR_DB][0], config.folder / "studies")

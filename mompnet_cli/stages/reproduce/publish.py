@@ -47,7 +47,9 @@ def publish(config: Config, runs: Runs, origin: str) -> None:
         name: read_results(config.folder / "studies" / f"{name}.h5")
         for name in ("angle_delay", "draws", "mod", "effects", "cost")
     }
-    _draw(config.folder / "figures", paper, offgrid, equal_snr, studies)
+    maps = [run.folder / "mapped.h5" for run in runs.offgrid[MAIN_SNR_DB]]
+    mapped = [read_results(path) for path in maps if path.exists()]
+    _draw(config.folder / "figures", paper, offgrid, equal_snr, mapped, studies)
 
     first = runs.paper[MAIN_SNR_DB][0]
     surveys = [run.folder / "surveyed.h5" for run in runs.offgrid[MAIN_SNR_DB] if run.anchors]
@@ -56,6 +58,7 @@ def publish(config: Config, runs: Runs, origin: str) -> None:
         equal_snr=_metrics(equal_snr),
         offgrid=_metrics(offgrid),
         surveyed=[read_results(path).metrics for path in surveys],
+        mapped=[results.metrics for results in mapped],
         online=online[MAIN_SNR_DB][0].metrics,
         parameter_count=read_model(first.folder / "model.h5").hardware.count(first.train.learn),
         draws=studies["draws"].arrays,
@@ -97,6 +100,7 @@ def _draw(
     paper: dict[float, list[Results]],
     offgrid: dict[float, list[Results]],
     equal_snr: dict[float, list[Results]],
+    mapped: list[Results],
     studies: dict[str, Results],
 ) -> None:
     main = paper[MAIN_SNR_DB][0]
@@ -109,6 +113,9 @@ def _draw(
             ),
             "parameters": arrays.parameters(main),
             "localization": localization.before_and_after(main),
+            "localization_map": localization.with_the_map(
+                offgrid[MAIN_SNR_DB][0], next(iter(mapped), None)
+            ),
             "localization_gain": localization_gain(studies["draws"]),
             "mod_vs_size": mod.against_size(studies["mod"]),
             "mod_vs_snr": mod.against_snr(studies["mod"]),

@@ -8,7 +8,7 @@ from mompnet_cli import console
 from mompnet_cli.config.schema import Config, EvaluateConfig
 from mompnet_cli.reproduction.figures import MAIN_SNR_DB
 from mompnet_cli.stages import evaluate, impair, train
-from mompnet_cli.stages.reproduce import studies
+from mompnet_cli.stages.reproduce import relocation
 from mompnet_cli.storage import atomic
 
 BySnr = dict[float, list[Config]]
@@ -76,7 +76,9 @@ def _offgrid(paper: Config) -> Config:
     )
     run = _on_same_data(run, "offgrid", [])
     if surveyed and run.snr_db == MAIN_SNR_DB:
-        studies.resurvey(run)
+        relocation.with_rough_anchors(run)
+    if run.snr_db == MAIN_SNR_DB:
+        relocation.with_the_map(run)
     (run.folder / "dataset.h5").unlink()
     return run
 

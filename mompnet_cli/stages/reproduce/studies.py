@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +12,8 @@ from mompnet_cli import console, limits
 from mompnet_cli.config.compose import load, preset
 from mompnet_cli.config.schema import Config
 from mompnet_cli.errors import require
-from mompnet_cli.evaluation.location_scores import score_locations
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.settings import Training
-from mompnet_cli.localization.anchors import apply_anchors
 from mompnet_cli.localization.inference import survey
 from mompnet_cli.parallel import parallel_map
 from mompnet_cli.physics.simulation import Simulation, add_noise
@@ -26,28 +23,16 @@ from mompnet_cli.reproduction import effects
 from mompnet_cli.reproduction.dictionary_study import DictionaryStudy, bs_snapshots, sparse_vectors
 from mompnet_cli.reproduction.draws import DrawStudy, cells_moved, is_clear
 from mompnet_cli.reproduction.search_study import angle_delay_map, search_seconds
-from mompnet_cli.reproduction.summary import SURVEY_ERROR_M
-from mompnet_cli.sources.anchor_table import read_anchors
 from mompnet_cli.stages.common import Inputs, open_inputs
-from mompnet_cli.stages.reuse import reusable
+from mompnet_cli.stages.reuse import Study, store
 from mompnet_cli.storage import hdf5
 from mompnet_cli.storage.dataset import Dataset, open_truth
 from mompnet_cli.storage.hdf5 import Field
-from mompnet_cli.storage.results import write_results
 
 MOD_SNR_DB = 10.0
-Study = tuple[dict[str, Field], dict[str, Any]]
-
-
 # On separate draws this located users as well as the paper's training, in a fifth of the time.
 _QUICK_TRAINING = Training(batch_size=50, epochs=1, max_atoms=6)
 _QUICK_STEPS = 20
-
-
-def _store(run: Config, path: Path, study: Callable[[], Study], origin: hdf5.Provenance) -> None:
-    if not reusable(run, path, "results", origin):
-        write_results(path, *study(), origin)
-        console.say(f"Wrote {path}.")
 
 
 def run_all(run: Config, folder: Path) -> None:
@@ -82,29 +67,7 @@ def run_all(run: Config, folder: Path) -> None:
         console.say("\nstudies")
         for name, (study, config) in studies.items():
             origin = hdf5.Provenance(config, {"dataset": inputs.identities["dataset"]})
-            _store(run, folder / f"{name}.h5", study, origin)
-
-
-def resurvey(run: Config) -> None:
-    """Locate the test users again, with anchors whose coordinates each err at random."""
-    with open_inputs(run, None) as inputs, open_truth(run.folder / "dataset.h5") as truth:
-        pipeline, rows, links = inputs.pipeline, inputs.dataset.test_rows, truth.links
-        assert links is not None
-
-        def study() -> Study:
-            exact = read_anchors(run.folder / "anchors.csv", len(links))
-            errors = np.random.default_rng([run.seed, 6]).normal(
-                0, SURVEY_ERROR_M, exact.positions_m.shape
-            )
-            rough = replace(exact, positions_m=exact.positions_m + errors)
-            model = apply_anchors(
-                inputs.model, pipeline.data, rough, pipeline.place.site, run.memory_mb
-            )[0]
-            found = pipeline.locate(survey(model, pipeline.data, rows, run.memory_mb)[1], model)
-            scores = score_locations(found, links.positions_m[rows], links.line_of_sight[rows])
-            return {}, {"localization": {"learned": scores}}
-
-        _store(run, run.folder / "surveyed.h5", study, inputs.provenance())
+            store(run, folder / f"{name}.h5", study, origin)
 
 
 def _draws(inputs: Inputs, channels: Simulation) -> Study:

@@ -1,0 +1,126 @@
+"""Positions for a whole data set, from a map that is first compared with a sample of it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mompnet_cli.doubts import Doubt
+from mompnet_cli.learning.model import Model
+from mompnet_cli.localization.mapped.adjustment import Adjustment
+from mompnet_cli.localization.mapped.beams import Beams
+from mompnet_cli.localization.mapped.comparison import FEWEST_LINKS, Comparison
+from mompnet_cli.localization.mapped.posterior import Fixes, Poses, best_fixes
+from mompnet_cli.localization.mapped.sightings import Sightings, sight
+from mompnet_cli.localization.mapped.trust import Bias, Trust
+from mompnet_cli.localization.mapped.unmapped import unmapped_chances
+from mompnet_cli.localization.mapped.verdict import Verdict
+from mompnet_cli.localization.positions import Locations, Prior, Status
+from mompnet_cli.localization.unknowns import common_delay_std_m
+from mompnet_cli.parallel import parallel_map, split_rows
+from mompnet_cli.physics.observations import Observations
+from mompnet_cli.physics.scene_map import SceneMap
+from mompnet_cli.physics.system import MS
+
+_SAMPLES = (40, 100, 240)  # the observations of each round of comparing
+_BLOCK = 2000  # observations that are searched for look-alikes together
+_UNKNOWN_HEIGHT_M = 0.5
+
+
+@dataclass(frozen=True)
+class Locator:
+    scene: SceneMap
+    beams: Beams
+    poses: Poses | None
+    trust: Trust
+    bias: Bias
+    verdict: Verdict
+
+    @classmethod
+    def compared(cls, scene: SceneMap, seen: Sightings, model: Model, prior: Prior) -> "Locator":
+        spread_m = 0 if scene.slopes else prior.height_spread_m
+        trust = Trust(
+            height_std_m=_UNKNOWN_HEIGHT_M if prior.height_m is None else np.hypot(spread_m, 0.01),
+            length_std_m=common_delay_std_m(model.hardware.ms),
+        )
+        poses = Poses.of(model.system) if len(model.system.live[MS]) > 1 else None
+        blind = Bias.left_by(model)
+        locator = cls(scene, Beams.of(scene, model, prior), poses, trust, blind, Verdict())
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(seen.counts))
+        for size in _SAMPLES if len(rows) >= FEWEST_LINKS else ():
+            locator = locator._learned(seen.take(rows[:size]), blind, prior.use_power)
+        return locator
+
+    def _learned(self, sample: Sightings, blind: Bias, use_power: bool) -> "Locator":
+        fixes, trust, bias = self._fixes(sample)[0], self.trust, self.bias
+        found, verdict = Comparison.of(self.beams, sample, fixes), Verdict()
+        if len(found.matches) >= FEWEST_LINKS:
+            trust = found.shares(found.levels(trust) if use_power else trust)
+        if adjustment := Adjustment.of(found, self.scene, trust, blind):
+            error_m, bias = adjustment.bias()
+            trust = trust._replace(wall_error_m=error_m)
+            verdict = Verdict(wall_error_m=error_m, pose_errors=tuple(adjustment.pose_errors()))
+        if witnesses := int(np.sum(sample.is_distinct.sum(axis=1) > 1)):
+            resting = np.sum(found.seen.is_distinct & (found.matches >= 0), axis=1)
+            verdict = replace(verdict, witnesses=witnesses, share=np.sum(resting > 1) / witnesses)
+        return replace(self, trust=trust, bias=bias, verdict=verdict)
+
+    def _fixes(self, seen: Sightings) -> tuple[Fixes, np.ndarray]:
+        """With the chance that each observation is unmapped, which the others allow for."""
+        length_std_m = np.hypot(self.trust.length_std_m, self.bias.length_std_m)
+        trust = Trust(*map(float, self.trust._replace(length_std_m=length_std_m)))
+
+        def locate(rows: np.ndarray) -> Fixes:
+            return best_fixes(self.beams, self.bias.removed(seen.take(rows)), trust, self.poses)
+
+        parts = parallel_map(locate, split_rows(np.arange(len(seen.counts)), 10))
+        fixes = Fixes(*map(np.concatenate, zip(*parts, strict=True)))
+        unmapped = unmapped_chances(seen, fixes.evidence, self.beams.periods, trust.unknown_paths)
+        fixes.confidences[:] *= 1 - unmapped
+        fixes.line_of_sight[:] *= 1 - unmapped
+        return fixes, unmapped
+
+    def locate(self, seen: Sightings) -> Locations:
+        count = len(seen.counts)
+        blocks = np.array_split(np.arange(count), -(-count // _BLOCK))
+        parts = (vars(self._locate(seen.take(rows))).values() for rows in blocks)
+        return Locations(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _locate(self, seen: Sightings) -> Locations:
+        fixes, unmapped = self._fixes(seen)
+        status = np.select(
+            [seen.counts == 0, fixes.are_sure, 2 * unmapped > 1 - fixes.confidences],
+            [Status.NO_PATH, Status.FIX, Status.UNMAPPED],
+            Status.AMBIGUOUS,
+        )
+        # Where no cell fits at all, a forced position is the middle of the lit ground.
+        points = np.where(
+            np.isnan(fixes.positions_m), self.scene.centres_m.mean(axis=0), fixes.positions_m
+        )
+        return Locations(
+            nearest=np.stack([points, points], axis=1),
+            status=status.astype(np.int8),
+            choice=np.zeros(len(status), int),
+            uncertainty_m=np.where(fixes.are_sure, fixes.uncertainties_m, np.nan),
+            confidence=np.minimum(fixes.line_of_sight, 1),
+            map_confidence=np.minimum(fixes.confidences, 1),
+        )
+
+    @property
+    def findings(self) -> dict[str, float]:
+        """What the comparison has shown."""
+        names = ("wall_error_m", "wall_gain_db", "wall_spread_db", "unknown_paths", "absent_paths")
+        trust = {name: float(getattr(self.trust, name)) for name in names}
+        return {"explained": self.verdict.share} | trust
+
+
+def apply_map(
+    model: Model, data: Observations, scene: SceneMap, prior: Prior, memory_mb: int
+) -> tuple[Model, list[Doubt]]:
+    """As `apply_anchors`, from reflections that must agree with the map's walls."""
+    blind = replace(model, anchoring=None)
+    rows = np.sort(np.random.default_rng(0).permutation(len(data))[: _SAMPLES[-1]])
+    locator = Locator.compared(scene, sight(blind, data, rows, memory_mb), blind, prior)
+    if locator.verdict.is_confirmed:
+        return locator.bias.applied(blind), []
+    (doubt,) = locator.verdict.doubts(scene.plan.site)
+    return model, [Doubt("anchors", f"The map is not applied as anchors. {doubt.message}")]

@@ -1,0 +1,274 @@
+"""How well each cell of the map explains one observation's paths.
+
+A cell is a Gaussian guess at the state (x, y, z, common length). The paths are taken in turn, each
+either from one of the cell's beams or unknown to the map, and a Kalman update follows each match.
+Together the cells are the posterior, as a sum of Gaussians.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mompnet_cli.localization.mapped.beams import Beams
+from mompnet_cli.localization.mapped.sightings import Sightings
+from mompnet_cli.localization.mapped.trust import Trust
+from mompnet_cli.recovery.compiled import borrowing, compiled, kernel
+
+_SEEDS = 4  # Only cells that explain one of this many strongest paths are tried.
+_GATE = 4.0  # standard deviations
+_TAILS = 5.0  # Student's degrees of freedom, for the errors of cosines and lengths
+_FLOOR_VARIANCE = 4.0  # in dB², of the level at which a path is detected
+LEVEL_SPAN_DB = 40.0  # of unknown paths
+_NEPER_DB = 20 / np.log(10)
+_LOGISTIC = np.sqrt(3) / np.pi  # its scale, for each standard deviation
+
+
+class Matches(NamedTuple):
+    """For each of M cells."""
+
+    cells: np.ndarray
+    scores: np.ndarray  # the log of prior times likelihood, over that of K unknown paths
+    positions_m: np.ndarray  # (M, 3)
+    variances: np.ndarray  # (M,) summed over the axes
+    beams: np.ndarray  # (M, K) of each path, or -1
+    pulls: np.ndarray  # (M, K, 2) toward its echo, and the variance of that
+    absences: np.ndarray  # (M,) how many clear paths it expects and does not get
+
+
+@kernel
+def match(beams: Beams, seen: Sightings, row: int, trust: Trust) -> Matches:
+    cells, most = _candidates(beams, seen, row, trust), seen.levels_db.shape[1]
+    size = len(cells)
+    found = Matches(
+        cells,
+        np.zeros(size),
+        np.zeros((size, 3)),
+        np.zeros(size),
+        np.full((size, most), -1),
+        np.zeros((size, most, 2)),
+        np.zeros(size),
+    )
+    # Each holds the covariance, the state, and a row for the slopes and one for the gain.
+    now, trial, best = np.zeros((7, 4)), np.zeros((7, 4)), np.zeros((7, 4))
+    for index in range(size):
+        _explain(beams, seen, row, trust, found, index, now, trial, best)
+    return found
+
+
+@borrowing
+def _wrapped(gap: float, period: float) -> float:
+    return gap - period * np.rint(gap / period)
+
+
+@borrowing
+def _variance(beams: Beams, beam: int, axis: int, measured: float, trust: Trust) -> float:
+    """A wall that is off by d moves its image by 2d, about half of that along each coordinate."""
+    moved = 2 * beams.walls[beams.images[beam]] * trust.wall_error_m**2
+    is_length = axis == len(beams.periods) - 1
+    return measured + (moved if is_length else moved / beams.coordinates[beam, -1] ** 2)
+
+
+@borrowing
+def _level(beams: Beams, beam: int, trust: Trust) -> tuple[float, float]:
+    """In dB beside free space at one metre, and the variance."""
+    walls = beams.walls[beams.images[beam]]
+    return beams.levels_db[beam] + walls * trust.wall_gain_db, (
+        walls + 0.1
+    ) * trust.wall_spread_db**2
+
+
+@borrowing
+def _is_near(beams: Beams, beam: int, seen: Sightings, row: int, path: int, trust: Trust) -> bool:
+    """Whether the beam can be this path, anywhere in its cell."""
+    last, echo = len(beams.periods) - 1, beams.echoes[beam]
+    for axis in range(last, -1, -1):
+        at = beams.coordinates[beam, axis]
+        slack = beams.cell_m**2 / 8 + trust.height_std_m**2
+        slack = (
+            slack + trust.length_std_m**2
+            if axis == last
+            else slack / beams.coordinates[beam, last] ** 2
+        )
+        slack += (beams.echo_ratios[beam] * (beams.coordinates[echo, axis] - at)) ** 2 / 4
+        variance = _variance(beams, beam, axis, seen.variances[row, path, axis], trust) + slack
+        gap = _wrapped(seen.coordinates[row, path, axis] - at, beams.periods[axis])
+        if gap**2 > _GATE**2 * variance:
+            return False
+    return True
+
+
+@compiled
+def _candidates(beams: Beams, seen: Sightings, row: int, trust: Trust) -> np.ndarray:
+    marked, wrap = np.zeros(len(beams.centres_m), np.bool_), beams.periods[-1]
+    slack = beams.cell_m**2 / 8 + 4 * trust.wall_error_m**2 + trust.length_std_m**2
+    for path in range(min(seen.counts[row], _SEEDS)):
+        reach = _GATE * np.sqrt(seen.variances[row, path, -1] + slack + trust.height_std_m**2)
+        low = (seen.coordinates[row, path, -1] - reach) % wrap
+        first = np.searchsorted(beams.wrapped_m, low)
+        for step in range(len(beams.order)):
+            place = (first + step) % len(beams.order)
+            if (beams.wrapped_m[place] - low) % wrap > 2 * reach:
+                break
+            if _is_near(beams, beams.order[place], seen, row, path, trust):
+                marked[beams.cells[beams.order[place]]] = True
+    return np.flatnonzero(marked)
+
+
+@borrowing
+def _explain(
+    beams: Beams,
+    seen: Sightings,
+    row: int,
+    trust: Trust,
+    found: Matches,
+    index: int,
+    now: np.ndarray,
+    trial: np.ndarray,
+    best: np.ndarray,
+) -> None:
+    cell, count, taken = found.cells[index], seen.counts[row], found.beams[index]
+    for entry in range(now.size):
+        now[entry // 4, entry % 4] = 0
+    # Gaussians half a cell wide add up to a flat prior.
+    now[0, 0] = now[1, 1] = beams.cell_m**2 / 4
+    now[2, 2], now[3, 3] = trust.height_std_m**2, trust.length_std_m**2
+    level, level_variance = trust.level_db, trust.level_spread_db**2
+    if np.isnan(level):
+        level = seen.levels_db[row, 0] + 45
+    volume = LEVEL_SPAN_DB * beams.periods[-1]
+    for axis in range(len(beams.periods) - 1):
+        volume *= min(beams.periods[axis], 2)
+    score = beams.log_priors[cell] + count * (1 - trust.unknown_paths)
+    for path in range(count):
+        total = top = trust.unknown_paths
+        innovation = level_noise = 0.0
+        for beam in range(beams.starts[cell], beams.starts[cell + 1]):
+            if not _is_near(beams, beam, seen, row, path, trust) or _is_taken(taken, beam):
+                continue
+            expected, noise = _level(beams, beam, trust)
+            excess = seen.levels_db[row, path] - level - expected
+            noise += seen.level_variances[row, path]
+            ratio = 0.0 if seen.is_resolved[row, path] else beams.echo_ratios[beam]
+            density = _fading(excess, ratio, noise + level_variance)
+            pull, pull_variance = _echo_pull(excess, ratio, noise + level_variance)
+            _copy(now, trial)
+            density *= _update(beams, beam, seen, row, path, trust, pull, pull_variance, trial)
+            if beams.hidden_db[beam]:
+                density *= _above(
+                    seen.levels_db[row, path] - beams.hidden_db[beam] - seen.floors_db[row], 9.0
+                )
+            odds = density * beams.lit[beam] * (1 - trust.absent_paths) * volume / count
+            total += odds
+            if odds > top:
+                top, taken[path] = odds, beam
+                innovation, level_noise = excess, noise + _fading_variance(ratio)
+                found.pulls[index, path, 0], found.pulls[index, path, 1] = pull, pull_variance
+                _copy(trial, best)
+        score += np.log(total)
+        if taken[path] >= 0:
+            _copy(best, now)
+            gain = level_variance / (level_variance + level_noise)
+            level += gain * innovation
+            level_variance *= 1 - gain
+    for beam in range(beams.starts[cell], beams.starts[cell + 1]):
+        if not _is_taken(taken, beam):
+            expected, noise = _level(beams, beam, trust)
+            margin = level + expected - beams.hidden_db[beam] - seen.floors_db[row]
+            noise += _FLOOR_VARIANCE + level_variance + _fading_variance(beams.echo_ratios[beam])
+            chance = beams.lit[beam] * _above(margin, noise + min(beams.hidden_db[beam], 16))
+            score += np.log1p(-(1 - trust.absent_paths) * chance)
+            found.absences[index] += chance > 0.9
+    found.scores[index], found.variances[index] = score, now[0, 0] + now[1, 1] + now[2, 2]
+    for axis in range(3):
+        found.positions_m[index, axis] = beams.centres_m[cell, axis] + now[4, axis]
+
+
+@borrowing
+def _is_taken(taken: np.ndarray, beam: int) -> bool:
+    count = 0
+    for other in taken:
+        count += other == beam
+    return count > 0
+
+
+@borrowing
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for i in range(5):
+        for j in range(4):
+            target[i, j] = source[i, j]
+
+
+@borrowing
+def _above(margin_db: float, variance: float) -> float:
+    """The chance that a margin this uncertain is positive."""
+    return 1 / (1 + np.exp(min(-margin_db / (_LOGISTIC * np.sqrt(variance)), 100)))
+
+
+@borrowing
+def _fading_variance(ratio: float) -> float:
+    return (_NEPER_DB * ratio) ** 2 / 2
+
+
+@borrowing
+def _fading(excess_db: float, ratio: float, variance: float) -> float:
+    """The density of a level, which an echo of any phase puts between 1 - ρ and 1 + ρ."""
+    low, high = _NEPER_DB * np.log(max(1 - ratio, 0.25)) - 0.1, _NEPER_DB * np.log1p(ratio) + 0.1
+    inside = _above(excess_db - low, variance) - _above(excess_db - high, variance)
+    return 0.97 * inside / (high - low) + 0.03 / (np.pi * 5 * (1 + (excess_db / 5) ** 2))
+
+
+@borrowing
+def _echo_pull(excess_db: float, ratio: float, variance: float) -> tuple[float, float]:
+    """How far toward its echo a path seems to lie, as a share of the way, and the variance.
+
+    An echo z = ρ exp(jφ) pulls by Re z / (1 + z) = 1/2 - (1 - ρ²) / 2q, and the power q = |1 + z|²
+    is seen.
+    """
+    if ratio == 0:
+        return 0.0, 0.0
+    power = min(max(np.exp(2 * excess_db / _NEPER_DB), (1 - ratio) ** 2), (1 + ratio) ** 2)
+    short = (1 - ratio**2) / (2 * power)
+    blind, told = ratio**2 / (2 * (1 - ratio**2)), (2 * short / _NEPER_DB) ** 2 * variance
+    weight = blind / (blind + told)
+    return weight * max(0.5 - short, -1.5), weight * told + (0.1 * ratio) ** 2
+
+
+@borrowing
+def _update(
+    beams: Beams,
+    beam: int,
+    seen: Sightings,
+    row: int,
+    path: int,
+    trust: Trust,
+    pull: float,
+    pull_variance: float,
+    work: np.ndarray,
+) -> float:
+    """Take in the path's length and then each cosine. Returns their density."""
+    last, image, cell = len(beams.periods) - 1, beams.images[beam], beams.cells[beam]
+    length, density = beams.coordinates[beam, last], 1.0
+    for axis in range(last, -1, -1):
+        at = beams.coordinates[beam, axis]
+        for i in range(3):
+            way = (beams.centres_m[cell, i] - beams.images_m[image, i]) / length
+            work[5, i] = way if axis == last else (beams.axes[image, axis, i] - at * way) / length
+        work[5, 3] = axis == last
+        to_echo = beams.coordinates[beams.echoes[beam], axis] - at
+        gap = _wrapped(seen.coordinates[row, path, axis] - at - pull * to_echo, beams.periods[axis])
+        noise = _variance(beams, beam, axis, seen.variances[row, path, axis], trust)
+        noise, spread = noise + pull_variance * to_echo**2, 0.0
+        for i in range(4):
+            work[6, i] = 0
+            for j in range(4):
+                work[6, i] += work[i, j] * work[5, j]
+            gap, spread = gap - work[5, i] * work[4, i], spread + work[5, i] * work[6, i]
+        # The measurement's tails are heavy, and the cell's are not.
+        noise *= max((_TAILS + gap**2 / (spread + noise)) / (_TAILS + 1), 1) ** 2
+        total = spread + noise
+        density *= np.exp(-(gap**2) / (2 * total)) / np.sqrt(2 * np.pi * total)
+        for i in range(4):
+            work[4, i] += work[6, i] * gap / total
+            for j in range(4):
+                work[i, j] -= work[6, i] * work[6, j] / total
+    return density

@@ -1,0 +1,65 @@
+"""Whether the observations bear the map out. A lone path fits nearly any map, and two do not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mompnet_cli.doubts import Doubt, Effect
+from mompnet_cli.localization.mapped.adjustment import WORST_WALLS_M
+from mompnet_cli.localization.mapped.comparison import FEWEST_LINKS
+from mompnet_cli.physics.links import Site
+
+_WRONG, _PATCHY = 0.5, 0.85  # shares of the witnesses
+_CHECK = "the scene, bs_position, bs_yaw_deg, bs_downtilt_deg and user_height_m"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    witnesses: int = 0  # observations with two distinct paths
+    share: float = np.nan  # of them, with a fix that rests on two
+    wall_error_m: float = 0.0
+    pose_errors: tuple[float, ...] = (0, 0, 0, 0)  # as `Adjustment.pose_errors`
+
+    @property
+    def is_confirmed(self) -> bool:
+        fits = self.share >= _WRONG and self.wall_error_m < WORST_WALLS_M
+        return self.witnesses >= FEWEST_LINKS and fits and not any(self.pose_errors)
+
+    def doubts(self, site: Site) -> list[Doubt]:
+        explained = (
+            f"The map explains {self.share:.0%} of the observations with several clear paths"
+        )
+        if self.witnesses < FEWEST_LINKS:
+            message = (
+                "Too few observations have two clear paths to check the map and the base "
+                "station's pose against. Give more of them together."
+            )
+        elif self.share < _WRONG:
+            message = f"{explained}. Check {_CHECK}, and that delays are absolute."
+            return [Doubt("map", message, Effect.WITHHOLDS)]
+        elif not self.is_confirmed:
+            return [Doubt("map", self._misfit(site), Effect.WITHHOLDS)]
+        elif self.share < _PATCHY:
+            message = (
+                f"{explained}, so buildings seem to be missing, or users to be far past "
+                "scene.radius_m. More fixes are wrong than their confidence says."
+            )
+        else:
+            return []
+        return [Doubt("map", message)]
+
+    def _misfit(self, site: Site) -> str:
+        yaw_deg, x, y, length = self.pose_errors
+        moved = ",".join(f"{value:.2f}" for value in site.position_m + np.array([x, y, 0]))
+        mends = [
+            mend
+            for is_off, mend in [
+                (yaw_deg, f"bs_yaw_deg={np.degrees(site.yaw_rad) + yaw_deg:.2f}"),
+                (x or y, f"bs_position=[{moved}]"),
+                (length, f"{length:+.2f} m of cable, which hardware=full learns from anchors"),
+            ]
+            if is_off
+        ]
+        if not mends:
+            return f"The paths miss the map's walls by a metre or more. Check {_CHECK}."
+        return f"The paths fit the map far better with {' and '.join(mends)}."

@@ -1,0 +1,49 @@
+"""A scene's map: from the cache, or else built and put there."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from mompnet_cli.errors import InputError
+from mompnet_cli.physics.scene_map import MapPlan, SceneMap
+from mompnet_cli.recovery.compiled import cache_folder
+from mompnet_cli.sources.scenes import RayTracerUnavailable, scene_files
+from mompnet_cli.storage import hdf5
+from mompnet_cli.storage.scene_map import read_map, write_map
+
+
+@dataclass(frozen=True)
+class MapSource:
+    file: Path
+    plan: MapPlan
+
+    @cached_property
+    def provenance(self) -> hdf5.Provenance:
+        """The scene counts by its content, so that an edited one is mapped afresh."""
+        settings = asdict(self.plan)
+        settings["site"] = np.hstack(list(settings["site"].values())).round(6).tolist()
+        digest = hdf5.digest(map(hdf5.file_digest, scene_files(self.file)))
+        return hdf5.Provenance(settings, {"scene": digest})
+
+    def load(self, say: Callable[[str], None]) -> SceneMap:
+        folder = cache_folder()
+        path = folder and folder.parent / "maps" / f"{self.provenance.recipe}.h5"
+        if path:
+            with suppress(InputError):  # One that is absent or damaged is built.
+                return read_map(path, self.plan)
+        from mompnet_cli.sources.mapping import build_map
+
+        x, y, z = self.plan.site.position_m
+        say(f"Mapping {self.file.stem} from ({x:g}, {y:g}, {z:g}). This is done once.")
+        try:
+            scene = build_map(self.file, self.plan)
+        except RayTracerUnavailable as error:
+            raise error.advising("Or do without the map: localization.map=false.") from error
+        if path:
+            with suppress(InputError, OSError):  # A full disk costs only the next start.
+                write_map(path, scene, self.provenance)
+        return scene

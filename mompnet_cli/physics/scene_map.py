@@ -1,0 +1,50 @@
+"""A scene as the base station's mirror images, and the ground that each of them lights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mompnet_cli.physics.links import Site
+
+
+@dataclass(frozen=True)
+class MapPlan:
+    """All that a map depends on, besides the scene."""
+
+    site: Site
+    carrier_hz: float
+    user_height_m: float
+    radius_m: float  # of the disc that most users are in
+    max_depth: int = 3
+
+    @property
+    def reach_m(self) -> float:
+        """How far from the BS the map goes."""
+        return 2 * self.radius_m
+
+    @property
+    def cell_m(self) -> float:
+        return max(float(np.sqrt(self.radius_m / 200)), self.radius_m / 200)
+
+
+@dataclass(frozen=True)
+class SceneMap:
+    """A beam is one image's light on one cell. The B beams lie cell after cell."""
+
+    plan: MapPlan
+    images_m: np.ndarray  # (I, 3)
+    turns: np.ndarray  # (I, 3, 3) from a path's last direction to its first
+    walls: np.ndarray  # (I,) its reflections, not counting those off level surfaces
+    bounces: np.ndarray  # (I,)
+    centres_m: np.ndarray  # (N, 3) of the cells that are lit at all, at the users' height
+    beam_counts: np.ndarray  # (N,)
+    images: np.ndarray  # (B,) indices
+    lit: np.ndarray  # (B,) the share of the cell
+    amplitudes: np.ndarray  # (B,) as a share of free space's
+    outlines_m: np.ndarray  # as in `Place`
+    slopes: bool = False  # whether the users follow the ground
+
+    @property
+    def cells(self) -> np.ndarray:
+        """Of each beam."""
+        return np.repeat(np.arange(len(self.beam_counts)), self.beam_counts)
