@@ -16,7 +16,7 @@ from mompnet_cli.recovery.settings import Recovery
 PLANTED = plant(2, seed=3)
 # Somewhere that is neither nominal nor true, with every kind of parameter in play.
 MILD = ArrayImpairments(amplitude_spread=0.1, phase_spread_rad=0.1, position_spread=0.05)
-HARDWARE = Impairments(MILD, MILD, 200).apply(SYSTEM.nominal(2), np.random.default_rng(9))
+HARDWARE = Impairments(MILD, MILD, 200).apply(SYSTEM.nominal(2), np.random.default_rng(9), SYSTEM)
 ESTIMATOR = Estimator(SYSTEM, HARDWARE, Recovery(max_atoms=4))
 
 

@@ -47,21 +47,23 @@ def test_a_channel_is_the_papers_sum_of_kronecker_products(seed):
 @given(seeds)
 def test_impairments_stay_in_their_ranges_and_switch_independently(seed):
     nominal = SYSTEM.nominal(3)
-    full = Impairments().apply(nominal, np.random.default_rng(seed))
+    full = Impairments().apply(nominal, np.random.default_rng(seed), SYSTEM)
     assert (np.abs(np.abs(full.bs.gains) - 0.8) <= 0.2).all()
     assert (np.abs(np.angle(full.bs.gains)) <= 0.4).all()
     assert (np.abs(full.ms.positions - nominal.ms.positions) <= 0.24).all()
     assert full.bs.coupling[0] == pytest.approx(0.15 * np.exp(-1j * np.pi / 6))
     assert (full.ms.gains == 1).all() and not full.ms.coupling.any()
 
-    part = Impairments(bs=ArrayImpairments(gains=False)).apply(nominal, np.random.default_rng(seed))
+    part = Impairments(bs=ArrayImpairments(gains=False)).apply(
+        nominal, np.random.default_rng(seed), SYSTEM
+    )
     assert (part.bs.gains == 1).all()
     np.testing.assert_array_equal(part.bs.positions, full.bs.positions)
 
 
 @given(seeds)
 def test_an_aperture_survives_its_vector(seed):
-    ms = EVERYTHING.apply(SYSTEM.nominal(3), np.random.default_rng(seed)).ms
+    ms = EVERYTHING.apply(SYSTEM.nominal(3), np.random.default_rng(seed), SYSTEM).ms
     grid = np.linspace(-1, 1, 5)[None]
     np.testing.assert_array_equal(
         Aperture.from_vector(ms.to_vector()).response(grid), ms.response(grid)

@@ -27,7 +27,7 @@ def test_our_channel_is_sionnas_own_with_real_arrays_at_both_ends(ray_tracer):
     links = tracer.trace(positions, yaws, Solver(rays=30_000, max_depth=2))
     assert links.line_of_sight.tolist() == [True, False, True]
     moved = ArrayImpairments(gains=False, coupling=False)
-    hardware = Impairments(moved, moved).apply(SYSTEM.nominal(), np.random.default_rng(0))
+    hardware = Impairments(moved, moved).apply(SYSTEM.nominal(), np.random.default_rng(0), SYSTEM)
     ours = synthesize(SYSTEM, hardware, links.multipath(SYSTEM, site), np.zeros(3, int))
 
     rt, scene = load_sionna(), tracer.scene

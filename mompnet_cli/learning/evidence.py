@@ -44,7 +44,8 @@ class Backward:
             axis: Freedoms.of(model.system, axis, values, self.network.learn)
             for axis, values in enumerate(model.hardware.blocks)
         }
-        self.distant = Distant.of(model.system) if "bs_crosstalk" in learned else None
+        wanted = second_order and model.is_whole and "bs_crosstalk" in learned
+        self.distant = Distant.of(model.system) if wanted else None
         self.tangents = {
             axis: differentiated_blocks(model.system.designs[axis], values, names)
             for axis, values in enumerate(model.hardware.blocks)
@@ -59,6 +60,7 @@ class Backward:
             system,
             len(model.labels),
             [[*v] for v in model.hardware.blocks],
+            model.kind,
             learned,
             second_order,
         )
@@ -150,9 +152,8 @@ class Pass:
             seen, scales.astype(np.float32)[:, None, None, None], out=aligned_like(seen)
         )
         gains, weights = fit.gains * scales[:, None], np.ones(len(users))
-        if (
-            self.jacobians
-        ):  # Twice the inverse of the noise and misfit per value: Fisher information.
+        # Fisher information: twice the inverse of the noise and misfit per value.
+        if self.jacobians:
             misfits = np.maximum(residuals, _LEAST_MISFIT) / system.observed_size
             if self.estimator.recovery.diffuse:  # Scattering disturbs most where the paths are.
                 misfits = np.maximum(misfits, fit.disturbances * scales**2)

@@ -9,6 +9,7 @@ from mompnet_cli.learning.freedoms import coupled_width
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.refit import Array, Match, Refit
 from mompnet_cli.physics.aperture import Aperture
+from mompnet_cli.physics.blocks import split_mixing
 from mompnet_cli.physics.layouts import slopes
 from mompnet_cli.physics.system import BS, MS, Hardware
 from mompnet_cli.recovery.fit import Fit
@@ -87,11 +88,8 @@ def straightened(aperture: Aperture, cosines: np.ndarray, snrs: np.ndarray) -> A
     # It may differ from the learned array as much as noise made that differ from the true one.
     if not weights @ match.misfits < 2 * len(refit.loose):
         return aperture
-    gains = array.mixing.diagonal()
-    changes = {
-        "gains": gains[None],
+    changes = split_mixing(array.mixing[None]) | {
         "positions": array.points.reshape(aperture.positions.shape),
         "coupling": 0 * aperture.coupling,
-        "crosstalk": (array.mixing - np.diag(gains))[None],
     }
     return Aperture.of(aperture.blocks | changes)

@@ -17,12 +17,11 @@ from mompnet_cli.wording import some
 
 @dataclass(frozen=True)
 class Anchoring:
-    """How well known positions have fixed the BS's direction cosines."""
+    """How well known positions, or a map, have fixed the BS's direction cosines."""
 
-    count: int
-    covariance: (
-        np.ndarray
-    )  # (2, 2) of the remaining stretch and offset; (C, C + 1, C + 1) with C axes
+    count: int  # 0 for a map
+    # (2, 2) of the remaining stretch and offset; (C, C + 1, C + 1) with C axes
+    covariance: np.ndarray
     rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # of all that were given
     range_std_m: float = 0.0  # what the common delays leave
     # With crosstalk: the cosines' error along each of `bending_terms`, which `covariance` then has
@@ -67,6 +66,11 @@ class Model:
     @classmethod
     def nominal(cls, system: System, labels: list[str], recovery: Recovery) -> Self:
         return cls(system, labels, system.nominal(len(labels)), recovery)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it is a whole radio's: any phases and delays, and so no timing of its own."""
+        return self.kind == "full"
 
     @property
     def anchor_count(self) -> int:

@@ -113,7 +113,7 @@ class MOMPnet(keras.Model):
 
     def fit(self, x: Any = None, *arguments: Any, **keywords: Any) -> Any:
         model = self.calibration()
-        if model.kind == "full" and model.is_nominal and isinstance(x, tuple | list):
+        if model.is_whole and model.is_nominal and isinstance(x, tuple | list):
             self.adapt(x)
         return super().fit(x, *arguments, **keywords)
 

@@ -55,7 +55,7 @@ class Trainer:
 
     @cached_property
     def _updater(self) -> Updater:
-        system, restrained = self.data.system, self._is_full and self.second_order
+        system, restrained = self.data.system, self.origin.is_whole and self.second_order
         like = self.origin.hardware.including(self.learned, system.shape[2])
         return Updater(system, like, self.learned, self.second_order, restrained)
 
@@ -63,10 +63,6 @@ class Trainer:
     def parameter_count(self) -> int:
         """The real numbers that are learned."""
         return self._updater.count(len(self.data.labels))
-
-    @property
-    def _is_full(self) -> bool:
-        return self.origin.kind == "full"
 
     @cached_property
     def _fresh(self) -> dict[int, np.ndarray]:
@@ -82,12 +78,12 @@ class Trainer:
     def _warms_up(self) -> bool:
         # Far from the answer, the off-grid estimator spends its time fitting the mismatch.
         offgrid = self.origin.recovery.estimator == "offgrid"
-        return offgrid and not (self.origin.optimizer or self._is_full)
+        return offgrid and not (self.origin.optimizer or self.origin.is_whole)
 
     @cached_property
     def steps(self) -> int:
         # From nominal values, positions take longer to find along two axes.
-        planar = self.data.system.columns[-1].stop > len(AXES) and not self._is_full
+        planar = self.data.system.columns[-1].stop > len(AXES) and not self.origin.is_whole
         return self.training.steps(len(self.rows), 5 / 3 if planar else 1)
 
     @cached_property
@@ -101,7 +97,7 @@ class Trainer:
     def start(self) -> Model:
         """The model before the first step. It keeps any users of `origin` that `data` lacks."""
         require(
-            not (self._is_full and self.origin.recovery.method.on_grid),
+            not (self.origin.is_whole and self.origin.recovery.method.on_grid),
             "hardware=full trains off the grid. Leave estimator out.",
         )
         require(
@@ -113,7 +109,7 @@ class Trainer:
         model = self.origin.for_users(self.data.labels + absent)
         hardware = model.hardware.including(self.learned, self.data.system.shape[2])
         states = self._updater.states(model.optimizer, hardware.ms.devices)
-        if self._is_full:
+        if self.origin.is_whole:
             hardware = blind_start(self._loaded, self.rows, hardware, self._fresh, self.memory_mb)
         return replace(
             model,
@@ -182,7 +178,7 @@ class Trainer:
         # The start may have missed where the real directions end. But until the positions are
         # known, an alias from far beyond would fit as well.
         reach = REACH if step < self._shallow_steps else max(gauges.WIDEST_REACH, recovery.reach)
-        return replace(recovery, reach=reach) if self._is_full else recovery
+        return replace(recovery, reach=reach) if self.origin.is_whole else recovery
 
     def _gather(self, model: Model, step: int) -> tuple[float, dict[int, Evidence]]:
         """The mean loss and the evidence of one mini-batch, in pieces that fit the memory."""
@@ -221,14 +217,16 @@ class Trainer:
             f"Training diverged at step {step + 1}: the loss is not finite. "
             "Lower train.learning_rate, or use train.optimizer=gauss_newton.",
         )
-        rates = [self._rate(step, devices) for devices in (1, len(model.labels), 1)]
+        rates = (
+            [] if self.second_order else [self._rate(step, n) for n in (1, len(model.labels), 1)]
+        )
         epochs = (step + 1) / self.training.steps_per_epoch(len(self.rows))
         hardware = self._updater.moved(model, evidence, rates, epochs, step < self._shallow_steps)
         model = replace(model, hardware=hardware, losses=np.append(model.losses, loss))
         last_off_grid = step + 1 == self.steps and not model.recovery.method.on_grid
         if last_off_grid or step + 1 == self._shallow_steps:
             model = gauges.levelled(model, self.learned)
-        if last_off_grid and self._is_full:
+        if last_off_grid and self.origin.is_whole:
             model = self._settled(model)
         if (step + 1) * _SNAPSHOTS // self.steps > step * _SNAPSHOTS // self.steps:
             model = replace(model, snapshots=model.snapshots | {step + 1: model.hardware})

@@ -47,7 +47,7 @@ def apply_anchors(
 
     def line_through(rows: np.ndarray) -> _Line:
         fit, direct = survey(sharp, data, rows, memory_mb)
-        if model.kind == "full":
+        if model.is_whole:
             direct = Inference.of(sharp, data).direct(fit, timed=False)
         return _fit(direct, replace(anchors, rows=rows), site, model)
 
@@ -81,7 +81,7 @@ def apply_anchors(
             "have a timing offset of its own. Channels and directions hold all the same."
         )
         doubts.append(Doubt("anchors", message, Effect.WITHHOLDS))
-    elif model.kind == "full":
+    elif model.is_whole:
         hardware, range_std_m = line.timing.applied(hardware, line.usable, data.users[anchors.rows])
     covariance = line.covariance if len(line.covariance) > 1 else line.covariance[0]
     anchoring = Anchoring(int(line.usable.sum()), covariance, anchors.rows, range_std_m, bend)

@@ -23,7 +23,7 @@ class Timing:
     @classmethod
     def of(cls, direct: DirectPaths, ranges_m: np.ndarray, model: Model) -> "Timing":
         """The paper's hardware has no delay. With `full`, it is the one that most anchors share."""
-        system, is_free = model.system, model.kind == "full"
+        system, is_free = model.system, model.is_whole
         wrap, excess = system.max_range_m, direct.ranges_m - ranges_m
         cell_m = wrap * system.pilot_spacing_hz / max(np.ptp(system.offsets_hz), 1)
         stds = np.hypot(direct.range_stds_m, common_delay_std_m(model.hardware.ms))

@@ -113,3 +113,9 @@ def layout(values: Mapping[str, np.ndarray]) -> dict[str, slice]:
 
 def is_complex(name: str) -> bool:
     return isinstance(BLOCKS[name].ideal, complex)
+
+
+def split_mixing(matrices: np.ndarray) -> dict[str, np.ndarray]:
+    """Whole mixing matrices (U, N, N) as the blocks that hold them."""
+    gains = np.einsum("unn->un", matrices).copy()
+    return {"gains": gains, "crosstalk": matrices * (1 - np.eye(gains.shape[1]))}

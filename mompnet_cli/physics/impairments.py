@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mompnet_cli.physics.aperture import Aperture
-from mompnet_cli.physics.blocks import BLOCKS, is_complex
+from mompnet_cli.physics.blocks import BLOCKS, is_complex, split_mixing
 from mompnet_cli.physics.elements import dipole_coupling
 from mompnet_cli.physics.links import Links
 from mompnet_cli.physics.system import Hardware, System
@@ -44,15 +44,12 @@ class ArrayImpairments:
         values = nominal.blocks | {"positions": points.reshape(nominal.positions.shape)}
         if self.gains:
             values["gains"] = gains
-        delays = self.delay_spread_ns * rng.spawn(1)[0].uniform(-1, 1, gains.shape)
         if self.delay_spread_ns:
-            values["delays"] = delays
+            values["delays"] = self.delay_spread_ns * rng.spawn(1)[0].uniform(-1, 1, gains.shape)
         if self.coupling and self.dipoles:
             axes = np.eye(3)[[1, 2, 0][: points.shape[2]]] if axes is None else axes
             coupled = np.array([dipole_coupling(each @ axes) for each in points])
-            mixing = values["gains"][..., None] * coupled
-            values["gains"] = np.einsum("unn->un", mixing).copy()
-            values["crosstalk"] = mixing * (1 - np.eye(nominal.elements))
+            values |= split_mixing(values["gains"][..., None] * coupled)
         elif self.coupling:
             turn = np.exp(1j * np.radians(self.coupling_phase_deg))
             values["coupling"] = nominal.coupling + self.coupling_magnitude * turn
@@ -77,14 +74,12 @@ class Impairments:
     diffuse_share: float = 0.0  # of each channel's power, in a tail behind its first path
     diffuse_decay_ns: float = 40.0
 
-    def apply(
-        self, nominal: Hardware, rng: np.random.Generator, system: System | None = None
-    ) -> Hardware:
-        """Draw the true hardware. The filter needs the `system`."""
+    def apply(self, nominal: Hardware, rng: np.random.Generator, system: System) -> Hardware:
+        """Draw the true hardware."""
         bs_rng, ms_rng = rng.spawn(2)
-        bs_axes, ms_axes = system.array_axes if system else (None, None)
+        bs_axes, ms_axes = system.array_axes
         more = {}
-        if system and self.filter_edge_db and system.shape[2] > 1:
+        if self.filter_edge_db and system.shape[2] > 1:
             more["frequency_response"] = _butterworth(system.offsets_hz, self.filter_edge_db)[None]
         return Hardware(
             self.bs.apply(nominal.bs, bs_rng, bs_axes),

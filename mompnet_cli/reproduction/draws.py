@@ -135,7 +135,7 @@ class DrawStudy:
             self.system,
             len(self.links),
         )
-        hardware = impairments.apply(system.nominal(self.users + _UNSEEN_USERS), rng)
+        hardware = impairments.apply(system.nominal(self.users + _UNSEEN_USERS), rng, system)
         numbers = np.arange(count)
         users = np.where(
             self.is_test, self.users + numbers * _UNSEEN_USERS // count, numbers % self.users

@@ -26,7 +26,7 @@ def write(folder: Path, model: Model, with_figure: bool = False) -> None:
     """The figure takes seconds, so the paper's hardware gets it only on request."""
     for name, writer in FILES.items():
         writer(folder / name, model)
-    if with_figure or model.kind == "full":
+    if with_figure or model.is_whole:
         from mompnet_cli.plots.calibration import calibration
         from mompnet_cli.plots.style import save, styled
 

@@ -48,7 +48,7 @@ def run(config: Config) -> None:
     console.say(
         f"Wrote {path}: {trainer.parameter_count} parameters after {trainer.steps} "
         f"{config.train.optimizer} steps through the {model.recovery.estimator} estimator"
-        + " with hardware=full" * (model.kind == "full")
+        + " with hardware=full" * model.is_whole
         + (f", fixed by {fixed_by}." if model.anchoring else ".")
     )
     export.write(config.folder, model)

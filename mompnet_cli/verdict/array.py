@@ -21,7 +21,7 @@ _PATHS = 12  # enough to predict with
 def _advice(model: Model) -> str:
     phases = (
         ""
-        if model.kind == "full"
+        if model.is_whole
         else " If their phases or cables differ much, train with hardware=full."
     )
     return (
@@ -145,14 +145,14 @@ def credibility(model: Model) -> Doubt | None:
         )
         return Doubt("array", message, Effect.WITHHOLDS)
     # A blind start looks for the ramp that aligns the phases best, and may find one by chance.
-    aligned = 0.95 if model.kind == "full" else 0.8
+    aligned = 0.95 if model.is_whole else 0.8
     if model.anchoring is None and abs(gains.sum()) < aligned * np.abs(gains).sum():
         message = (
             "The BS antennas' phases are so far apart that every direction may be shifted, which "
             "no observation reveals. Channels do not depend on it. For positions, train with "
             "anchors=."
         )
-        return Doubt("array", message, Effect.WITHHOLDS if model.kind == "full" else Effect.WEAKENS)
+        return Doubt("array", message, Effect.WITHHOLDS if model.is_whole else Effect.WEAKENS)
     return None
 
 

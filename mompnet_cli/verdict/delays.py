@@ -109,6 +109,6 @@ def timing(sample: Sample, site: Site, prior: Prior) -> Doubt | None:
             "each have their own timing offset, or lie past the pilots' range. If a gain control "
             "is the cause, set localization.use_power=false."
         )
-        effect = Effect.WITHHOLDS if sample.model.kind == "full" else Effect.WEAKENS
+        effect = Effect.WITHHOLDS if sample.model.is_whole else Effect.WEAKENS
         return Doubt("timing", message, effect)
     return None

@@ -15,7 +15,7 @@ from mompnet_cli.physics.scene_map import SceneMap
 WORST_WALLS_M = 1.0
 _WALL_ERRORS_M = np.geomspace(0.004, WORST_WALLS_M, 17)
 _FREE_M = 30.0  # how far a position may move to fit its paths
-_POSE_SPREADS = np.array([5.0, 3.0, 3.0, 3.0])  # yaw in degrees; x, y and length in metres
+_POSE_SPREADS = np.array([5.0, 3.0, 3.0, 3.0, 3.0])  # yaw in degrees; x, y, z and length in metres
 _SIGNIFICANT, _LEAST_POSE_ERROR = 5, 0.15
 
 
@@ -26,7 +26,7 @@ class Adjustment:
     gaps: np.ndarray  # (n, m)
     along_state: np.ndarray  # (n, m, 4) in units of the state's spread
     along_bias: np.ndarray  # (n, m, T)
-    along_pose: np.ndarray  # (n, m, 4)
+    along_pose: np.ndarray  # (n, m, 5)
     variances: np.ndarray  # (n, m) of the measurement
     moved: np.ndarray  # (n, m) more, for each square metre of the walls' error
     sharing: np.ndarray  # (n, m) how many links see that image
@@ -51,15 +51,12 @@ class Adjustment:
         gaps = seen.coordinates - np.dstack([cosines, lengths]) - found.pulls[..., :1] * to_echoes
         gaps -= beams.periods * np.rint(gaps / beams.periods)
 
-        state, pose = np.zeros((2, *gaps.shape, 4))
+        state, pose = np.zeros((*gaps.shape, 4)), np.zeros((*gaps.shape, 5))
         state[:, :, :-1, :3] = (axes - cosines[..., None] * ways[:, :, None]) / lengths[..., None]
         state[:, :, -1] = np.dstack([ways, np.ones_like(lengths)])
         swung = np.vecmat(np.cross(np.matvec(turns, ways), [0, 0, 1]), turns)
         pose[:, :, :-1, 0] = np.radians(np.matvec(axes, swung))
-        pose[..., 1:3], pose[..., 3] = (
-            -state[..., :3] @ turns[:, :, :2].swapaxes(2, 3),
-            state[..., 3],
-        )
+        pose[..., 1:4], pose[..., 4] = -state[..., :3] @ turns.swapaxes(2, 3), state[..., 3]
 
         def flat(values: np.ndarray, unused: float = 0) -> np.ndarray:
             mask = used.reshape(*used.shape, *[1] * (values.ndim - 2))
@@ -85,10 +82,10 @@ class Adjustment:
         return self._fit(self.along_bias, self.prior.covariance)
 
     def pose_errors(self) -> np.ndarray:
-        """What the BS's yaw, x, y and common length lack. Zero where they may be right."""
+        """What the BS's yaw, position and common length lack. Zero where they may be right."""
         along = np.dstack([self.along_bias, self.along_pose])
         found = self._fit(along, block_diag(self.prior.covariance, np.diag(_POSE_SPREADS**2)))[1]
-        errors, stds = found.mean[-4:], np.sqrt(np.diag(found.covariance)[-4:])
+        errors, stds = found.mean[-5:], np.sqrt(np.diag(found.covariance)[-5:])
         return errors * (np.abs(errors) > np.maximum(_SIGNIFICANT * stds, _LEAST_POSE_ERROR))
 
     def _fit(self, along: np.ndarray, prior: np.ndarray) -> tuple[float, Bias]:

@@ -34,7 +34,7 @@ class Beams(NamedTuple):
     echo_ratios: np.ndarray  # (B,) the amplitude of it that blends in
     hidden_db: np.ndarray  # (B,) how much harder an echo is to detect than a lone path
     order: np.ndarray  # (B,) by wrapped length
-    wrapped_m: np.ndarray  # (B,) in that order
+    index: np.ndarray  # (3, B) in that order: the wrapped length, the first cosine, the length
     periods: np.ndarray  # (C + 1,) of each coordinate
     cell_m: float
     direct: int  # the image that is the BS itself, or -2
@@ -83,7 +83,7 @@ class Beams(NamedTuple):
             np.minimum(ratios, 0.95),
             hidden_db,
             order,
-            wrapped[order],
+            np.array([wrapped[order], coordinates[order, 0], lengths[order]], np.float32),
             np.append(np.minimum(layouts.periods(system.designs[BS]), 100), system.max_range_m),
             plan.cell_m,
             int(scene.bounces.argmin()) if not scene.bounces.min() else -2,

@@ -24,6 +24,9 @@ from mompnet_cli.physics.system import MS
 _SAMPLES = (40, 100, 240)  # the observations of each round of comparing
 _BLOCK = 2000  # observations that are searched for look-alikes together
 _UNKNOWN_HEIGHT_M = 0.5
+# From a mirror position, a path off a wall that the map lacks can pass for one that it has. No
+# score shows that, so confidence is lowered by this times the squared share of unknown paths.
+_MISLEADING = 0.5
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,9 @@ class Locator:
         if adjustment := Adjustment.of(found, self.scene, trust, blind):
             error_m, bias = adjustment.bias()
             trust = trust._replace(wall_error_m=error_m)
-            verdict = Verdict(wall_error_m=error_m, pose_errors=tuple(adjustment.pose_errors()))
+            verdict = Verdict(
+                0, np.nan, error_m, trust.unknown_paths, tuple(adjustment.pose_errors())
+            )
         if witnesses := int(np.sum(sample.is_distinct.sum(axis=1) > 1)):
             resting = np.sum(found.seen.is_distinct & (found.matches >= 0), axis=1)
             verdict = replace(verdict, witnesses=witnesses, share=np.sum(resting > 1) / witnesses)
@@ -75,7 +80,7 @@ class Locator:
         parts = parallel_map(locate, split_rows(np.arange(len(seen.counts)), 10))
         fixes = Fixes(*map(np.concatenate, zip(*parts, strict=True)))
         unmapped = unmapped_chances(seen, fixes.evidence, self.beams.periods, trust.unknown_paths)
-        fixes.confidences[:] *= 1 - unmapped
+        fixes.confidences[:] *= (1 - unmapped) * (1 - _MISLEADING * trust.unknown_paths**2)
         fixes.line_of_sight[:] *= 1 - unmapped
         return fixes, unmapped
 

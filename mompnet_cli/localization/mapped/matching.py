@@ -100,17 +100,19 @@ def _is_near(beams: Beams, beam: int, seen: Sightings, row: int, path: int, trus
 @compiled
 def _candidates(beams: Beams, seen: Sightings, row: int, trust: Trust) -> np.ndarray:
     marked, wrap = np.zeros(len(beams.centres_m), np.bool_), beams.periods[-1]
-    slack = beams.cell_m**2 / 8 + 4 * trust.wall_error_m**2 + trust.length_std_m**2
+    wrapped, cosines, lengths = beams.index[0], beams.index[1], beams.index[2]
+    slack = beams.cell_m**2 / 8 + 4 * trust.wall_error_m**2 + trust.height_std_m**2
     for path in range(min(seen.counts[row], _SEEDS)):
-        reach = _GATE * np.sqrt(seen.variances[row, path, -1] + slack + trust.height_std_m**2)
-        low = (seen.coordinates[row, path, -1] - reach) % wrap
-        first = np.searchsorted(beams.wrapped_m, low)
-        for step in range(len(beams.order)):
-            place = (first + step) % len(beams.order)
-            if (beams.wrapped_m[place] - low) % wrap > 2 * reach:
-                break
-            if _is_near(beams, beams.order[place], seen, row, path, trust):
-                marked[beams.cells[beams.order[place]]] = True
+        at, variances = seen.coordinates[row, path], seen.variances[row, path]
+        reach = min(_GATE * np.sqrt(variances[-1] + slack + trust.length_std_m**2), wrap / 2)
+        for middle in (at[-1] - wrap, at[-1], at[-1] + wrap):
+            first = np.searchsorted(wrapped, middle - reach)
+            for place in range(first, np.searchsorted(wrapped, middle + reach)):
+                # Most are ruled out from the index alone, which is read in order.
+                gap = _wrapped(at[0] - cosines[place], beams.periods[0])
+                if gap**2 < _GATE**2 * (variances[0] + (slack + 1) / lengths[place] ** 2):
+                    beam = beams.order[place]
+                    marked[beams.cells[beam]] |= _is_near(beams, beam, seen, row, path, trust)
     return np.flatnonzero(marked)
 
 

@@ -96,11 +96,11 @@ def _best(beams: Beams, seen: Sightings, row: int, found: Matches, poses: Poses 
         apart[np.argmax((apart < TOLERANCE_M**2) @ weights + 1e-3 * weights)]
         < (2 * TOLERANCE_M) ** 2
     )
-    centre = np.average(points, axis=0, weights=weights * near)
+    squares = np.ones(len(points))
     for _ in range(8):  # Toward the geometric median, which a lesser rival does not move.
-        squares = np.sum((points - centre) ** 2, axis=1) + found.variances
-        centre = np.average(points, axis=0, weights=weights * near / np.sqrt(squares))
-    squares = np.sum((points - centre) ** 2, axis=1) + found.variances
+        pulls = weights * near / np.sqrt(squares)
+        centre = pulls @ points / pulls.sum()
+        squares = np.vecdot(points - centre, points - centre) + found.variances
     within = weights * (squares < TOLERANCE_M**2)
     best = np.argmax(weights * near)
     images = np.where(found.beams >= 0, beams.images[found.beams], -1)

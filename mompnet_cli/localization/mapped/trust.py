@@ -43,7 +43,7 @@ class Bias(NamedTuple):
 
     @classmethod
     def left_by(cls, model: Model) -> "Bias":
-        is_free = model.kind == "full" and model.anchoring is None
+        is_free = model.is_whole and model.anchoring is None
         length_m = _ANY_DELAY_M if is_free else blind_range_std_m(model)
         covariance = block_diag(*cosine_covariance(model), length_m**2)
         return cls(np.zeros(len(covariance)), covariance)

@@ -10,6 +10,7 @@ from mompnet_cli.localization.mapped.comparison import FEWEST_LINKS
 from mompnet_cli.physics.links import Site
 
 _WRONG, _PATCHY = 0.5, 0.85  # shares of the witnesses
+_MANY_UNKNOWN = 0.25
 _CHECK = "the scene, bs_position, bs_yaw_deg, bs_downtilt_deg and user_height_m"
 
 
@@ -18,7 +19,8 @@ class Verdict:
     witnesses: int = 0  # observations with two distinct paths
     share: float = np.nan  # of them, with a fix that rests on two
     wall_error_m: float = 0.0
-    pose_errors: tuple[float, ...] = (0, 0, 0, 0)  # as `Adjustment.pose_errors`
+    unknown_paths: float = 0.0
+    pose_errors: tuple[float, ...] = (0,) * 5  # as `Adjustment.pose_errors`
 
     @property
     def is_confirmed(self) -> bool:
@@ -38,24 +40,30 @@ class Verdict:
             message = f"{explained}. Check {_CHECK}, and that delays are absolute."
             return [Doubt("map", message, Effect.WITHHOLDS)]
         elif not self.is_confirmed:
-            return [Doubt("map", self._misfit(site), Effect.WITHHOLDS)]
-        elif self.share < _PATCHY:
+            effect = Effect.WEAKENS if self.wall_error_m < WORST_WALLS_M else Effect.WITHHOLDS
+            return [Doubt("map", self._misfit(site), effect)]
+        elif self.share < _PATCHY or self.unknown_paths > _MANY_UNKNOWN:
             message = (
-                f"{explained}, so buildings seem to be missing, or users to be far past "
-                "scene.radius_m. More fixes are wrong than their confidence says."
+                f"{explained}, and lacks {self.unknown_paths:.0%} of their paths. Walls may be "
+                "missing, or users be indoors or far past scene.radius_m. More fixes may be wrong "
+                "than their confidence says."
             )
         else:
             return []
         return [Doubt("map", message)]
 
     def _misfit(self, site: Site) -> str:
-        yaw_deg, x, y, length = self.pose_errors
-        moved = ",".join(f"{value:.2f}" for value in site.position_m + np.array([x, y, 0]))
+        yaw_deg, x, y, z, length = self.pose_errors
+        moved = ",".join(f"{value:.2f}" for value in site.position_m + np.array([x, y, z]))
         mends = [
             mend
             for is_off, mend in [
-                (yaw_deg, f"bs_yaw_deg={np.degrees(site.yaw_rad) + yaw_deg:.2f}"),
-                (x or y, f"bs_position=[{moved}]"),
+                (yaw_deg, f"bs_yaw_deg={np.degrees(site.yaw_rad) + yaw_deg:z.2f}"),
+                (
+                    x or y or z,
+                    f"bs_position=[{moved}]"
+                    + f" (or user_height_m changed by {-z:+.2f})" * bool(z),
+                ),
                 (length, f"{length:+.2f} m of cable, which hardware=full learns from anchors"),
             ]
             if is_off
