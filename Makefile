@@ -6,7 +6,7 @@ ARGS ?=
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: install test lint reproduce-figures benchmark
+.PHONY: install compiled test lint reproduce-figures benchmark
 
 install: $(READY)
 
@@ -17,7 +17,11 @@ $(READY): pyproject.toml scripts/constraints.txt
 	$(BIN)/python -m pip install --quiet --constraint scripts/constraints.txt --editable ".[dev]"
 	touch $@
 
-test: $(READY)
+# Otherwise every worker of the tests would compile the searches for itself.
+compiled: $(READY)
+	$(BIN)/python -c "from mompnet_cli.recovery import kernels; kernels.load()"
+
+test: compiled
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -rsfE $(ARGS)
 
 lint: $(READY)

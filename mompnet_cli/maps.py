@@ -1,5 +1,6 @@
 """A scene's map: from the cache, or else built and put there."""
 
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass
@@ -15,6 +16,8 @@ from mompnet_cli.sources.scenes import RayTracerUnavailable, scene_files
 from mompnet_cli.storage import hdf5
 from mompnet_cli.storage.scene_map import read_map, write_map
 
+_MOST_CACHED = 30
+
 
 @dataclass(frozen=True)
 class MapSource:
@@ -25,7 +28,9 @@ class MapSource:
     def provenance(self) -> hdf5.Provenance:
         """The scene counts by its content, so that an edited one is mapped afresh."""
         settings = asdict(self.plan)
-        settings["site"] = np.hstack(list(settings["site"].values())).round(6).tolist()
+        site = self.plan.site  # An upright array's yaw changes nothing on the map.
+        pose = [*site.position_m, site.downtilt_rad, site.yaw_rad if site.downtilt_rad else 0]
+        settings["site"] = np.round(pose, 6).tolist()
         digest = hdf5.digest(map(hdf5.file_digest, scene_files(self.file)))
         return hdf5.Provenance(settings, {"scene": digest})
 
@@ -46,4 +51,6 @@ class MapSource:
         if path:
             with suppress(InputError, OSError):  # A full disk costs only the next start.
                 write_map(path, scene, self.provenance)
+                for old in sorted(path.parent.glob("*.h5"), key=os.path.getmtime)[:-_MOST_CACHED]:
+                    old.unlink()
         return scene

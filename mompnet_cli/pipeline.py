@@ -16,7 +16,6 @@ from mompnet_cli.learning.settings import Training
 from mompnet_cli.localization.anchors import apply_anchors
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.inference import Inference, survey
-from mompnet_cli.localization.mapped.locator import Locator, apply_map
 from mompnet_cli.localization.mapped.sightings import Sightings, sight
 from mompnet_cli.localization.positions import Locations, Prior, locate
 from mompnet_cli.maps import MapSource
@@ -33,7 +32,7 @@ if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
 
 _FEWEST_TO_SPARE, _MOST_CHECK_ROWS = 20, 100
-_SETTLED_BY_A_MAP = ("timing", "grating_lobes")  # if the observations bear it out
+_SETTLED_BY_A_MAP = ("timing", "conjugate", "grating_lobes")  # if the observations bear it out
 _LASTING_CHECKS = ("directions", "anchors")  # Their doubts hold wherever the model is used.
 
 
@@ -121,6 +120,8 @@ class Pipeline:
 
     def finish(self, trainer: "Trainer", model: Model, anchors: Anchors | SceneMap | None) -> Model:
         """The trained `model` with its anchors applied, what it was told, and its doubts."""
+        from mompnet_cli.localization.mapped.locator import apply_map
+
         known, doubts = self, trainer.doubts()
         if anchors is not None:
             model, complaints = (
@@ -162,6 +163,8 @@ class Pipeline:
             return Located(locate(paths, model, site, self.prior).doubted(doubts), list(doubts))
         if not isinstance(paths, Sightings):
             paths = sight(model, self.data, rows, self.memory_mb)
+        from mompnet_cli.localization.mapped.locator import Locator  # SciPy's parts load slowly.
+
         locator = Locator.compared(self.scene_map, paths, model, self.prior)
         settled = _SETTLED_BY_A_MAP if locator.verdict.is_confirmed else ()
         doubts = [d for d in doubts if d.check not in settled] + locator.verdict.doubts(site)

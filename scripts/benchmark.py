@@ -254,6 +254,29 @@ def radios(folder: Path) -> None:
     console.table("An atom, on one core", ["", "ms, line of 32", "ms, 8×4", "ratio"], rows)
 
 
+def maps(folder: Path) -> None:
+    """What the map adds to `estimate`, from reading it to the last fix."""
+    rows, mapped, cache = [], "localization.map=true", {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    NOW.command("run", folder, "experiment=tiny", mapped, **cache)  # It compiles.
+    for scene in ("etoile", "munich", "florence"):
+        NOW.command("generate", folder, f"scene={scene}")
+        NOW.command("train", folder, "estimator=offgrid", "anchors=simulated")
+        first, plain, again = (
+            NOW.command("estimate", folder, *keys, **cache) for keys in ([mapped], [], [mapped])
+        )
+        figures = (
+            first.seconds - again.seconds,
+            plain.seconds,
+            again.seconds,
+            (again.seconds - plain.seconds) / 1.5,
+        )
+        rows.append(
+            [scene, *(f"{x:.1f}" for x in figures), f"{first.peak_mb:.0f}", f"{again.peak_mb:.0f}"]
+        )
+    header = ["", "s to build", "s without", "s with", "ms a link", "MB to build", "MB with"]
+    console.table("`estimate` on 1500 links", header, rows)
+
+
 def compiling(folder: Path) -> None:
     """Two first commands that start at once on an empty cache, and one after them."""
 
@@ -283,7 +306,10 @@ def reproduce(folder: Path) -> None:
         added = sum(
             end - before
             for (before, _), (end, file) in pairwise(ends)
-            if any(word in file for word in ("equal_snr", "draws.h5", "surveyed.h5", "effects.h5"))
+            if any(
+                word in file
+                for word in ("equal_snr", "draws.h5", "surveyed.h5", "mapped.h5", "effects.h5")
+            )
         )
         size = sum(file.stat().st_size for file in files)
         rows.append([name, f"{seconds:.0f}", f"{seconds - added:.0f}", f"{size / 1e9:.2f}"])
@@ -293,7 +319,7 @@ def reproduce(folder: Path) -> None:
 def main() -> None:
     parts = {
         p.__name__: p
-        for p in (commands, searches, stages, training, scaling, radios, compiling, reproduce)
+        for p in (commands, searches, stages, training, scaling, radios, maps, compiling, reproduce)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")

@@ -1,4 +1,4 @@
-"""Whole radios and other arrays over several seeds, with the noise unknown.
+"""Whole radios, other arrays and maps over several seeds, with the noise unknown.
 
     python scripts/studies.py STUDY source=shipped
     python scripts/studies.py STUDY scene=munich --seeds 0,1
@@ -16,16 +16,19 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from wrong_maps import FAULTS, write_wrong_map
 
 from mompnet_cli.cli.main import main as command
 from mompnet_cli.recovery.noise import NoiseMeter, pool
 from mompnet_cli.reproduction.figures import pick, spread
+from mompnet_cli.sources.scenes import scene_file
 from mompnet_cli.storage.dataset import open_dataset
+from mompnet_cli.storage.paths import read_trace
 
 REAL, FULL = "impairments=realistic", "hardware=full"
 SMALL = "trace.links=300 users=2 system.ms_antennas=4 system.subcarriers=64"
 PANEL, CIRCLE = "system.bs_antennas=32 system.bs_rows=4", "system.bs_circle=true"
-OFFGRID, ANCHORS = "estimator=offgrid", "anchors=simulated"
+OFFGRID, ANCHORS, MAP = "estimator=offgrid", "anchors=simulated", "localization.map=true"
 
 
 class Bench:
@@ -60,8 +63,10 @@ class Bench:
         """After `train`, unless `training` names the nominal model."""
         if "nominal" not in training:
             self._run("train", training)
-        scoring = training * ("nominal" in training), f"evaluate.compare=[{compare}]"
-        self._run("evaluate", *scoring, "evaluate.figures=false")
+        return self.evaluate(training * ("nominal" in training), compare)
+
+    def evaluate(self, overrides: str, compare: str = "") -> dict:
+        self._run("evaluate", overrides, f"evaluate.compare=[{compare}]", "evaluate.figures=false")
         return json.loads((self.folder / "metrics.json").read_text())
 
 
@@ -124,8 +129,44 @@ def real_panel(bench: Bench, seed: str):
         yield snr, {"above Cramér-Rao": pooled(metrics) - pooled(metrics, "crb")} | located(metrics)
 
 
+def on_the_map(metrics: dict) -> dict[str, float]:
+    keys = "los.median_m nlos.median_m nlos.within_5_m map.wrong_fixes map.confidence map.right"
+    keys = [*keys.split(), "map.uncertainty_m", "uncertainty.within_2"]
+    figures = {key: pick([metrics], f"localization.learned.{key}")[0] for key in keys}
+    return figures | {"walls": metrics["map"]["wall_error_m"], "notices": len(metrics["notices"])}
+
+
+def maps(bench: Bench, seed: str):
+    """Each seed also draws the maps' faults."""
+    bench.observe(seed)
+    bench.score(f"{seed} {OFFGRID} {ANCHORS}")
+    yield "the very scene", on_the_map(bench.evaluate(MAP))
+    scene = scene_file(read_trace(bench.folder / "paths.h5").place.scene)
+    for name, fault in FAULTS.items():
+        wrong = write_wrong_map(scene, bench.folder / "wrong.xml", int(seed[5:]), **fault)
+        yield name, on_the_map(bench.evaluate(f"{MAP} scene.file={wrong}"))
+
+
+def map_anchors(bench: Bench, seed: str):
+    bench.observe(seed)
+    for anchors in ("anchors=null", ANCHORS, "anchors=map"):
+        yield f"{anchors}, direct path", located(bench.score(f"{seed} {OFFGRID} {anchors}"))
+        if anchors == "anchors=null":
+            yield "no anchors, on the map", on_the_map(bench.evaluate(MAP))
+
+
+def map_radios(bench: Bench, seed: str):
+    for name, setting, method in [
+        ("a real radio", REAL, FULL),
+        ("8×4 panel", PANEL, OFFGRID),
+    ]:
+        bench.observe(seed, setting)
+        yield name, on_the_map(bench.score(f"{seed} {method} {ANCHORS} {MAP}"))
+
+
 def main() -> None:
-    studies = {s.__name__: s for s in (radios, simple, positions, diffuse, arrays, real_panel)}
+    every = radios, simple, positions, diffuse, arrays, real_panel, maps, map_anchors, map_radios
+    studies = {study.__name__: study for study in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("source", nargs="+", help="overrides for `mompnet trace`")
@@ -143,7 +184,7 @@ def main() -> None:
                 for name, value in values.items():
                     figures[case, name].append(value)
     for (case, name), values in figures.items():
-        print(f"{case}, {name}: {spread(values, '.2f')}")
+        print(f"{case}, {name}: {spread(values, '.3f')}")
 
 
 if __name__ == "__main__":

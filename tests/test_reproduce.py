@@ -3,9 +3,11 @@ import re
 
 from helpers import COURTYARD_TRACE, REALISTIC, SYSTEM, metrics, mompnet
 
+from mompnet_cli import maps
 from mompnet_cli.plots.effects import won_back
 from mompnet_cli.reproduction.effects import EffectStudy, effects
 from mompnet_cli.sources import raytracer, scenes
+from mompnet_cli.stages import reproduce
 from mompnet_cli.storage.paths import read_trace
 from mompnet_cli.storage.results import Results
 
@@ -26,7 +28,8 @@ FIGURES = [
 
 
 def test_the_whole_reproduction_runs_and_is_not_repeated(tmp_path):
-    mompnet("reproduce", tmp_path, f"source={COURTYARD_TRACE}", "reproduce.effect_links=0")
+    small = f"source={COURTYARD_TRACE}", "reproduce.effect_links=0", "train.epochs=10"
+    mompnet("reproduce", tmp_path, *small, "reproduce.mod_sizes=[30]")
     page = (tmp_path / "report.html").read_text()
     embedded = {
         base64.b64decode(image)
@@ -36,7 +39,9 @@ def test_the_whole_reproduction_runs_and_is_not_repeated(tmp_path):
     assert all(
         (tmp_path / "figures" / f"{name}.pdf").read_bytes().startswith(b"%PDF") for name in FIGURES
     )
-    assert "http" not in re.sub(r'src="data:[^"]+"', "", page)
+    assert "The paths come from a file" in page and "http" not in re.sub(
+        r'src="data:[^"]+"', "", page
+    )
     assert (
         f"{metrics(tmp_path / 'offgrid_15db_seed0')['nmse_db']['learned']['pooled']:.1f} dB" in page
     )
@@ -51,13 +56,7 @@ def test_the_whole_reproduction_runs_and_is_not_repeated(tmp_path):
 
     before = written()
     (tmp_path / "figures" / "nmse.png").unlink()
-    mompnet(
-        "reproduce",
-        tmp_path,
-        f"source={COURTYARD_TRACE}",
-        "reproduce.effect_links=0",
-        "reproduce.mod_sizes=[20,100]",
-    )
+    mompnet("reproduce", tmp_path, *small, "reproduce.mod_sizes=[20]")
     assert [path.name for path, time in written().items() if time != before[path]] == ["mod.h5"]
     assert (tmp_path / "figures" / "nmse.png").exists()
 
@@ -67,17 +66,19 @@ def test_without_the_ray_tracer_it_goes_on_with_the_shipped_trace(tmp_path, monk
         raise scenes.RayTracerUnavailable("No LLVM.")
 
     monkeypatch.setattr(raytracer, "load_sionna", unavailable)
-    mompnet(
-        "reproduce",
-        tmp_path,
+    monkeypatch.setattr(maps, "cache_folder", lambda: None)
+    monkeypatch.setattr(reproduce.studies, "run_all", lambda *_: None)
+    monkeypatch.setattr(reproduce.publish, "publish", lambda _, __, origin: print(origin))
+    sizes = (
         "reproduce.draws=1",
-        "reproduce.location_draws=0",
-        "reproduce.effect_links=0",
         "reproduce.snrs_db=[5]",
-        "reproduce.mod_sizes=[20]",
+        "train.epochs=1",
+        "reproduce.curve_points=2",
     )
-    for text in (capsys.readouterr().out, (tmp_path / "report.html").read_text()):
-        assert "could not start, so the paths are the shipped" in text
+    mompnet("reproduce", tmp_path, *sizes)
+    printed = capsys.readouterr().out
+    assert "could not start, so the paths are the shipped" in printed.splitlines()[-1]
+    assert "The map is left out. No LLVM." in printed
 
 
 def test_the_study_of_effects_shows_what_a_whole_calibration_wins_back():

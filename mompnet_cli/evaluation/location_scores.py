@@ -34,6 +34,9 @@ def score_locations(
     if mapped is not None:
         scores["map"] = {
             "confidence": float(mapped.mean()),
+            "uncertainty_m": float(np.median(locations.uncertainty_m[fixed]))
+            if fixed.any()
+            else np.nan,
             "right": float(np.mean(errors <= TOLERANCE_M)),
             "wrong_fixes": float(np.mean(errors[fixed] > TOLERANCE_M)) if fixed.any() else np.nan,
         }

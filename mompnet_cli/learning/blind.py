@@ -13,7 +13,7 @@ from scipy import fft
 from mompnet_cli.learning.signatures import Signatures
 from mompnet_cli.parallel import parallel_map
 from mompnet_cli.physics import blocks
-from mompnet_cli.physics.manifold import SINGLE, Manifold
+from mompnet_cli.physics.manifold import SINGLE
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import BS, DELAY, MS, Hardware
 
@@ -57,9 +57,7 @@ class _Start:
     def _probes(self) -> np.ndarray:
         """From observed subcarriers to two taps for each delay cell."""
         system = self.data.system
-        pilots = Manifold(
-            np.ones((1, len(system.observed))), system.designs[DELAY][None, system.observed]
-        )
+        pilots = system.pilots(observed_only=True).manifold()
         return pilots.waves(system.grids(2)[DELAY][None, :, None], SINGLE)[0].conj().T
 
     def _taps(self, observations: np.ndarray) -> np.ndarray:

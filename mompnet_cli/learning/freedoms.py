@@ -34,7 +34,7 @@ class Freedoms:
     ) -> "Freedoms":
         """For blocks such as `like`, of which `learned` names some as files do."""
         names = [block_name(axis, name) for name in like]
-        ideal = system.nominal().including(names, system.shape[2]).blocks[axis]
+        ideal = system.nominal(1, names).blocks[axis]
         bases, flags, groups, first_group = [], [], [], 0
         for name in like:
             basis, own = _basis(name, ideal[name][0].size, system, axis)

@@ -79,7 +79,7 @@ class Model:
     @property
     def is_nominal(self) -> bool:
         names = [block_name(BS, name) for name in self.hardware.bs.more]
-        designed = self.system.nominal().including(names, self.system.shape[2]).bs.to_vector()
+        designed = self.system.nominal(1, names).bs.to_vector()
         return np.array_equal(self.hardware.bs.to_vector(), designed)
 
     def off_grid(self) -> Self:
@@ -149,7 +149,7 @@ class Model:
         def rearranged(hardware: Hardware) -> Hardware:
             known = hardware.ms.blocks
             names = [block_name(MS, name) for name in known]
-            ideal = self.system.nominal().including(names, self.system.shape[2]).ms.blocks
+            ideal = self.system.nominal(1, names).ms.blocks
             return replace(hardware, ms=Aperture.of({n: pick(known[n], ideal[n]) for n in known}))
 
         optimizer = dict(self.optimizer)

@@ -37,9 +37,8 @@ class MOMPnet(keras.Model):
     Their responses, their least-squares gains and the channel are differentiable, in the hardware
     and in the observations. With one MS antenna and one subcarrier this is the paper's OMPnet.
 
-    `learn` names the trainable blocks, and `hardware="full"` adds all of its own.
-    A complex block's variable holds its real parts in row 0
-    of its second axis, and its imaginary parts in row 1.
+    `learn` names the trainable blocks, and `hardware="full"` adds all of its own. A complex
+    block's variable has its real and imaginary parts in rows 0 and 1 of its second axis.
     """
 
     def __init__(

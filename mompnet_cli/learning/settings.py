@@ -91,4 +91,4 @@ class Training:
         """Which entries of the BS's, an MS's and the clock's parameter vector are learned."""
         system = System(bs_antennas, ms_antennas, np.arange(subcarriers))
         names = self.learnable(system.shape)
-        return system.nominal().including(names, subcarriers).masks(names)
+        return system.nominal(1, names).masks(names)

@@ -177,10 +177,11 @@ class System:
         arrays = [at @ axes.T for at, axes in zip(self.layouts, self.array_axes, strict=True)]
         return [*arrays, -self.offsets_hz[:, None] / self.pilot_spacing_hz]
 
-    def nominal(self, users: int = 1) -> Hardware:
-        """The hardware as designed."""
+    def nominal(self, users: int = 1, including: Sequence[str] = ()) -> Hardware:
+        """The hardware as designed, with any further blocks that are named."""
         bs, ms = (d[:, 0] if d.shape[1] == 1 else d for d in self.designs[:DELAY])
-        return self.placed(Hardware(Aperture.ideal(bs), Aperture.ideal(ms, users)))
+        plain = Hardware(Aperture.ideal(bs), Aperture.ideal(ms, users))
+        return self.placed(plain.including(including, self.shape[DELAY]))
 
     def placed(self, hardware: Hardware) -> Hardware:
         """With arrays that know their design, and so can give their response on their own."""

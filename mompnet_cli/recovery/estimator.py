@@ -91,6 +91,8 @@ class Estimator:
 
     def aligned(self, tensors: np.ndarray, users: np.ndarray, undo: bool = True) -> np.ndarray:
         """Without the chains' delays, every path is a product of one factor for each axis."""
+        if not any("delays" in values for values in self.hardware.blocks):
+            return tensors
         return self.system.delayed(tensors, self.manifolds, users, undo, SINGLE)
 
     @cached_property

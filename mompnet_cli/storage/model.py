@@ -76,7 +76,7 @@ def read_model(path: Path) -> Model:
         )
         held = model.hardware.blocks
         names = [block_name(axis, name) for axis, values in enumerate(held) for name in values]
-        nominal = model.system.nominal(len(model.labels)).including(names, model.system.shape[2])
+        nominal = model.system.nominal(len(model.labels), names)
         for ours, theirs in zip(held, nominal.blocks, strict=True):
             vector = blocks.pack(ours)
             if vector.shape != blocks.pack(theirs).shape or not np.isfinite(vector).all():

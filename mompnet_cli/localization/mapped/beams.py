@@ -34,7 +34,7 @@ class Beams(NamedTuple):
     echo_ratios: np.ndarray  # (B,) the amplitude of it that blends in
     hidden_db: np.ndarray  # (B,) how much harder an echo is to detect than a lone path
     order: np.ndarray  # (B,) by wrapped length
-    index: np.ndarray  # (3, B) in that order: the wrapped length, the first cosine, the length
+    lookup: np.ndarray  # (3, B) in that order: the wrapped length, the first cosine, the length
     periods: np.ndarray  # (C + 1,) of each coordinate
     cell_m: float
     direct: int  # the image that is the BS itself, or -2

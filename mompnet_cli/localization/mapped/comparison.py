@@ -27,7 +27,9 @@ class Comparison:
 
     @classmethod
     def of(cls, beams: Beams, seen: Sightings, fixes: Fixes) -> "Comparison":
-        rows = np.flatnonzero(fixes.are_sure)
+        """Of two mirror positions that fit alike, either will do."""
+        halves = (distinct_matches(seen, fixes.beams) > 1) & (fixes.confidences > 0.4)
+        rows = np.flatnonzero(fixes.are_sure | halves)
         matched = fixes.positions_m[rows], fixes.beams[rows], fixes.pulls[rows]
         return cls(beams, seen.take(rows), *matched, fixes.absences[rows].sum())
 
@@ -74,6 +76,10 @@ class Comparison:
             wall_gain_db=gain,
             wall_spread_db=wall_spread,
         )
+
+
+def distinct_matches(seen: Sightings, matches: np.ndarray) -> np.ndarray:
+    return np.sum(seen.is_distinct & (matches >= 0), axis=1)
 
 
 def student_cost(misfits: np.ndarray, sizes: np.ndarray) -> float:

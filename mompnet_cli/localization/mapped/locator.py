@@ -8,7 +8,7 @@ from mompnet_cli.doubts import Doubt
 from mompnet_cli.learning.model import Model
 from mompnet_cli.localization.mapped.adjustment import Adjustment
 from mompnet_cli.localization.mapped.beams import Beams
-from mompnet_cli.localization.mapped.comparison import FEWEST_LINKS, Comparison
+from mompnet_cli.localization.mapped.comparison import FEWEST_LINKS, Comparison, distinct_matches
 from mompnet_cli.localization.mapped.posterior import Fixes, Poses, best_fixes
 from mompnet_cli.localization.mapped.sightings import Sightings, sight
 from mompnet_cli.localization.mapped.trust import Bias, Trust
@@ -65,7 +65,7 @@ class Locator:
                 0, np.nan, error_m, trust.unknown_paths, tuple(adjustment.pose_errors())
             )
         if witnesses := int(np.sum(sample.is_distinct.sum(axis=1) > 1)):
-            resting = np.sum(found.seen.is_distinct & (found.matches >= 0), axis=1)
+            resting = distinct_matches(found.seen, found.matches)
             verdict = replace(verdict, witnesses=witnesses, share=np.sum(resting > 1) / witnesses)
         return replace(self, trust=trust, bias=bias, verdict=verdict)
 

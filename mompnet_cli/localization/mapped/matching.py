@@ -100,7 +100,7 @@ def _is_near(beams: Beams, beam: int, seen: Sightings, row: int, path: int, trus
 @compiled
 def _candidates(beams: Beams, seen: Sightings, row: int, trust: Trust) -> np.ndarray:
     marked, wrap = np.zeros(len(beams.centres_m), np.bool_), beams.periods[-1]
-    wrapped, cosines, lengths = beams.index[0], beams.index[1], beams.index[2]
+    wrapped, cosines, lengths = beams.lookup[0], beams.lookup[1], beams.lookup[2]
     slack = beams.cell_m**2 / 8 + 4 * trust.wall_error_m**2 + trust.height_std_m**2
     for path in range(min(seen.counts[row], _SEEDS)):
         at, variances = seen.coordinates[row, path], seen.variances[row, path]
@@ -108,7 +108,7 @@ def _candidates(beams: Beams, seen: Sightings, row: int, trust: Trust) -> np.nda
         for middle in (at[-1] - wrap, at[-1], at[-1] + wrap):
             first = np.searchsorted(wrapped, middle - reach)
             for place in range(first, np.searchsorted(wrapped, middle + reach)):
-                # Most are ruled out from the index alone, which is read in order.
+                # Most are ruled out from the lookup alone, which is read in order.
                 gap = _wrapped(at[0] - cosines[place], beams.periods[0])
                 if gap**2 < _GATE**2 * (variances[0] + (slack + 1) / lengths[place] ** 2):
                     beam = beams.order[place]

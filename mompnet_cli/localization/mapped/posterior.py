@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
 
 from mompnet_cli.localization.mapped.beams import Beams
 from mompnet_cli.localization.mapped.matching import Matches, match
@@ -47,8 +49,6 @@ class Poses(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> "Poses":
-        from scipy.spatial.transform import Rotation
-
         upright = Rotation.from_euler("z", np.arange(72)[:, None] * 5, degrees=True)
         turns = Rotation.concatenate([upright, Rotation.random(128, 0)]).as_matrix()
         return cls(
@@ -90,12 +90,8 @@ def _best(beams: Beams, seen: Sightings, row: int, found: Matches, poses: Poses 
     weights, points = np.exp(scores - scores.max()), found.positions_m
     share = np.exp(scores.max() - evidence)
 
-    squares = np.sum((points - points[0]) ** 2, axis=1)
-    apart = squares[:, None] + squares - 2 * (points - points[0]) @ (points - points[0]).T
-    near = (
-        apart[np.argmax((apart < TOLERANCE_M**2) @ weights + 1e-3 * weights)]
-        < (2 * TOLERANCE_M) ** 2
-    )
+    close = cdist(points, points) < TOLERANCE_M
+    near = close[np.argmax(close @ weights + 0.05 * weights)]
     squares = np.ones(len(points))
     for _ in range(8):  # Toward the geometric median, which a lesser rival does not move.
         pulls = weights * near / np.sqrt(squares)
@@ -106,7 +102,7 @@ def _best(beams: Beams, seen: Sightings, row: int, found: Matches, poses: Poses 
     images = np.where(found.beams >= 0, beams.images[found.beams], -1)
     return Fixes(
         centre,
-        np.sqrt(np.average(squares, weights=weights * near)),
+        np.sqrt(np.average(squares, weights=weights * (near | (squares < 4 * TOLERANCE_M**2)))),
         share * within.sum(),
         share * weights @ np.any(images == beams.direct, axis=1),
         evidence,

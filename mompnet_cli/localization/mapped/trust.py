@@ -17,7 +17,8 @@ from mompnet_cli.localization.unknowns import (
 )
 from mompnet_cli.physics.system import BS, SPEED_OF_LIGHT
 
-_ANY_DELAY_M = 1.0  # expected of the delay that all cables share
+# Expected of errors that all antennas share, which their scatter does not show.
+_ANY_COSINE, _ANY_DELAY_M = 0.005, 1.0
 
 
 class Trust(NamedTuple):
@@ -43,9 +44,12 @@ class Bias(NamedTuple):
 
     @classmethod
     def left_by(cls, model: Model) -> "Bias":
-        is_free = model.is_whole and model.anchoring is None
-        length_m = _ANY_DELAY_M if is_free else blind_range_std_m(model)
-        covariance = block_diag(*cosine_covariance(model), length_m**2)
+        cosines, length_m = cosine_covariance(model), blind_range_std_m(model)
+        if model.anchoring is None:
+            affine = np.arange(cosines.shape[1]) <= len(cosines)
+            cosines = cosines + np.diag(affine * _ANY_COSINE**2)
+            length_m = _ANY_DELAY_M if model.is_whole else length_m
+        covariance = block_diag(*cosines, length_m**2)
         return cls(np.zeros(len(covariance)), covariance)
 
     def slopes(self, coordinates: np.ndarray) -> np.ndarray:
