@@ -157,11 +157,12 @@ def map_anchors(bench: Bench, seed: str):
 
 def map_radios(bench: Bench, seed: str):
     for name, setting, method in [
-        ("a real radio", REAL, FULL),
-        ("8×4 panel", PANEL, OFFGRID),
+        ("a real radio", REAL, f"{FULL} {ANCHORS}"),
+        ("a real radio without anchors", REAL, f"{FULL} anchors=map"),
+        ("8×4 panel", PANEL, f"{OFFGRID} {ANCHORS}"),
     ]:
         bench.observe(seed, setting)
-        yield name, on_the_map(bench.score(f"{seed} {method} {ANCHORS} {MAP}"))
+        yield name, on_the_map(bench.score(f"{seed} {method} {MAP}"))
 
 
 def main() -> None:

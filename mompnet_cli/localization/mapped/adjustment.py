@@ -16,7 +16,7 @@ WORST_WALLS_M = 1.0
 _WALL_ERRORS_M = np.geomspace(0.004, WORST_WALLS_M, 17)
 _FREE_M = 30.0  # how far a position may move to fit its paths
 _POSE_SPREADS = np.array([5.0, 3.0, 3.0, 3.0, 3.0])  # yaw in degrees; x, y, z and length in metres
-_SIGNIFICANT, _LEAST_POSE_ERROR = 5, 0.15
+_SIGNIFICANT, _LEAST_POSE_ERROR, _MENDED = 5, 0.15, 0.6
 
 
 @dataclass(frozen=True)
@@ -81,10 +81,16 @@ class Adjustment:
         """The likeliest error of the walls in metres, and the bias."""
         return self._fit(self.along_bias, self.prior.covariance)
 
-    def pose_errors(self) -> np.ndarray:
-        """What the BS's yaw, position and common length lack. Zero where they may be right."""
+    def pose_errors(self, wall_error_m: float) -> np.ndarray:
+        """What the BS's yaw, position and common length lack. Zero where they may be right.
+
+        Misplaced walls may favour another pose by chance, but the right one also mends the walls.
+        """
         along = np.dstack([self.along_bias, self.along_pose])
-        found = self._fit(along, block_diag(self.prior.covariance, np.diag(_POSE_SPREADS**2)))[1]
+        prior = block_diag(self.prior.covariance, np.diag(_POSE_SPREADS**2))
+        left_m, found = self._fit(along, prior)
+        if left_m > _MENDED * wall_error_m:
+            return np.zeros(len(_POSE_SPREADS))
         errors, stds = found.mean[-5:], np.sqrt(np.diag(found.covariance)[-5:])
         return errors * (np.abs(errors) > np.maximum(_SIGNIFICANT * stds, _LEAST_POSE_ERROR))
 

@@ -62,7 +62,7 @@ class Locator:
             error_m, bias = adjustment.bias()
             trust = trust._replace(wall_error_m=error_m)
             verdict = Verdict(
-                0, np.nan, error_m, trust.unknown_paths, tuple(adjustment.pose_errors())
+                0, np.nan, error_m, trust.unknown_paths, tuple(adjustment.pose_errors(error_m))
             )
         if witnesses := int(np.sum(sample.is_distinct.sum(axis=1) > 1)):
             resting = distinct_matches(found.seen, found.matches)

@@ -41,7 +41,7 @@ class Sightings(NamedTuple):
         noise = np.maximum(fit.residual_energies / system.observed_size**2, 1e-290)
         floors = np.maximum(10 * np.log10(_DETECTABLE * noise), levels[:, 0] - _DYNAMIC_RANGE_DB)
         present = fit.present[picked] & (levels >= levels[:, :1] - _DYNAMIC_RANGE_DB)
-        floors = np.where(fit.counts > MOST_PATHS, np.maximum(floors, levels[:, -1]), floors)
+        floors = np.where(present[:, -1], np.maximum(floors, levels[:, -1]), floors)
 
         coordinates, widths = fit.coordinates[picked], bandwidths(model)
         gaps = coordinates[:, :, None] - coordinates[:, None]

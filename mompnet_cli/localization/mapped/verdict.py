@@ -40,8 +40,7 @@ class Verdict:
             message = f"{explained}. Check {_CHECK}, and that delays are absolute."
             return [Doubt("map", message, Effect.WITHHOLDS)]
         elif not self.is_confirmed:
-            effect = Effect.WEAKENS if self.wall_error_m < WORST_WALLS_M else Effect.WITHHOLDS
-            return [Doubt("map", self._misfit(site), effect)]
+            return [self._misfit(site)]
         elif self.share < _PATCHY or self.unknown_paths > _MANY_UNKNOWN:
             message = (
                 f"{explained}, and lacks {self.unknown_paths:.0%} of their paths. Walls may be "
@@ -52,7 +51,7 @@ class Verdict:
             return []
         return [Doubt("map", message)]
 
-    def _misfit(self, site: Site) -> str:
+    def _misfit(self, site: Site) -> Doubt:
         yaw_deg, x, y, z, length = self.pose_errors
         moved = ",".join(f"{value:.2f}" for value in site.position_m + np.array([x, y, z]))
         mends = [
@@ -68,6 +67,12 @@ class Verdict:
             ]
             if is_off
         ]
+        message = f"The paths fit the map far better with {' and '.join(mends)}."
         if not mends:
-            return f"The paths miss the map's walls by a metre or more. Check {_CHECK}."
-        return f"The paths fit the map far better with {' and '.join(mends)}."
+            message = f"The paths miss the map's walls by a metre or more. Check {_CHECK}."
+        if self.wall_error_m >= WORST_WALLS_M:
+            return Doubt("map", message, Effect.WITHHOLDS)
+        if yaw_deg or z or length:
+            return Doubt("map", message, Effect.WEAKENS)
+        # The walls' error has taken this up, and is in each uncertainty.
+        return Doubt("map", f"{message} Or the building that reflects most is misplaced.")
