@@ -224,7 +224,9 @@ class Trainer:
         hardware = self._updater.moved(model, evidence, rates, epochs, step < self._shallow_steps)
         model = replace(model, hardware=hardware, losses=np.append(model.losses, loss))
         last_off_grid = step + 1 == self.steps and not model.recovery.method.on_grid
-        if last_off_grid or step + 1 == self._shallow_steps:
+        # On the grid, a plane's directions would drift past the dictionary's rim, and stick there.
+        drifts = step < self._shallow_steps and model.system.sees_elevation and not model.is_whole
+        if last_off_grid or drifts or step + 1 == self._shallow_steps:
             model = gauges.levelled(model, self.learned)
         if last_off_grid and self.origin.is_whole:
             model = self._settled(model)
