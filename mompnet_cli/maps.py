@@ -11,12 +11,18 @@ import numpy as np
 
 from mompnet_cli.errors import InputError
 from mompnet_cli.physics.scene_map import MapPlan, SceneMap
-from mompnet_cli.recovery.compiled import cache_folder
+from mompnet_cli.recovery import compiled
 from mompnet_cli.sources.scenes import RayTracerUnavailable, scene_files
 from mompnet_cli.storage import hdf5
 from mompnet_cli.storage.scene_map import read_map, write_map
 
 _MOST_CACHED = 30
+
+
+def cache_folder() -> Path | None:
+    """Beside the compiled code, if that has a place."""
+    folder = compiled.cache_folder()
+    return folder and folder.parent / "maps"
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class MapSource:
 
     def load(self, say: Callable[[str], None]) -> SceneMap:
         folder = cache_folder()
-        path = folder and folder.parent / "maps" / f"{self.provenance.recipe}.h5"
+        path = folder and folder / f"{self.provenance.recipe}.h5"
         if path:
             with suppress(InputError):  # One that is absent or damaged is built.
                 return read_map(path, self.plan)

@@ -1,31 +1,25 @@
 """Calibration and estimation, as the commands and the API both do them."""
 
-import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mompnet_cli import limits
 from mompnet_cli.doubts import Doubt
-from mompnet_cli.errors import require
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.localization.anchors import apply_anchors
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.inference import Inference, survey
 from mompnet_cli.localization.mapped.sightings import Sightings, sight
-from mompnet_cli.localization.positions import Locations, Prior, locate
-from mompnet_cli.maps import MapSource
+from mompnet_cli.localization.positions import Locations, locate
 from mompnet_cli.parallel import parallel_map, split_rows
-from mompnet_cli.physics.links import Place
-from mompnet_cli.physics.observations import Anchors, Observations, hold_out
-from mompnet_cli.physics.scene_map import MapPlan, SceneMap
-from mompnet_cli.physics.system import BS
+from mompnet_cli.physics.observations import Anchors, hold_out
+from mompnet_cli.physics.scene_map import SceneMap
 from mompnet_cli.recovery.fit import Fit
-from mompnet_cli.sources.scenes import scene_file, scene_preset
+from mompnet_cli.surroundings import Surroundings
 from mompnet_cli.verdict import examine
 
 if TYPE_CHECKING:
@@ -43,69 +37,9 @@ class Located(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pipeline:
-    """Observations, and what is known of where they were made."""
-
-    data: Observations
-    origin: Place  # as the data has it
-    told: Mapping[str, Any]  # since then, by key
+class Pipeline(Surroundings):
     test_rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     memory_mb: int = limits.DEFAULT_MEMORY_MB
-    say: Callable[[str], None] = logging.getLogger("mompnet").info
-
-    @property
-    def scene(self) -> str:
-        """The name or the file of the one that is the map, if any is known."""
-        return self.told.get("scene.choice") or self.origin.scene
-
-    @property
-    def uses_map(self) -> bool:
-        return bool(self.told.get("localization.map"))
-
-    @property
-    def place(self) -> Place:
-        """A BS whose position was never stated stands where its scene's preset has it."""
-        stated = self.origin.scene or self.origin.site.position_m.any() or not self.scene
-        usual = None if stated else scene_preset(self.scene).get("bs_position")
-        return self.origin.told(
-            {"bs_position": self.told.get("scene.bs_position", usual), **self.told}
-        )
-
-    @cached_property
-    def map_source(self) -> MapSource:
-        require(
-            self.scene,
-            "This data has no scene to use as a map. Name one, as with scene=etoile or "
-            "scene.file=SCENE.xml, or set localization.map=false.",
-        )
-        file, place, system = scene_file(self.scene), self.place, self.data.system
-        require(
-            "bs_position" in self.told or place.site.position_m.any(),
-            "The map needs the base station's place in the scene. Add bs_position=[x,y,z].",
-        )
-        require(
-            min(len(system.live[BS]), len(system.observed)) > 1,
-            "The map needs several BS antennas and subcarriers. Set localization.map=false.",
-        )
-        usual_m = place.radius_m if place.scene else scene_preset(self.scene)["radius_m"]
-        radius_m = float(self.told.get("scene.radius_m", usual_m))
-        return MapSource(
-            file, MapPlan(place.site, system.carrier_hz, place.user_height_m, radius_m)
-        )
-
-    @cached_property
-    def scene_map(self) -> SceneMap:
-        return self.map_source.load(self.say)
-
-    @property
-    def prior(self) -> Prior:
-        unknown = self.data.system.sees_elevation and self.told.get("user_height_m") is None
-        return Prior(
-            None if unknown else self.place.ground_m + self.place.user_height_m,
-            self.told.get("localization.sector_deg"),
-            self.told.get("localization.use_power", True),
-            self.told.get("height_spread_m", self.place.height_spread_m),
-        )
 
     def trainer(self, start: Model, training: Training) -> "Trainer":
         """With no test set, a few observations are kept from training, to check it on."""
@@ -178,8 +112,8 @@ class Pipeline:
     ) -> Located:
         """Hand `keep` the first row, the channels and the paths of each batch, in order."""
         data, infer, start, parts = self.data, Inference.of(model, self.data), 0, []
-        # A map that cannot be had fails here, before the work. Paths on a grid are of no use to it.
-        sighting = self.uses_map and self.scene_map and not model.recovery.method.on_grid
+        scene = self.scene_map if self.uses_map else None  # It may fail, so it comes first.
+        sighting = scene is not None and not model.recovery.method.on_grid
         rows, own = np.arange(len(data)), replace(model, system=data.system)
         batches = split_rows(rows, data.batch_rows(self.memory_mb))
         # This thread does the reading too, so that no worker waits for HDF5 while it writes.

@@ -63,10 +63,8 @@ def plant(count=20, paths=3, snr_db=15, seed=0, system=SYSTEM, impairments=None,
     )
     coordinates = rng.uniform([*-bounds, 0.05], [*bounds, 0.95], (count, paths, len(bounds) + 1))
     gains = 1e-5 * 0.7 ** (np.arange(paths) % 6) * np.exp(2j * np.pi * rng.random((count, paths)))
-    multipath, owners = (
-        Multipath(gains, coordinates, np.full(count, paths)),
-        np.arange(count) % users,
-    )
+    multipath = Multipath(gains, coordinates, np.full(count, paths))
+    owners = np.arange(count) % users
     channels = synthesize(system, hardware, multipath, owners, np.complex64)
     variances = noise_variances(energy(channels), channels[0].size, snr_db)
     values = channels + white_noise(channels.shape, variances[0], rng)

@@ -59,10 +59,8 @@ def test_gradients_match_backpropagation_through_the_unfolded_network(found):
 
 @pytest.mark.parametrize("axis", [0, 1])
 def test_the_normal_equations_are_those_of_a_numerical_jacobian(axis):
-    estimator, row = (
-        replace(ESTIMATOR, recovery=Recovery(max_atoms=2)),
-        PLANTED.data.read(np.array([0])),
-    )
+    estimator = replace(ESTIMATOR, recovery=Recovery(max_atoms=2))
+    row = PLANTED.data.read(np.array([0]))
     fit, y = estimator(*row)[1], row[0].ravel().astype(complex)
     evidence = evidence_of(estimator, row, PAPER_MODEL[:-1], second_order=True)[axis]
     size = evidence.descent.shape[1]

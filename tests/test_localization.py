@@ -34,10 +34,8 @@ def observe(extra_m=0.0, loss=1.0, cosines=None):
     cosines = offsets @ [-np.sin(0.5), np.cos(0.5), 0] / ranges if cosines is None else cosines
     ranges = ranges + extra_m
     coordinates = np.column_stack([cosines, np.zeros(40), ranges / SYSTEM.max_range_m])
-    paths, users = (
-        Multipath((loss / ranges + 0j)[:, None], coordinates[:, None], np.ones(40, int)),
-        np.arange(40) % 2,
-    )
+    paths = Multipath((loss / ranges + 0j)[:, None], coordinates[:, None], np.ones(40, int))
+    users = np.arange(40) % 2
     values = synthesize(SYSTEM, HARDWARE, paths, users) + white_noise(
         (40, *SYSTEM.shape), 1e-6, np.random.default_rng(1)
     )

@@ -26,7 +26,7 @@ def folder(tmp_path_factory, ray_tracer):
     """It is the cache of maps too."""
     folder = tmp_path_factory.mktemp("maps")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(maps, "cache_folder", lambda: folder / "compiled")
+        patch.setattr(maps, "cache_folder", lambda: folder)
         yield folder
 
 
@@ -166,10 +166,8 @@ def test_the_commands_keep_the_scene_and_its_map(tmp_path, monkeypatch, capsys):
     def unavailable():
         raise scenes.RayTracerUnavailable("No LLVM.")
 
-    file, run = (
-        write_scene(tmp_path / "own", WALLS[::-1]),
-        ["model=nominal", "localization.map=true"],
-    )
+    file = write_scene(tmp_path / "own", WALLS[::-1])
+    run = ["model=nominal", "localization.map=true"]
     arrays = {"observations": YARD.y, "frequencies_hz": FREQUENCIES_HZ, "positions": YARD.users_m}
     import_arrays(tmp_path, **arrays)
     assert "scene=etoile" in refusal(capsys, "estimate", tmp_path, *run)

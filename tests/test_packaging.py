@@ -12,7 +12,7 @@ from mompnet_cli.recovery.compiled import cache_folder
 LAYERS = [
     {"cli"},
     {"stages", "api"},
-    {"config", "pipeline", "maps"},
+    {"config", "pipeline", "surroundings", "maps"},
     {"plots"},
     {"storage", "sources"},
     {"reproduction"},

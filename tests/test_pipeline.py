@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-from helpers import metrics, mompnet, refusal, stored
+from helpers import COURTYARD_TRACE, metrics, mompnet, refusal, stored
 
 from mompnet_cli.physics.channels import Multipath, energy, synthesize
 from mompnet_cli.storage.model import read_model
@@ -155,3 +155,12 @@ def test_missing_damaged_and_foreign_files_get_clear_errors(run_dir, tmp_path, c
         (run_dir / "dataset.h5").write_bytes(damaged)
         assert "damaged" in refusal(capsys, "estimate", run_dir)
     assert not list(run_dir.glob("*estimates*"))
+
+
+def test_another_tilt_is_not_taken_for_the_same_data_set(tmp_path):
+    tilts = []
+    for degrees in (0, 10):
+        source = f"source={COURTYARD_TRACE}"
+        mompnet("generate", tmp_path, source, "reuse=true", f"bs_downtilt_deg={degrees}")
+        tilts.append(np.degrees(stored(tmp_path / "dataset.h5", "scene/bs_downtilt")))
+    assert np.allclose(tilts, [0, 10])

@@ -192,10 +192,8 @@ def test_the_commands_follow_the_model_and_export_it_whole(tmp_path, capsys):
     assert np.median(stored(tmp_path / "estimates.h5", "diffuse_share")) > 0.01
     assert (tmp_path / "calibration.png").exists()
 
-    saved, y = (
-        loadmat(tmp_path / "calibration.mat"),
-        stored(tmp_path / "dataset.h5", "observations")[0],
-    )
+    saved = loadmat(tmp_path / "calibration.mat")
+    y = stored(tmp_path / "dataset.h5", "observations")[0]
     offsets = 1e-9 * (saved["frequencies_hz"] - saved["frequencies_hz"].mean())
     bs, ms = (
         np.exp(-2j * np.pi * saved[f"{e}_delays"][0][:, None] * offsets) for e in ("bs", "ms")

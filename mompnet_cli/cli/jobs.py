@@ -77,10 +77,8 @@ def _axes(composer: Composer, overrides: list[str]) -> dict[str, list[str]]:
 
 def _check_hydra(hydra: DictConfig, overrides: list[str], is_sweep: bool) -> None:
     """None of Hydra's own settings is passed over in silence."""
-    keys, launcher = (
-        [key_of(override) for override in overrides],
-        hydra.runtime.choices["hydra/launcher"],
-    )
+    keys = [key_of(override) for override in overrides]
+    launcher = hydra.runtime.choices["hydra/launcher"]
     require(
         is_sweep or launcher == "basic",
         f"hydra/launcher={launcher} takes effect only in a sweep. Add --multirun, even for one "

@@ -33,6 +33,7 @@ _INPUTS = {
     "train": ["dataset.h5", "anchors.csv"],
     "estimate": ["dataset.h5", "model.h5"],
     "evaluate": ["dataset.h5", "model.h5"],
+    "correct": ["dataset.h5", "model.h5"],
     "export": ["model.h5"],
 }
 
@@ -42,10 +43,8 @@ def sweep(command: str, composer: Composer, plan: Plan) -> int:
     tops = [job.config.folder.resolve() for job in plan.jobs]
     folders = [top / folder_name(job.swept) for top, job in zip(tops, plan.jobs, strict=True)]
     require(len(set(folders)) == len(folders), "The sweep lists a value twice. Remove one.")
-    launch, top = (
-        f"{time.strftime('%Y%m%d-%H%M%S')}-{time.time_ns() % 10**6}",
-        plan.jobs[-1].config.folder,
-    )
+    launch = f"{time.strftime('%Y%m%d-%H%M%S')}-{time.time_ns() % 10**6}"
+    top = plan.jobs[-1].config.folder
     run_dirs = {tuple(job.swept.values()): job.config.run_dir for job in plan.jobs}
     job = _Job(command, tuple(plan.jobs[0].swept), run_dirs, Path.cwd(), launch)
     logs = f"hydra.sweep.dir={quoted(str(top / 'launcher' / launch))}"

@@ -14,7 +14,7 @@ from mompnet_cli.learning.signatures import Signatures
 from mompnet_cli.parallel import parallel_map
 from mompnet_cli.physics import blocks
 from mompnet_cli.physics.manifold import SINGLE
-from mompnet_cli.physics.observations import Observations
+from mompnet_cli.physics.observations import Observations, shuffled_ranks
 from mompnet_cli.physics.system import BS, DELAY, MS, Hardware
 
 _ROWS_EACH, _ROWS_IN_ALL = 100, 400  # for each user, or more until there are so many
@@ -34,9 +34,7 @@ def blind_start(
     wanted = rows if len(fresh[BS]) else rows[np.isin(data.users[rows], fresh[MS])]
     if not len(wanted):
         return hardware
-    wanted = np.random.default_rng(0).permutation(wanted)
-    wanted = wanted[np.argsort(data.users[wanted], kind="stable")]
-    ranks = np.arange(len(wanted)) - np.searchsorted(data.users[wanted], data.users[wanted])
+    ranks = shuffled_ranks(data.users[wanted])
     most = max(_ROWS_EACH, _ROWS_IN_ALL // len(np.unique(data.users[wanted])))
     start = _Start(data, np.sort(wanted[ranks < most]), fresh, memory_mb)
     hardware = start.with_delays(hardware)

@@ -56,9 +56,8 @@ class PathSpace:
 
         scales = SINGLE.working(np.hstack([gains != 0, np.tile(gains, width)]))
         gram = scales.conj()[:, :, None] * math.prod(grams) * scales[:, None]
-        curvature = _real_rows(np.concatenate([1j * gram[..., :slots], gram], 2), slots).astype(
-            float
-        )
+        products = np.concatenate([1j * gram[..., :slots], gram], 2)
+        curvature = _real_rows(products, slots).astype(float)
         # A grid cannot follow a path past its end, and that is what makes the array stretch until
         # every path is covered.
         pinned = np.abs(coordinates) == 1

@@ -143,10 +143,8 @@ class Pass:
         system, values = self.estimator.system, self.estimator.hardware.blocks
         fit = self.estimator.fit(observations, noise_variances, users).trimmed()
         heard, scales = fit.observed_energies > 0, 1 / fit.norms
-        residuals, variances = (
-            fit.residual_energies * scales**2,
-            noise_variances * scales**2 * heard,
-        )
+        residuals = fit.residual_energies * scales**2
+        variances = noise_variances * scales**2 * heard
         seen = np.asarray(system.measured(observations), np.complex64)
         unit = np.multiply(
             seen, scales.astype(np.float32)[:, None, None, None], out=aligned_like(seen)
@@ -182,10 +180,8 @@ class Pass:
             waves = self.estimator.manifolds[BS].waves(
                 fit.coordinates[..., system.columns[BS]], SINGLE
             )
-            gram, (real, imag) = (
-                space.gram(BS, np.arange(len(users)), waves, weights),
-                descents.hardware["bs_crosstalk"][0],
-            )
+            gram = space.gram(BS, np.arange(len(users)), waves, weights)
+            (real, imag) = descents.hardware["bs_crosstalk"][0]
             evidence[DISTANT] = self.distant.evidence(len(users), real + 1j * imag, gram)
         return float(np.sum(residuals - system.observed_size * variances)), evidence
 

@@ -63,10 +63,8 @@ def _basis(name: str, size: int, system: System, axis: int) -> tuple[sparse.spar
         entries = (len(design) * np.arange(len(design))[:, None] + near).ravel()
         return sparse.eye_array(size, format="csc")[:, entries], distance_groups(apart.ravel())
     if block.of_pilots and block.scope != "device":
-        ranks, orders = (
-            np.argsort(np.argsort(system.offsets_hz)),
-            np.arange(1, min(size, _MOST_COSINES)),
-        )
+        ranks = np.argsort(np.argsort(system.offsets_hz))
+        orders = np.arange(1, min(size, _MOST_COSINES))
         cosines = np.sqrt(2) * np.cos(np.pi * np.outer(ranks + 0.5, orders) / size)
         return sparse.csr_array(cosines), np.log2(orders + 1).astype(int) - 1
     scale = 1 / radians_per_ns(system) if block.unit == "ns" else 1

@@ -33,9 +33,8 @@ def sparse_codes(vectors: np.ndarray, atoms: np.ndarray, sparsity: int) -> spars
         gains[k] = np.vecdot(basis[k], residuals)
         residuals -= gains[k, :, None] * basis[k]
     for k in reversed(range(sparsity)):
-        gains[k] = (gains[k] - np.sum(triangle[k, k + 1 :] * gains[k + 1 :], axis=0)) / triangle[
-            k, k
-        ]
+        later = np.sum(triangle[k, k + 1 :] * gains[k + 1 :], axis=0)
+        gains[k] = (gains[k] - later) / triangle[k, k]
     starts = sparsity * np.arange(count + 1)
     return sparse.csr_array(
         (gains.T.ravel().astype(complex), chosen.T.ravel(), starts), (count, len(atoms))

@@ -55,10 +55,8 @@ def adam_step(state: State, evidence: Evidence, mask: np.ndarray, rate: float) -
     state["mean"][rows] += (1 - first) * (descent - state["mean"][rows])
     state["square"][rows] += (1 - second) * (descent**2 - state["square"][rows])
     steps = state["steps"][rows, None]
-    mean, square = (
-        state["mean"][rows] / (1 - first**steps),
-        state["square"][rows] / (1 - second**steps),
-    )
+    mean = state["mean"][rows] / (1 - first**steps)
+    square = state["square"][rows] / (1 - second**steps)
     return rate * mean / (np.sqrt(square) + 1e-10)
 
 

@@ -22,11 +22,13 @@ FULL_PARAMETERS = (
     ),
     "frequency_response",
 )
-# What each value of `hardware` learns besides `Training.learn`, and how it estimates. Training
-# cannot tell exactly where the real directions end, so `full` searches a little beyond them.
+# Training cannot tell exactly where the real directions end, so `full` searches a little beyond
+# them: by half the step between two of the blind start's guesses.
+REACH = 1.1
+# What each value of `hardware` learns besides `Training.learn`, and how it estimates.
 HARDWARE_MODELS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "paper": ((), {}),
-    "full": (FULL_PARAMETERS, {"estimator": "offgrid", "diffuse": True, "reach": 1.1}),
+    "full": (FULL_PARAMETERS, {"estimator": "offgrid", "diffuse": True, "reach": REACH}),
 }
 # Steps that each optimizer needs from nominal values, whatever the size of the data set.
 _STEPS = {"gauss_newton": 30, "adam": 80}

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.learning.refit import Array, Match, Refit
+from mompnet_cli.learning.settings import REACH
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.manifold import SINGLE
 
-REACH = 1.1  # beyond the real directions, by half the step between two guesses
 _GUESS_STEP = 0.2
 # Every guess is fitted without coupling, and the best then with it. These are each round's damping.
 _QUICK, _THOROUGH = np.geomspace(0.1, 0.01, 4), np.geomspace(0.05, 3e-4, 10)

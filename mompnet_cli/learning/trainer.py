@@ -14,8 +14,7 @@ from mompnet_cli.learning.blind import blind_start
 from mompnet_cli.learning.evidence import Backward
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.optimizers import Evidence
-from mompnet_cli.learning.settings import Training
-from mompnet_cli.learning.signatures import REACH
+from mompnet_cli.learning.settings import REACH, Training
 from mompnet_cli.learning.updates import Updater
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import AXES, BS, MS

@@ -68,10 +68,8 @@ class Updater:
                 f"The optimizer's state for {devices:,} arrays",
                 "Use train.optimizer=adam.",
             )
-            fresh, old = (
-                optimizers.initial_state(devices, size, self.second_order),
-                earlier.get(axis, {}),
-            )
+            fresh = optimizers.initial_state(devices, size, self.second_order)
+            old = earlier.get(axis, {})
             fresh |= {
                 name: np.zeros((devices, size)) for name in Restraint.MEMORY if self.restrained
             }

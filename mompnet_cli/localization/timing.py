@@ -43,10 +43,8 @@ class Timing:
 
         Each MS has a common delay of its own, which only its own anchors show.
         """
-        misses, owners = (
-            self.misses_m[usable],
-            1.0 * (np.arange(hardware.ms.devices)[:, None] == users[usable]),
-        )
+        misses = self.misses_m[usable]
+        owners = 1.0 * (np.arange(hardware.ms.devices)[:, None] == users[usable])
         own = common_delay_std_m(hardware.ms) ** 2
         for jitter in (0, *np.geomspace(1e-3, 100, 100)):  # The least that explains the misses.
             noise = np.diag(self.stds_m[usable] ** 2 + jitter**2 + 1e-12)

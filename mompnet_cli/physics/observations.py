@@ -97,10 +97,14 @@ def hold_out(users: np.ndarray, fraction: float) -> np.ndarray:
 
     The choice does not depend on any seed, so runs on the same links share their test set.
     """
+    counts = np.bincount(users)
+    return shuffled_ranks(users) < np.minimum(np.rint(fraction * counts), counts - 1)[users]
+
+
+def shuffled_ranks(users: np.ndarray) -> np.ndarray:
+    """Each observation's place among its own user's, in an order that is always the same."""
     order = np.random.default_rng(0).permutation(len(users))
     order = order[np.argsort(users[order], kind="stable")]
-    counts = np.bincount(users)
-    ranks = np.arange(len(users)) - np.repeat(np.cumsum(counts) - counts, counts)
-    is_test = np.zeros(len(users), bool)
-    is_test[order] = ranks < np.repeat(np.minimum(np.rint(fraction * counts), counts - 1), counts)
-    return is_test
+    ranks = np.empty(len(users), int)
+    ranks[order] = np.arange(len(users)) - np.searchsorted(users[order], users[order])
+    return ranks

@@ -61,10 +61,8 @@ def _draw_chains(
 
 def _draw_response(panels: dict[str, Axes], hardware: Hardware, system: System, look: dict) -> None:
     order = system.observed[np.argsort(system.offsets_hz[system.observed])]
-    offsets, response = (
-        system.offsets_hz[order] / 1e6,
-        system.manifolds(hardware.blocks)[DELAY].mixing[0, order],
-    )
+    offsets = system.offsets_hz[order] / 1e6
+    response = system.manifolds(hardware.blocks)[DELAY].mixing[0, order]
     phases = np.degrees(np.unwrap(np.angle(response)))
     if len(order) > 1:
         phases -= np.polyval(np.polyfit(offsets, phases, 1), offsets)

@@ -60,10 +60,8 @@ def cache_folder() -> Path | None:
     Numba misses a change in another file than the kernel's own, so the name covers them all.
     """
     state = hashlib.sha256(f"{sys.version} {numba.__version__}".encode())
-    for file in sorted(Path(__file__).parent.glob("*.py")):
-        if b"recovery.compiled import" in (source := file.read_bytes()) or file.match(
-            "compiled.py"
-        ):
+    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
+        if b"recovery.compiled import" in (source := file.read_bytes()):  # as does this very line
             state.update(source)
     user = os.getuid() if hasattr(os, "getuid") else 0
     given = [os.environ.get(name) for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA")]

@@ -179,10 +179,8 @@ class Estimator:
         recovery, (bs, ms, subcarriers) = self.recovery, map(len, self.system.live)
         threshold = self.threshold if recovery.stops_at_threshold else 0.0
         contrasts = recovery.diffuse and bs * ms >= _FEWEST_PAIRS and subcarriers > 1
-        exact, least = (
-            recovery.search == "exact",
-            contrast(threshold, bs * ms - 1) if contrasts else 0.0,
-        )
+        exact = recovery.search == "exact"
+        least = contrast(threshold, bs * ms - 1) if contrasts else 0.0
         return Rules(int(recovery.sweeps), exact, threshold, least)
 
     def _synthesize(self, fit: Multipath, users: np.ndarray) -> np.ndarray:

@@ -130,23 +130,18 @@ class DrawStudy:
         self, impairments: Impairments, draw: int
     ) -> tuple[Observations, Hardware, np.ndarray]:
         """The observations, the hardware behind them, and each link's SNR."""
-        rng, system, count = (
-            np.random.default_rng([self.seed, 4, draw]),
-            self.system,
-            len(self.links),
-        )
+        rng = np.random.default_rng([self.seed, 4, draw])
+        system = self.system
+        count = len(self.links)
         hardware = impairments.apply(system.nominal(self.users + _UNSEEN_USERS), rng, system)
         numbers = np.arange(count)
         users = np.where(
             self.is_test, self.users + numbers * _UNSEEN_USERS // count, numbers % self.users
         )
-        channels, energies = (
-            Simulation(system, hardware, self.links, self.site, users),
-            np.empty(count),
-        )
-        for rows in split_rows(
-            np.argsort(self.links.path_counts), 128
-        ):  # Like ones need no padding.
+        channels = Simulation(system, hardware, self.links, self.site, users)
+        energies = np.empty(count)
+        by_size = np.argsort(self.links.path_counts)  # Like ones need no padding.
+        for rows in split_rows(by_size, 128):
             energies[rows] = channels.energies(rows)
         variances = noise_variances(energies, system.observed_size, self.snr_db)
         values = _Noisy(
@@ -164,10 +159,8 @@ class DrawStudy:
     def run(self, impairments: Impairments, draw: int) -> dict[str, float]:
         """Mean errors in metres, and counts of first picks that moved."""
         data, truth, snrs = self._observe(impairments, draw)
-        start, rows = (
-            Model.nominal(self.system, data.labels, self.recovery),
-            np.flatnonzero(self.is_test),
-        )
+        start = Model.nominal(self.system, data.labels, self.recovery)
+        rows = np.flatnonzero(self.is_test)
         trainer = Trainer(
             data,
             np.flatnonzero(~self.is_test),

@@ -49,11 +49,9 @@ class EffectStudy:
 
     def run(self, impairments: Impairments) -> dict[str, float]:
         """The pooled test NMSE in dB off the grid: with each hardware model, and with the truth."""
-        system, rows, rng = (
-            self.system,
-            np.arange(len(self.links)),
-            np.random.default_rng([self.seed, 9]),
-        )
+        system = self.system
+        rows = np.arange(len(self.links))
+        rng = np.random.default_rng([self.seed, 9])
         users, truth = rows % _USERS, impairments.apply(system.nominal(_USERS), rng, system)
         tail = Tail(impairments.diffuse_share, impairments.diffuse_decay_ns, self.seed)
         links = impairments.timed(self.links, rng)

@@ -129,10 +129,8 @@ def understand(
         variances, origin = _checked_noise(np.broadcast_to(given, count), values), "as given"
     power = values.powers.mean()
     snr = max(power / max(variances.mean(), 1e-30 * power) - 1, 1e-6)
-    say(
-        f"Noise variance: {np.median(variances):.4g} ({origin}); mean SNR {10 * np.log10(snr):.1f} "
-        "dB"
-    )
+    snr_db = 10 * np.log10(snr)
+    say(f"Noise variance: {np.median(variances):.4g} ({origin}); mean SNR {snr_db:.1f} dB")
     return Measurements(Observations(system, values, variances, users, labels), truth, bs_position)
 
 
@@ -148,9 +146,8 @@ def _measure_noise(
             "paths and hardware errors, so its estimate is rough. Give noise_variance=, the "
             "variance of one value."
         )
-    return variances, "estimated, " + (
-        "one for all observations" if shared else "for each observation"
-    )
+    scope = "one for all observations" if shared else "for each observation"
+    return variances, f"estimated, {scope}"
 
 
 def _checked_noise(variances: np.ndarray, values: Screened) -> np.ndarray:

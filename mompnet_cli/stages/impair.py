@@ -28,8 +28,6 @@ KEYS = (
     "system",
     "impairments",
 )
-
-
 _IN_FRONT = 0.3  # the cosine with broadside at which antennas with a pattern still hear an anchor
 
 

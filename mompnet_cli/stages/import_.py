@@ -37,11 +37,9 @@ def run(config: Config) -> None:
     require(
         config.source, "import needs source=FILE: a .npy, .npz, .mat or HDF5 file of observations."
     )
-    source, path, sizes = (
-        Path(str(config.source)).expanduser(),
-        config.folder / "dataset.h5",
-        config.system,
-    )
+    source = Path(str(config.source)).expanduser()
+    path = config.folder / "dataset.h5"
+    sizes = config.system
     require(
         source.resolve() != path.resolve(),
         f"{source} is the file that import writes. Choose another run_dir.",

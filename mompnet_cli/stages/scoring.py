@@ -32,11 +32,9 @@ _MOST_ANTENNA_ROWS = 64
 class Scoring:
     def __init__(self, inputs: Inputs, truth: Truth, plugins: Mapping[str, ChannelEstimator]):
         dataset, self._pipeline, self._plugins = inputs.dataset, inputs.pipeline, plugins
-        self._options, self._data, self._rows = (
-            inputs.config.evaluate,
-            dataset.data,
-            dataset.test_rows,
-        )
+        self._options = inputs.config.evaluate
+        self._data = dataset.data
+        self._rows = dataset.test_rows
         self._model = replace(
             inputs.model.for_users(dataset.data.labels), system=dataset.data.system
         )
@@ -204,10 +202,8 @@ class Scoring:
         if not len(known):
             return
         rows = self._rows[known]
-        positions, sight = (
-            truth.positions_m[rows],
-            None if truth.links is None else truth.links.line_of_sight[rows],
-        )
+        positions = truth.positions_m[rows]
+        sight = None if truth.links is None else truth.links.line_of_sight[rows]
         fields = {
             "rows": Field(rows, "index", "located"),
             "positions": Field(positions, "m", "located xyz"),

@@ -22,6 +22,7 @@ def write_trace(path: Path, trace: Trace, provenance: Provenance) -> None:
     # The same settings need not give the same paths, so the identity is that of the content.
     site = trace.place.site
     setting = [*site.position_m, site.yaw_rad, trace.place.user_height_m, trace.carrier_hz]
+    setting += [site.downtilt_rad] if site.downtilt_rad else []
     identity = hdf5.digest([setting, *(field.values for field in fields.values())])
     fields |= under("scene", records.place_fields(trace.place))
     with hdf5.create(path, "paths", provenance, identity) as file:

@@ -115,10 +115,8 @@ def smear(sample: Sample) -> Doubt | None:
     fit, system = sample.all_paths, sample.data.system
     if not sample.model.recovery.diffuse or sample.model.is_nominal or system.shape[2] < 8:
         return None
-    variances, pairs = (
-        sample.floored.noise_variances[sample.clearest],
-        len(system.live[BS]) * len(system.live[MS]),
-    )
+    variances = sample.floored.noise_variances[sample.clearest]
+    pairs = len(system.live[BS]) * len(system.live[MS])
     there = pairs * (fit.disturbances - variances)
     share = median_share(there, fit.observed_energies)
     if share < _MISFIT or share < sample.unexplained(fit, sample.clearest) / 2:

@@ -101,8 +101,7 @@ def scattering(sample: Sample) -> Doubt | None:
         return None
     message = (
         f"Plane waves leave {min(left, 1):.0%} of the signal to the diffuse part. The channels "
-        "hold, "
-        "but the calibration and the paths rest on little. Calibrate from places with line of "
-        "sight."
+        "hold, but the calibration and the paths rest on little. Calibrate from places with line "
+        "of sight."
     )
     return Doubt("diffuse", message, Effect.WEAKENS)

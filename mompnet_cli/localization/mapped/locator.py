@@ -1,5 +1,6 @@
 """Positions for a whole data set, from a map that is first compared with a sample of it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,6 +49,8 @@ class Locator:
         poses = Poses.of(model.system) if len(model.system.live[MS]) > 1 else None
         blind = Bias.left_by(model)
         locator = cls(scene, Beams.of(scene, model, prior), poses, trust, blind, Verdict())
+        with suppress(OSError):  # This compiles, and a full disk only stops that from being kept.
+            locator._fixes(seen.take(np.zeros(1, int)))
         rows = np.random.default_rng(0).permutation(np.flatnonzero(seen.counts))
         for size in _SAMPLES if len(rows) >= FEWEST_LINKS else ():
             locator = locator._learned(seen.take(rows[:size]), blind, prior.use_power)
@@ -61,9 +64,7 @@ class Locator:
         if adjustment := Adjustment.of(found, self.scene, trust, blind):
             error_m, bias = adjustment.bias()
             trust = trust._replace(wall_error_m=error_m)
-            verdict = Verdict(
-                0, np.nan, error_m, trust.unknown_paths, tuple(adjustment.pose_errors(error_m))
-            )
+            verdict = Verdict(error_m, tuple(adjustment.pose_errors(error_m)), trust.unknown_paths)
         if witnesses := int(np.sum(sample.is_distinct.sum(axis=1) > 1)):
             resting = distinct_matches(found.seen, found.matches)
             verdict = replace(verdict, witnesses=witnesses, share=np.sum(resting > 1) / witnesses)

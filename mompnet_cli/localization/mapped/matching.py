@@ -10,6 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.localization.mapped.beams import Beams
+from mompnet_cli.localization.mapped.fading import (
+    chance_above,
+    echo_pull,
+    fading_variance,
+    level_density,
+)
 from mompnet_cli.localization.mapped.sightings import Sightings
 from mompnet_cli.localization.mapped.trust import Trust
 from mompnet_cli.recovery.compiled import borrowing, compiled, kernel
@@ -19,8 +25,8 @@ _GATE = 4.0  # standard deviations
 _TAILS = 5.0  # Student's degrees of freedom, for the errors of cosines and lengths
 _FLOOR_VARIANCE = 4.0  # in dB², of the level at which a path is detected
 LEVEL_SPAN_DB = 40.0  # of unknown paths
-_NEPER_DB = 20 / np.log(10)
-_LOGISTIC = np.sqrt(3) / np.pi  # its scale, for each standard deviation
+_USUAL_LOSS_DB = 45.0  # of the strongest path beyond one metre, while the level is unknown
+_STATE, _SLOPES, _GAIN = 4, 5, 6  # the rows of a filter, after those of its covariance
 
 
 class Matches(NamedTuple):
@@ -48,8 +54,7 @@ def match(beams: Beams, seen: Sightings, row: int, trust: Trust) -> Matches:
         np.zeros((size, most, 2)),
         np.zeros(size),
     )
-    # Each holds the covariance, the state, and a row for the slopes and one for the gain.
-    now, trial, best = np.zeros((7, 4)), np.zeros((7, 4)), np.zeros((7, 4))
+    now, trial, best = np.zeros((7, 4)), np.zeros((7, 4)), np.zeros((7, 4))  # Kalman filters
     for index in range(size):
         _explain(beams, seen, row, trust, found, index, now, trial, best)
     return found
@@ -72,9 +77,8 @@ def _variance(beams: Beams, beam: int, axis: int, measured: float, trust: Trust)
 def _level(beams: Beams, beam: int, trust: Trust) -> tuple[float, float]:
     """In dB beside free space at one metre, and the variance."""
     walls = beams.walls[beams.images[beam]]
-    return beams.levels_db[beam] + walls * trust.wall_gain_db, (
-        walls + 0.1
-    ) * trust.wall_spread_db**2
+    variance = (walls + 0.1) * trust.wall_spread_db**2
+    return beams.levels_db[beam] + walls * trust.wall_gain_db, variance
 
 
 @borrowing
@@ -84,11 +88,10 @@ def _is_near(beams: Beams, beam: int, seen: Sightings, row: int, path: int, trus
     for axis in range(last, -1, -1):
         at = beams.coordinates[beam, axis]
         slack = beams.cell_m**2 / 8 + trust.height_std_m**2
-        slack = (
-            slack + trust.length_std_m**2
-            if axis == last
-            else slack / beams.coordinates[beam, last] ** 2
-        )
+        if axis == last:
+            slack += trust.length_std_m**2
+        else:
+            slack /= beams.coordinates[beam, last] ** 2
         slack += (beams.echo_ratios[beam] * (beams.coordinates[echo, axis] - at)) ** 2 / 4
         variance = _variance(beams, beam, axis, seen.variances[row, path, axis], trust) + slack
         gap = _wrapped(seen.coordinates[row, path, axis] - at, beams.periods[axis])
@@ -128,6 +131,7 @@ def _explain(
     trial: np.ndarray,
     best: np.ndarray,
 ) -> None:
+    """Fill in one cell of `found`. The level of free space has a scalar filter of its own."""
     cell, count, taken = found.cells[index], seen.counts[row], found.beams[index]
     for entry in range(now.size):
         now[entry // 4, entry % 4] = 0
@@ -136,7 +140,7 @@ def _explain(
     now[2, 2], now[3, 3] = trust.height_std_m**2, trust.length_std_m**2
     level, level_variance = trust.level_db, trust.level_spread_db**2
     if np.isnan(level):
-        level = seen.levels_db[row, 0] + 45
+        level = seen.levels_db[row, 0] + _USUAL_LOSS_DB
     volume = LEVEL_SPAN_DB * beams.periods[-1]
     for axis in range(len(beams.periods) - 1):
         volume *= min(beams.periods[axis], 2)
@@ -151,19 +155,19 @@ def _explain(
             excess = seen.levels_db[row, path] - level - expected
             noise += seen.level_variances[row, path]
             ratio = 0.0 if seen.is_resolved[row, path] else beams.echo_ratios[beam]
-            density = _fading(excess, ratio, noise + level_variance)
-            pull, pull_variance = _echo_pull(excess, ratio, noise + level_variance)
+            density = level_density(excess, ratio, noise + level_variance)
+            pull, pull_variance = echo_pull(excess, ratio, noise + level_variance)
             _copy(now, trial)
             density *= _update(beams, beam, seen, row, path, trust, pull, pull_variance, trial)
             if beams.hidden_db[beam]:
-                density *= _above(
+                density *= chance_above(
                     seen.levels_db[row, path] - beams.hidden_db[beam] - seen.floors_db[row], 9.0
                 )
             odds = density * beams.lit[beam] * (1 - trust.absent_paths) * volume / count
             total += odds
             if odds > top:
                 top, taken[path] = odds, beam
-                innovation, level_noise = excess, noise + _fading_variance(ratio)
+                innovation, level_noise = excess, noise + fading_variance(ratio)
                 found.pulls[index, path, 0], found.pulls[index, path, 1] = pull, pull_variance
                 _copy(trial, best)
         score += np.log(total)
@@ -176,13 +180,13 @@ def _explain(
         if not _is_taken(taken, beam):
             expected, noise = _level(beams, beam, trust)
             margin = level + expected - beams.hidden_db[beam] - seen.floors_db[row]
-            noise += _FLOOR_VARIANCE + level_variance + _fading_variance(beams.echo_ratios[beam])
-            chance = beams.lit[beam] * _above(margin, noise + min(beams.hidden_db[beam], 16))
+            noise += _FLOOR_VARIANCE + level_variance + fading_variance(beams.echo_ratios[beam])
+            chance = beams.lit[beam] * chance_above(margin, noise + min(beams.hidden_db[beam], 16))
             score += np.log1p(-(1 - trust.absent_paths) * chance)
             found.absences[index] += chance > 0.9
     found.scores[index], found.variances[index] = score, now[0, 0] + now[1, 1] + now[2, 2]
     for axis in range(3):
-        found.positions_m[index, axis] = beams.centres_m[cell, axis] + now[4, axis]
+        found.positions_m[index, axis] = beams.centres_m[cell, axis] + now[_STATE, axis]
 
 
 @borrowing
@@ -195,44 +199,9 @@ def _is_taken(taken: np.ndarray, beam: int) -> bool:
 
 @borrowing
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for i in range(5):
+    for i in range(_STATE + 1):
         for j in range(4):
             target[i, j] = source[i, j]
-
-
-@borrowing
-def _above(margin_db: float, variance: float) -> float:
-    """The chance that a margin this uncertain is positive."""
-    return 1 / (1 + np.exp(min(-margin_db / (_LOGISTIC * np.sqrt(variance)), 100)))
-
-
-@borrowing
-def _fading_variance(ratio: float) -> float:
-    return (_NEPER_DB * ratio) ** 2 / 2
-
-
-@borrowing
-def _fading(excess_db: float, ratio: float, variance: float) -> float:
-    """The density of a level, which an echo of any phase puts between 1 - ρ and 1 + ρ."""
-    low, high = _NEPER_DB * np.log(max(1 - ratio, 0.25)) - 0.1, _NEPER_DB * np.log1p(ratio) + 0.1
-    inside = _above(excess_db - low, variance) - _above(excess_db - high, variance)
-    return 0.97 * inside / (high - low) + 0.03 / (np.pi * 5 * (1 + (excess_db / 5) ** 2))
-
-
-@borrowing
-def _echo_pull(excess_db: float, ratio: float, variance: float) -> tuple[float, float]:
-    """How far toward its echo a path seems to lie, as a share of the way, and the variance.
-
-    An echo z = ρ exp(jφ) pulls by Re z / (1 + z) = 1/2 - (1 - ρ²) / 2q, and the power q = |1 + z|²
-    is seen.
-    """
-    if ratio == 0:
-        return 0.0, 0.0
-    power = min(max(np.exp(2 * excess_db / _NEPER_DB), (1 - ratio) ** 2), (1 + ratio) ** 2)
-    short = (1 - ratio**2) / (2 * power)
-    blind, told = ratio**2 / (2 * (1 - ratio**2)), (2 * short / _NEPER_DB) ** 2 * variance
-    weight = blind / (blind + told)
-    return weight * max(0.5 - short, -1.5), weight * told + (0.1 * ratio) ** 2
 
 
 @borrowing
@@ -254,23 +223,26 @@ def _update(
         at = beams.coordinates[beam, axis]
         for i in range(3):
             way = (beams.centres_m[cell, i] - beams.images_m[image, i]) / length
-            work[5, i] = way if axis == last else (beams.axes[image, axis, i] - at * way) / length
-        work[5, 3] = axis == last
+            work[_SLOPES, i] = (
+                way if axis == last else (beams.axes[image, axis, i] - at * way) / length
+            )
+        work[_SLOPES, 3] = axis == last
         to_echo = beams.coordinates[beams.echoes[beam], axis] - at
         gap = _wrapped(seen.coordinates[row, path, axis] - at - pull * to_echo, beams.periods[axis])
         noise = _variance(beams, beam, axis, seen.variances[row, path, axis], trust)
         noise, spread = noise + pull_variance * to_echo**2, 0.0
         for i in range(4):
-            work[6, i] = 0
+            work[_GAIN, i] = 0
             for j in range(4):
-                work[6, i] += work[i, j] * work[5, j]
-            gap, spread = gap - work[5, i] * work[4, i], spread + work[5, i] * work[6, i]
+                work[_GAIN, i] += work[i, j] * work[_SLOPES, j]
+            gap -= work[_SLOPES, i] * work[_STATE, i]
+            spread += work[_SLOPES, i] * work[_GAIN, i]
         # The measurement's tails are heavy, and the cell's are not.
         noise *= max((_TAILS + gap**2 / (spread + noise)) / (_TAILS + 1), 1) ** 2
         total = spread + noise
         density *= np.exp(-(gap**2) / (2 * total)) / np.sqrt(2 * np.pi * total)
         for i in range(4):
-            work[4, i] += work[6, i] * gap / total
+            work[_STATE, i] += work[_GAIN, i] * gap / total
             for j in range(4):
-                work[i, j] -= work[6, i] * work[6, j] / total
+                work[i, j] -= work[_GAIN, i] * work[_GAIN, j] / total
     return density

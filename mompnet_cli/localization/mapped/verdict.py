@@ -16,11 +16,11 @@ _CHECK = "the scene, bs_position, bs_yaw_deg, bs_downtilt_deg and user_height_m"
 
 @dataclass(frozen=True)
 class Verdict:
-    witnesses: int = 0  # observations with two distinct paths
-    share: float = np.nan  # of them, with a fix that rests on two
     wall_error_m: float = 0.0
-    unknown_paths: float = 0.0
     pose_errors: tuple[float, ...] = (0,) * 5  # as `Adjustment.pose_errors`
+    unknown_paths: float = 0.0
+    witnesses: int = 0  # observations with two distinct paths
+    share: float = np.nan  # of them, that the map explains with two
 
     @property
     def is_confirmed(self) -> bool:

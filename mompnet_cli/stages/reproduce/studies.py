@@ -128,10 +128,8 @@ def _angle_delay(run: Config, dataset: Dataset, channels: Simulation, model: Mod
     unimpaired = add_noise(
         replace(channels, hardware=nominal.hardware)[row], variance, run.seed, row
     )
-    cosines, delays = (
-        np.linspace(-1, 1, 321),
-        np.linspace(0, 1, 8 * system.shape[2], endpoint=False),
-    )
+    cosines = np.linspace(-1, 1, 321)
+    delays = np.linspace(0, 1, 8 * system.shape[2], endpoint=False)
     fields = {
         "cosines": Field(cosines, "1", "cosine"),
         "ranges": Field(delays * system.max_range_m, "m", "range"),
@@ -164,11 +162,9 @@ def _mod(run: Config, dataset: Dataset, channels: Simulation, model: Model) -> S
     study = DictionaryStudy(
         line, channels.hardware.bs, model.recovery.oversampling, settings.ompnet_steps, run.seed
     )
-    sizes, snrs, tests = (
-        sorted(settings.mod_sizes),
-        sorted(settings.mod_snrs_db),
-        settings.mod_test_vectors,
-    )
+    sizes = sorted(settings.mod_sizes)
+    snrs = sorted(settings.mod_snrs_db)
+    tests = settings.mod_test_vectors
     rng, atoms = np.random.default_rng([run.seed, 3]), study.atoms(study.true_bs)
     vectors = {
         "synthetic": (sparse_vectors(atoms, sizes[-1], rng), sparse_vectors(atoms, tests, rng)),
@@ -225,10 +221,8 @@ def _effects(run: Config, channels: Simulation) -> Study:
 
 
 def _cost(run: Config, dataset: Dataset, channels: Simulation) -> Study:
-    factors, shape = (
-        sorted(run.reproduce.oversamplings),
-        [n for n in channels.system.shape if n > 1],
-    )
+    factors = sorted(run.reproduce.oversamplings)
+    shape = [n for n in channels.system.shape if n > 1]
     sizes = {f: math.prod(shape) * f ** len(shape) for f in factors}
     factors = [f for f in factors if sizes[f] <= limits.MAX_EXACT_SEARCH]
     require(

@@ -1,0 +1,78 @@
+"""Where observations were made: what the data states, and what has been told since."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from mompnet_cli.errors import require
+from mompnet_cli.localization.positions import Prior
+from mompnet_cli.maps import MapSource
+from mompnet_cli.physics.links import Place
+from mompnet_cli.physics.observations import Observations
+from mompnet_cli.physics.scene_map import MapPlan, SceneMap
+from mompnet_cli.physics.system import BS
+from mompnet_cli.sources.scenes import scene_file, scene_preset
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    data: Observations
+    origin: Place  # as the data has it
+    told: Mapping[str, Any]  # since then, by key
+    say: Callable[[str], None] = field(default=logging.getLogger("mompnet").info, kw_only=True)
+
+    @property
+    def scene(self) -> str:
+        """The name or the file of the one that is the map, if any is known."""
+        return self.told.get("scene.choice") or self.origin.scene
+
+    @property
+    def uses_map(self) -> bool:
+        return bool(self.told.get("localization.map"))
+
+    @property
+    def place(self) -> Place:
+        """A BS whose position was never stated stands where its scene's preset has it."""
+        stated = self.origin.scene or self.origin.site.position_m.any() or not self.scene
+        usual = None if stated else scene_preset(self.scene).get("bs_position")
+        return self.origin.told(
+            {"bs_position": self.told.get("scene.bs_position", usual), **self.told}
+        )
+
+    @cached_property
+    def map_source(self) -> MapSource:
+        require(
+            self.scene,
+            "This data has no scene to use as a map. Name one, as with scene=etoile or "
+            "scene.file=SCENE.xml, or set localization.map=false.",
+        )
+        file, place, system = scene_file(self.scene), self.place, self.data.system
+        require(
+            "bs_position" in self.told or place.site.position_m.any(),
+            "The map needs the base station's place in the scene. Add bs_position=[x,y,z].",
+        )
+        require(
+            min(len(system.live[BS]), len(system.observed)) > 1,
+            "The map needs several BS antennas and subcarriers. Set localization.map=false.",
+        )
+        usual_m = place.radius_m if place.scene else scene_preset(self.scene)["radius_m"]
+        radius_m = float(self.told.get("scene.radius_m", usual_m))
+        return MapSource(
+            file, MapPlan(place.site, system.carrier_hz, place.user_height_m, radius_m)
+        )
+
+    @cached_property
+    def scene_map(self) -> SceneMap:
+        return self.map_source.load(self.say)
+
+    @property
+    def prior(self) -> Prior:
+        unknown = self.data.system.sees_elevation and self.told.get("user_height_m") is None
+        return Prior(
+            None if unknown else self.place.ground_m + self.place.user_height_m,
+            self.told.get("localization.sector_deg"),
+            self.told.get("localization.use_power", True),
+            self.told.get("height_spread_m", self.place.height_spread_m),
+        )
