@@ -130,7 +130,7 @@ def real_panel(bench: Bench, seed: str):
 
 
 def on_the_map(metrics: dict) -> dict[str, float]:
-    keys = "los.median_m nlos.median_m nlos.within_5_m map.wrong_fixes map.confidence map.right"
+    keys = "los.median_m nlos.median_m nlos.within_5_m map.wrong_fixes map.confidence map.close"
     keys = [*keys.split(), "map.uncertainty_m", "uncertainty.within_2"]
     figures = {key: pick([metrics], f"localization.learned.{key}")[0] for key in keys}
     return figures | {"walls": metrics["map"]["wall_error_m"], "notices": len(metrics["notices"])}

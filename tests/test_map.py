@@ -128,6 +128,7 @@ def test_a_worse_map_gives_less_certain_fixes(scene):
     true, moved, patchy = (located(seen, scene).locations for seen in worlds)
     assert np.nanmedian(moved.uncertainty_m) > 2 * np.nanmedian(true.uncertainty_m)
     assert np.mean(worlds[1].errors_m(moved.chosen) < 3 * moved.uncertainty_m) > 0.8
+    assert moved.map_confidence.mean() < true.map_confidence.mean()
     assert patchy.map_confidence.mean() < true.map_confidence.mean() - 0.01
 
 
@@ -160,6 +161,12 @@ def test_the_map_fixes_the_stretch_and_the_ramp_in_place_of_anchors(scene):
     assert np.polyfit(line / 2, model.hardware.bs.positions[0], 1)[0] == pytest.approx(
         1.01, abs=2e-3
     )
+
+
+def test_it_finds_the_ramp_of_arbitrary_phases(scene):
+    seen = yard(ramp=0.4)
+    found = located(seen, scene, hardware="full", estimator=None)
+    assert np.median(seen.errors_m(found.position)) < 0.1
 
 
 def test_the_commands_keep_the_scene_and_its_map(tmp_path, monkeypatch, capsys):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mompnet_cli.localization.positions import TOLERANCE_M, Locations, Status
+from mompnet_cli.localization.positions import CLOSE_M, TOLERANCE_M, Locations, Status
 
 
 def location_errors(locations: Locations, positions_m: np.ndarray) -> np.ndarray:
@@ -37,7 +37,7 @@ def score_locations(
             "uncertainty_m": float(np.median(locations.uncertainty_m[fixed]))
             if fixed.any()
             else np.nan,
-            "right": float(np.mean(errors <= TOLERANCE_M)),
+            "close": float(np.mean(errors <= CLOSE_M)),
             "wrong_fixes": float(np.mean(errors[fixed] > TOLERANCE_M)) if fixed.any() else np.nan,
         }
     elif picked.any():

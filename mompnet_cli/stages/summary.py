@@ -101,7 +101,8 @@ def _print_localization(scores: dict[str, Any]) -> None:
     if (mapped := learned.get("map")) and mapped["wrong_fixes"] is not None:
         console.say(
             f"Fixes over 5 m off: {mapped['wrong_fixes']:.1%}. The mean confidence is "
-            f"{mapped['confidence']:.0%}, and {mapped['right']:.0%} of the best guesses are right."
+            f"{mapped['confidence']:.0%}, and {mapped['close']:.0%} of the best guesses are "
+            "within 1 m."
         )
     if "uncertainty" in learned:
         within = learned["uncertainty"]

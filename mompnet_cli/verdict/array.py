@@ -148,7 +148,7 @@ def credibility(model: Model) -> Doubt | None:
         message = (
             "The BS antennas' phases are so far apart that every direction may be shifted, which "
             "no observation reveals. Channels do not depend on it. For positions, train with "
-            "anchors=."
+            "anchors=FILE or anchors=map."
         )
         return Doubt("array", message, Effect.WITHHOLDS if model.is_whole else Effect.WEAKENS)
     return None

@@ -28,7 +28,7 @@ class Comparison:
     @classmethod
     def of(cls, beams: Beams, seen: Sightings, fixes: Fixes) -> "Comparison":
         """Of two mirror positions that fit alike, either will do."""
-        halves = (distinct_matches(seen, fixes.beams) > 1) & (fixes.confidences > 0.4)
+        halves = (distinct_matches(seen, fixes.beams) > 1) & (fixes.chances > 0.4)
         rows = np.flatnonzero(fixes.are_sure | halves)
         matched = fixes.positions_m[rows], fixes.beams[rows], fixes.pulls[rows]
         return cls(beams, seen.take(rows), *matched, fixes.absences[rows].sum())

@@ -25,6 +25,7 @@ from mompnet_cli.physics.system import MS
 _SAMPLES = (40, 100, 240)  # the observations of each round of comparing
 _BLOCK = 2000  # observations that are searched for look-alikes together
 _UNKNOWN_HEIGHT_M = 0.5
+_RAMPS = np.linspace(-1, 1, 161)
 # From a mirror position, a path off a wall that the map lacks can pass for one that it has. No
 # score shows that, so confidence is lowered by this times the squared share of unknown paths.
 _MISLEADING = 0.5
@@ -52,9 +53,24 @@ class Locator:
         with suppress(OSError):  # This compiles, and a full disk only stops that from being kept.
             locator._fixes(seen.take(np.zeros(1, int)))
         rows = np.random.default_rng(0).permutation(np.flatnonzero(seen.counts))
+        if model.is_whole and model.anchoring is None and not model.system.sees_elevation:
+            locator, blind = locator._with_any_ramp(seen.take(rows[: _SAMPLES[-1]]))
         for size in _SAMPLES if len(rows) >= FEWEST_LINKS else ():
             locator = locator._learned(seen.take(rows[:size]), blind, prior.use_power)
         return locator
+
+    def _with_any_ramp(self, sample: Sightings) -> tuple["Locator", Bias]:
+        """Arbitrary phases shift a line's cosines by any amount, so each is tried on a few
+        observations. Returns the prior that leaves the shift free, too."""
+        paths = sample.is_distinct.sum(axis=1)
+        if np.sum(paths > 1) < FEWEST_LINKS:
+            return self, self.bias
+        few = sample.take(np.argsort(-np.minimum(paths, 3), kind="stable")[:FEWEST_LINKS])
+        ramp = np.arange(len(self.bias.mean)) == 1
+        trials = [replace(self, bias=self.bias._replace(mean=shift * ramp)) for shift in _RAMPS]
+        scores = parallel_map(lambda trial: trial._fixes(few)[0].evidence.clip(0).sum(), trials)
+        free = self.bias._replace(covariance=self.bias.covariance + np.diag(ramp))
+        return trials[np.argmax(list(scores))], free
 
     def _learned(self, sample: Sightings, blind: Bias, use_power: bool) -> "Locator":
         fixes, trust, bias = self._fixes(sample)[0], self.trust, self.bias
@@ -81,7 +97,8 @@ class Locator:
         parts = parallel_map(locate, split_rows(np.arange(len(seen.counts)), 10))
         fixes = Fixes(*map(np.concatenate, zip(*parts, strict=True)))
         unmapped = unmapped_chances(seen, fixes.evidence, self.beams.periods, trust.unknown_paths)
-        fixes.confidences[:] *= (1 - unmapped) * (1 - _MISLEADING * trust.unknown_paths**2)
+        for chances in (fixes.chances, fixes.confidences):
+            chances *= (1 - unmapped) * (1 - _MISLEADING * trust.unknown_paths**2)
         fixes.line_of_sight[:] *= 1 - unmapped
         return fixes, unmapped
 
@@ -94,7 +111,7 @@ class Locator:
     def _locate(self, seen: Sightings) -> Locations:
         fixes, unmapped = self._fixes(seen)
         status = np.select(
-            [seen.counts == 0, fixes.are_sure, 2 * unmapped > 1 - fixes.confidences],
+            [seen.counts == 0, fixes.are_sure, 2 * unmapped > 1 - fixes.chances],
             [Status.NO_PATH, Status.FIX, Status.UNMAPPED],
             Status.AMBIGUOUS,
         )

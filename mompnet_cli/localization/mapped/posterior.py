@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
+from scipy.special import ndtr
 
 from mompnet_cli.localization.mapped.beams import Beams
 from mompnet_cli.localization.mapped.matching import Matches, match
 from mompnet_cli.localization.mapped.sightings import Sightings
 from mompnet_cli.localization.mapped.trust import Trust
-from mompnet_cli.localization.positions import TOLERANCE_M
+from mompnet_cli.localization.positions import CLOSE_M, TOLERANCE_M
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.system import MS, System
 
-_SURE = 0.7  # the least confidence of a fix
+_SURE = 0.7  # the least chance of a fix
 _MOST_CELLS, _NEGLIGIBLE = 256, 14
 _MS_ERROR = 0.04  # of a cosine: the stretch and the ramp that no calibration shows
 _UPRIGHT = 0.8  # the chance that a user is turned about the vertical alone
@@ -26,7 +27,8 @@ class Fixes(NamedTuple):
 
     positions_m: np.ndarray  # (n, 3); NaN where no cell fits
     uncertainties_m: np.ndarray
-    confidences: np.ndarray  # the chance of being right
+    chances: np.ndarray  # of the right place, within `TOLERANCE_M`
+    confidences: np.ndarray  # the same within `CLOSE_M`
     line_of_sight: np.ndarray  # the chance of that
     evidence: np.ndarray  # the log odds that the paths are the map's, and not all unknown
     # Of the likeliest cell there, as in `Matches`:
@@ -36,7 +38,7 @@ class Fixes(NamedTuple):
 
     @property
     def are_sure(self) -> np.ndarray:
-        return self.confidences >= _SURE
+        return self.chances >= _SURE
 
 
 class Poses(NamedTuple):
@@ -65,6 +67,7 @@ def best_fixes(beams: Beams, seen: Sightings, trust: Trust, poses: Poses | None)
     fixes = Fixes(
         np.full((count, 3), np.nan),
         np.full(count, np.nan),
+        np.zeros(count),
         np.zeros(count),
         np.zeros(count),
         np.full(count, -np.inf),
@@ -98,12 +101,14 @@ def _best(beams: Beams, seen: Sightings, row: int, found: Matches, poses: Poses 
         centre = pulls @ points / pulls.sum()
         squares = np.vecdot(points - centre, points - centre) + found.variances
     within = weights * (squares < TOLERANCE_M**2)
+    halves = found.variances / 2 + 1e-12  # A distance from a Gaussian is nearly Gaussian too.
     best = np.argmax(weights * near)
     images = np.where(found.beams >= 0, beams.images[found.beams], -1)
     return Fixes(
         centre,
         np.sqrt(np.average(squares, weights=weights * (near | (squares < 4 * TOLERANCE_M**2)))),
         share * within.sum(),
+        share * within @ ndtr((CLOSE_M - np.sqrt(squares - halves)) / np.sqrt(halves)),
         share * weights @ np.any(images == beams.direct, axis=1),
         evidence,
         found.beams[best],
