@@ -37,7 +37,11 @@ def before_and_after(results: Results) -> Figure:
     panels = [
         _Series(results, name, title, name) for name, title in titles.items() if name in scored
     ]
-    curves = [_Series(results, name, estimators.label(name), name) for name in scored]
+    curves = [
+        _Series(results, name, estimators.label(name), name)
+        for name in ("nominal", "learned", "ideal")
+        if name in scored
+    ]
     return _on_the_scene(panels, curves, "map" in results.metrics)
 
 
