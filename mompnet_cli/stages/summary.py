@@ -62,7 +62,7 @@ def print_metrics(metrics: dict[str, Any]) -> None:
         console.say(
             f"The map of {found['scene']} locates {found['fix_rate']:.0%} of the observations, and "
             f"explains {found['explained']:.0%} of those with several clear paths. Its walls fit "
-            f"to {found['wall_error_m']:.2f} m."
+            f"to {found['wall_error_m']:.2g} m."
         )
     print_reasons(metrics.get("no_fix", {}))
 
