@@ -287,7 +287,11 @@ def _told(given: dict[str, Any]) -> dict[str, Any]:
         told |= {"localization.map": bool(scene), "scene.choice": choice}
     if prior := given["prior"]:
         if prior.radius_m is not None:
-            require(0.01 <= prior.radius_m <= 1e5, "The prior's radius_m must be from 0.01 to 1e5.")
+            low, high = limits.SCENE_RADII_M
+            require(
+                low <= prior.radius_m <= high,
+                f"The prior's radius_m must be from {low:g} to {high:g}.",
+            )
             told["scene.radius_m"] = prior.radius_m
         told |= {
             "user_height_m": prior.height_m,

@@ -16,6 +16,8 @@ MAX_ATOMS = 256
 MAX_PATHS_PER_LINK = 1000
 MAX_EXACT_SEARCH = 2**26  # cells of the full three-dimensional search
 
+SCENE_RADII_M = (0.01, 1e5)
+
 DEFAULT_MEMORY_MB = 1024
 
 # Copies of a batch that one thread holds at worst: as read, scaled, as a tensor, and results.

@@ -54,15 +54,9 @@ class Pipeline(Surroundings):
 
     def finish(self, trainer: "Trainer", model: Model, anchors: Anchors | SceneMap | None) -> Model:
         """The trained `model` with its anchors applied, what it was told, and its doubts."""
-        from mompnet_cli.localization.mapped.locator import apply_map
-
         known, doubts = self, trainer.doubts()
         if anchors is not None:
-            model, complaints = (
-                apply_map(model, self.data, anchors, self.prior, self.memory_mb)
-                if isinstance(anchors, SceneMap)
-                else apply_anchors(model, self.data, anchors, self.place.site, self.memory_mb)
-            )
+            model, complaints = self._anchored(model, anchors)
             doubts += complaints
         if anchors is not None and model.anchoring is not None:
             frame = self.place.known_to(self.data.system)
@@ -71,6 +65,13 @@ class Pipeline(Surroundings):
             known = replace(self, told=frame | dict(self.told))
         doubts += known.examine(model, self.unseen_rows(model), just_trained=True)
         return replace(model, told=dict(known.told), doubts=tuple(doubts))
+
+    def _anchored(self, model: Model, anchors: Anchors | SceneMap) -> tuple[Model, list[Doubt]]:
+        if isinstance(anchors, Anchors):
+            return apply_anchors(model, self.data, anchors, self.place.site, self.memory_mb)
+        from mompnet_cli.localization.mapped.locator import apply_map  # SciPy's parts load slowly.
+
+        return apply_map(model, self.data, anchors, self.prior, self.memory_mb)
 
     def unseen_rows(self, model: Model) -> np.ndarray:
         return self.test_rows if len(self.test_rows) else model.check_rows

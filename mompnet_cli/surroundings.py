@@ -32,7 +32,7 @@ class Surroundings:
     def uses_map(self) -> bool:
         return bool(self.told.get("localization.map"))
 
-    @property
+    @cached_property
     def place(self) -> Place:
         """A BS whose position was never stated stands where its scene's preset has it."""
         stated = self.origin.scene or self.origin.site.position_m.any() or not self.scene

@@ -36,8 +36,7 @@ _KEYS = {
     "trace": f"source scene trace carrier_hz {_PLACE}",
     "impair": "snr_db noise users test_fraction anchor_count system impairments",
     "import_": "source scene axes field carrier_hz noise_variance conjugate fft_order "
-    "test_fraction "
-    f"{_PLACE} system.pilot_spacing_hz system.bs_spacing system.ms_spacing "
+    f"test_fraction {_PLACE} system.pilot_spacing_hz system.bs_spacing system.ms_spacing "
     "system.bs_rows system.ms_rows system.bs_pattern",
     "train": f"train anchors {_MODEL}",
     "estimate": _MODEL,

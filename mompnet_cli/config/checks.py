@@ -32,7 +32,7 @@ _RANGES: dict[str, tuple[float, float]] = {
     "users": (1, limits.MAX_USERS),
     "test_fraction": (0, 0.95),
     "anchor_count": (0, 10_000),
-    "scene.radius_m": (0.01, 1e5),
+    "scene.radius_m": limits.SCENE_RADII_M,
     "trace.links": (1, limits.MAX_OBSERVATIONS),
     "trace.seed": (0, 2**31 - 1),
     "trace.rays": (100, 10**8),

@@ -28,7 +28,7 @@ class Plugin:
     @classmethod
     def load(cls, name: str, target: str) -> "Plugin":
         title = f"The baseline {name} ({target})"
-        (module_name, _, attribute) = target.rpartition(".")
+        module_name, _, attribute = target.rpartition(".")
         require(
             re.fullmatch(r"[^\W_][\w-]*", name) and name not in (*ESTIMATORS, *REFERENCES),
             f"A baseline cannot be called {name}. Choose a new name of letters and digits.",

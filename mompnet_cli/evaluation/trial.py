@@ -10,8 +10,7 @@ from mompnet_cli.evaluation.estimators import ESTIMATORS, Batch, ChannelEstimato
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.parallel import parallel_map, split_rows
 from mompnet_cli.physics.channels import energy
-
-_FAINT = 17  # noise variances: about the least energy at which a path can be detected
+from mompnet_cli.recovery.threshold import DETECTABLE
 
 
 @dataclass(frozen=True)
@@ -109,7 +108,7 @@ class Trial:
         alone = bounds.path_energies(system, hardware, paths, batch.users)
         return {
             "crb": bounds.cramer_rao(system, paths, variances),
-            "faint_paths": np.sum(alone, axis=1, where=alone < _FAINT * variances[:, None]),
+            "faint_paths": np.sum(alone, axis=1, where=alone < DETECTABLE * variances[:, None]),
         }
 
 

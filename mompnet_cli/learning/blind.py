@@ -108,9 +108,9 @@ class _Start:
             return bs.sum(axis=0), ms, users
 
         system, values = self.data.system, hardware.blocks
-        manifolds = system.manifolds(values)
         if not any("delays" in each for each in values):
             return hardware
+        manifolds = system.manifolds(values)
         totals: dict[int, dict[int, np.ndarray]] = {BS: {}, MS: {}}
         for bs, ms, users in self.data.map(lag_spectra, self.rows, self.memory_mb):
             for axis, device, spectra in [

@@ -181,7 +181,7 @@ class Pass:
                 fit.coordinates[..., system.columns[BS]], SINGLE
             )
             gram = space.gram(BS, np.arange(len(users)), waves, weights)
-            (real, imag) = descents.hardware["bs_crosstalk"][0]
+            real, imag = descents.hardware["bs_crosstalk"][0]
             evidence[DISTANT] = self.distant.evidence(len(users), real + 1j * imag, gram)
         return float(np.sum(residuals - system.observed_size * variances)), evidence
 

@@ -28,10 +28,8 @@ from mompnet_cli.physics.elements import amplitude_gain
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.system import BS
 
-TOLERANCE_M, CLOSE_M = (
-    5.0,
-    1.0,
-)  # A fix on the map is wrong beyond the one, and good within the other.
+TOLERANCE_M = 5.0  # A fix on the map is wrong beyond this.
+CLOSE_M = 1.0  # Its confidence is the chance of being within this.
 _MIN_LINKS = 16  # to tell the level of a line of sight from
 _REFLECTION_DB = 4.5  # a path this far below that level is as likely reflected as direct
 _DOUBTED_CONFIDENCE = 0.2
@@ -83,9 +81,7 @@ class Locations:
     choice: np.ndarray  # (n,) the one candidate in the sector or in front; else -1
     uncertainty_m: np.ndarray  # (n,) expected RMS error, if the path is the direct one
     confidence: np.ndarray  # (n,) probability that it is
-    map_confidence: np.ndarray | None = (
-        None  # (n,) with a map: probability of being within `CLOSE_M`
-    )
+    map_confidence: np.ndarray | None = None  # (n,) with a map: that of being within `CLOSE_M`
 
     @property
     def candidates(self) -> np.ndarray:

@@ -38,8 +38,7 @@ def bending_stds(model: Model) -> np.ndarray:
 
 
 def cosine_terms(cosines: np.ndarray, count: int) -> np.ndarray:
-    """What the error of `cosines` (n, C) is linear in: themselves, one, and any bends. (n,
-    count)"""
+    """The `count` terms that the error of `cosines` (n, C) is linear in: they, one, any bends."""
     return np.column_stack([cosines, np.ones(len(cosines)), bending_terms(cosines)])[:, :count]
 
 

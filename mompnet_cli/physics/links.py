@@ -52,6 +52,10 @@ class Site:
         x, z = direction(np.column_stack([[self.yaw_rad] * 2, tilts]))
         return np.array([x, array_axis(self.yaw_rad), z])
 
+    def field(self, directions: np.ndarray) -> np.ndarray:
+        """The polarization that its antennas send along unit vectors (..., 3) of the scene."""
+        return polarizations(directions @ self.frame.T)[0] @ self.frame
+
     def view(self, positions_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distances to points (..., 3), and their directions in the array's frame."""
         offsets = positions_m - self.position_m
@@ -168,7 +172,7 @@ class Links:
         at_ms = direction(self.ms_angles_rad - np.column_stack([yaws, 0 * yaws]))
         seen = self.gains
         if site.downtilt_rad:  # A tilted antenna's field is partly horizontal.
-            field = polarizations(local)[0] @ site.frame
+            field = site.field(outward)
             vertical, horizontal = (np.vecdot(field, unit) for unit in polarizations(outward))
             seen = vertical * seen + horizontal * self.cross_gains
         present = np.arange(self.path_counts.max()) < self.path_counts[:, None]

@@ -53,7 +53,7 @@ class Planes:
 
     def amplitudes(self, site: Site, routes: np.ndarray, departures: np.ndarray) -> np.ndarray:
         """What reaches an upright antenna along each route, as a share of free space's field."""
-        field = (polarizations(departures @ site.frame.T)[0] @ site.frame).astype(complex)
+        field = site.field(departures).astype(complex)
         ways = departures.copy()
         for step in routes.T:
             rows = np.flatnonzero(step >= 0)

@@ -38,11 +38,14 @@ class Disc:
         )
 
 
+def has_floor(ground_m: np.ndarray) -> bool:
+    """A scene with no floor has only the tops of its objects to hit."""
+    return bool(np.isnan(ground_m).mean() <= 0.5)
+
+
 def is_level(ground_m: np.ndarray, user_height_m: float) -> bool:
-    """Whether users stand at a plain z, and not at their height above a ground with these
-    levels."""
-    # A scene with no floor has only the tops of its objects to hit.
-    if np.isnan(ground_m).mean() > 0.5:
+    """Whether users stand at a plain z, and do not follow a ground with these levels."""
+    if not has_floor(ground_m):
         return True
     low, high = np.nanpercentile(ground_m, [5, 95])
     return bool(high - low < _LEVEL_M and high < user_height_m)

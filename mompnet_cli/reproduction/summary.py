@@ -1,6 +1,7 @@
 """What a reproduction found, in a few lines; and the figures that go past the paper."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -89,8 +90,7 @@ def beyond_the_paper(found: Findings) -> list[tuple[str, str]]:
             + " dB"
         )
 
-    def located(key: str, spec: str) -> str:
-        return spread(pick(found.offgrid[MAIN_SNR_DB], f"localization.learned.{key}"), spec)
+    located = partial(_located, found.offgrid[MAIN_SNR_DB])
 
     rows = [
         (
@@ -133,12 +133,14 @@ def beyond_the_paper(found: Findings) -> list[tuple[str, str]]:
     ]
 
 
-def _on_the_map(runs: Sequence[Metrics]) -> list[tuple[str, str]]:
-    def located(key: str, spec: str) -> str:
-        return spread(pick(runs, f"localization.learned.{key}"), spec)
+def _located(runs: Sequence[Metrics], key: str, spec: str) -> str:
+    return spread(pick(runs, f"localization.learned.{key}"), spec)
 
+
+def _on_the_map(runs: Sequence[Metrics]) -> list[tuple[str, str]]:
     if not runs:
         return []
+    located = partial(_located, runs)
     groups = {"los": "with line of sight", "nlos": "without"}
     rows = [
         (

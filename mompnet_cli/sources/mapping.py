@@ -13,7 +13,7 @@ from mompnet_cli.physics.sampling import Disc, is_level
 from mompnet_cli.physics.scene_map import MapPlan, SceneMap
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 from mompnet_cli.sources.rays import BATCH, Grid, Launcher, Mesh
-from mompnet_cli.sources.raytracer import RayTracer
+from mompnet_cli.sources.raytracer import RayTracer, triangles_of
 
 _LEAST_LIT, _LEAST_AMPLITUDE = 0.03, 1e-3
 
@@ -53,7 +53,7 @@ def build_map(scene_file: Path, plan: MapPlan) -> SceneMap:
         beams[kept],
         np.minimum(lit.data[kept], 1),
         amplitudes[kept],
-        tracer.outlines(bs[2] + np.median(grid.heights_m), bs, 1.15 * plan.radius_m),
+        tracer.outlines(bs[2] + np.median(grid.heights_m), bs, plan.radius_m),
         bool(np.ptp(grid.heights_m)),
     )
 
@@ -62,8 +62,7 @@ def _triangles(scene: Any, carrier_hz: float) -> tuple[np.ndarray, np.ndarray]:
     """All of a scene's, and their materials as `Planes.through` takes them."""
     triangles, materials = [np.zeros((0, 3, 3))], [np.zeros((0, 3), complex)]
     for item in scene.objects.values():
-        vertices = np.array(item.mi_mesh.vertex_positions_buffer(), float).reshape(-1, 3)
-        triangles.append(vertices[np.array(item.mi_mesh.faces_buffer()).reshape(-1, 3)])
+        triangles.append(triangles_of(item).astype(float))
         made = item.radio_material
         loss = made.conductivity[0] / (2 * np.pi * carrier_hz * epsilon_0)
         values = (

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,12 @@ class Solver:
     def memory_bytes(self, receivers: int) -> int:
         """Roughly what one call allocates."""
         return 50 * max(self.max_depth, 1) * (self.table(receivers) + self.rays)
+
+
+def triangles_of(item: Any) -> np.ndarray:
+    """The corners (T, 3, xyz) of one of a scene's objects."""
+    vertices = np.array(item.mi_mesh.vertex_positions_buffer()).reshape(-1, 3)
+    return vertices[np.array(item.mi_mesh.faces_buffer()).reshape(-1, 3)]
 
 
 class RayTracer:
@@ -110,12 +117,11 @@ class RayTracer:
         distances = np.array(self.scene.mi_scene.ray_intersect(rays).t)
         return np.where(np.isfinite(distances), start_m + way * distances, np.nan)
 
-    def outlines(self, height_m: float, centre_m: np.ndarray, reach_m: float) -> np.ndarray:
-        """Where the walls near `centre_m` cut a horizontal plane: segments (n, 2 ends, xy)."""
-        segments = [np.zeros((0, 2, 2))]
+    def outlines(self, height_m: float, centre_m: np.ndarray, radius_m: float) -> np.ndarray:
+        """Where the walls in and around a disc cut a horizontal plane: segments (n, 2 ends, xy)."""
+        segments, reach_m = [np.zeros((0, 2, 2))], 1.15 * radius_m
         for item in self.scene.objects.values():
-            vertices = np.array(item.mi_mesh.vertex_positions_buffer()).reshape(-1, 3)
-            starts = vertices[np.array(item.mi_mesh.faces_buffer()).reshape(-1, 3)]
+            starts = triangles_of(item)
             ends = np.roll(starts, 1, axis=1)
             crossing = (starts[..., 2] > height_m) != (ends[..., 2] > height_m)
             starts, ends = starts[crossing], ends[crossing]  # two edges of each cut triangle

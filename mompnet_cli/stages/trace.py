@@ -10,7 +10,7 @@ from mompnet_cli import console, limits
 from mompnet_cli.config.schema import Config
 from mompnet_cli.errors import require
 from mompnet_cli.physics.links import PLACE_KEYS, Place, Site
-from mompnet_cli.physics.sampling import Disc, Survey, is_level
+from mompnet_cli.physics.sampling import Disc, Survey, has_floor, is_level
 from mompnet_cli.physics.system import DEFAULT_CARRIER_HZ
 from mompnet_cli.resources import SHIPPED_TRACE
 from mompnet_cli.sources import raytracer, scenes
@@ -119,9 +119,7 @@ def _from_scene(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Tr
             )
             keep(survey)
             advance(len(survey.found) - before)
-    outlines = tracer.outlines(
-        place.ground_m + place.user_height_m, disc.centre_m, 1.15 * scene.radius_m
-    )
+    outlines = tracer.outlines(place.ground_m + place.user_height_m, disc.centre_m, scene.radius_m)
     return Trace(
         survey.result(), replace(place, radius_m=scene.radius_m, outlines_m=outlines), carrier_hz
     )
@@ -141,7 +139,7 @@ def _on_the_ground(tracer: raytracer.RayTracer, disc: Disc, place: Place) -> tup
     """Unless the ground is level and below them, users stand at their height above it."""
     ground, bs = tracer.ground_m(disc.lattice()), place.site.position_m
     require(
-        not ground[0] > bs[2] or np.isnan(ground).mean() > 0.5,
+        not ground[0] > bs[2] or not has_floor(ground),
         f"The base station is at z = {bs[2]:g} m, and the ground there at {ground[0]:.1f} m. "
         "Raise it, as with "
         f"bs_position=[{bs[0]:g},{bs[1]:g},{tracer.roof_m(bs[None, :2])[0] + 15:.0f}].",

@@ -52,7 +52,7 @@ class Beams(NamedTuple):
 
         widths = bandwidths(model)
         widths = np.append(widths[system.columns[BS]], widths[-1] / system.max_range_m)
-        leaders, followers = _pairs(scene, amplitudes)
+        leaders, followers = _pairs(scene, cells, amplitudes)
         overlaps = np.exp(-((coordinates[leaders] - coordinates[followers]) ** 2) @ widths**2)
         echoes, (ratios, hidden_db) = np.arange(len(images)), np.zeros((2, len(images)))
         echoes[leaders] = followers
@@ -90,10 +90,12 @@ class Beams(NamedTuple):
         )
 
 
-def _pairs(scene: SceneMap, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _pairs(
+    scene: SceneMap, cells: np.ndarray, amplitudes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Beams on one cell whose images lie above each other: the stronger, and the next weaker."""
     places = np.rint(scene.images_m[:, :2] / _SAME_PLACE_M) @ [1, 1j]
-    groups = scene.cells * len(places) + np.unique(places, return_inverse=True)[1][scene.images]
+    groups = cells * len(places) + np.unique(places, return_inverse=True)[1][scene.images]
     weights = amplitudes * (scene.lit > 0.2)
     order = np.lexsort((-weights, groups))
     a, b = order[:-1], order[1:]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from mompnet_cli.localization.mapped.beams import Beams
+from mompnet_cli.localization.mapped.fading import NEPER_DB
 from mompnet_cli.localization.mapped.posterior import Fixes
 from mompnet_cli.localization.mapped.sightings import Sightings
 from mompnet_cli.localization.mapped.trust import Trust
@@ -52,7 +53,7 @@ class Comparison:
         beams, seen, walls, used = self.beams, self.seen, self.walls, self.matches >= 0
         excess = np.where(used, seen.levels_db - beams.levels_db[self.matches], np.nan)
         ratios = beams.echo_ratios[self.matches] * ~seen.is_resolved
-        known = seen.level_variances + (20 / np.log(10) * ratios) ** 2 / 2
+        known = seen.level_variances + (NEPER_DB * ratios) ** 2 / 2
         middle = np.nanmedian(excess)
         excess = np.nan_to_num(excess - middle)
 

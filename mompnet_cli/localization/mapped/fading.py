@@ -4,7 +4,7 @@ import numpy as np
 
 from mompnet_cli.recovery.compiled import borrowing
 
-_NEPER_DB = 20 / np.log(10)
+NEPER_DB = 20 / np.log(10)
 _LOGISTIC = np.sqrt(3) / np.pi  # its scale, for each standard deviation
 _ODD, _ODD_DB = 0.03, 5.0  # the share of levels that follow no rule, and their Cauchy width
 
@@ -17,13 +17,13 @@ def chance_above(margin_db: float, variance: float) -> float:
 
 @borrowing
 def fading_variance(ratio: float) -> float:
-    return (_NEPER_DB * ratio) ** 2 / 2
+    return (NEPER_DB * ratio) ** 2 / 2
 
 
 @borrowing
 def level_density(excess_db: float, ratio: float, variance: float) -> float:
     """The density of a level, which an echo of any phase puts between 1 - ρ and 1 + ρ."""
-    low, high = _NEPER_DB * np.log(max(1 - ratio, 0.25)) - 0.1, _NEPER_DB * np.log1p(ratio) + 0.1
+    low, high = NEPER_DB * np.log(max(1 - ratio, 0.25)) - 0.1, NEPER_DB * np.log1p(ratio) + 0.1
     inside = chance_above(excess_db - low, variance) - chance_above(excess_db - high, variance)
     odd = 1 / (np.pi * _ODD_DB * (1 + (excess_db / _ODD_DB) ** 2))
     return (1 - _ODD) * inside / (high - low) + _ODD * odd
@@ -38,8 +38,8 @@ def echo_pull(excess_db: float, ratio: float, variance: float) -> tuple[float, f
     """
     if ratio == 0:
         return 0.0, 0.0
-    power = min(max(np.exp(2 * excess_db / _NEPER_DB), (1 - ratio) ** 2), (1 + ratio) ** 2)
+    power = min(max(np.exp(2 * excess_db / NEPER_DB), (1 - ratio) ** 2), (1 + ratio) ** 2)
     short = (1 - ratio**2) / (2 * power)
-    blind, told = ratio**2 / (2 * (1 - ratio**2)), (2 * short / _NEPER_DB) ** 2 * variance
+    blind, told = ratio**2 / (2 * (1 - ratio**2)), (2 * short / NEPER_DB) ** 2 * variance
     weight = blind / (blind + told)
     return weight * max(0.5 - short, -1.5), weight * told + (0.1 * ratio) ** 2

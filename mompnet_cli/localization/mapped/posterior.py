@@ -88,7 +88,10 @@ def _best(beams: Beams, seen: Sightings, row: int, found: Matches, poses: Poses 
     order = order[found.scores[order] > found.scores[order[0]] - _NEGLIGIBLE]
     rest = np.logaddexp.reduce(found.scores[order[_MOST_CELLS:]])
     found = Matches(*(values[order[:_MOST_CELLS]] for values in found))
-    scores = found.scores + (0 if poses is None else _ms_evidence(beams, seen, row, found, poses))
+    images = np.where(found.beams >= 0, beams.images[found.beams], -1)[:, : seen.counts[row]]
+    scores = found.scores
+    if poses is not None:
+        scores = scores + _ms_evidence(beams, seen, row, images, found.positions_m, poses)
     evidence = np.logaddexp(rest, np.logaddexp.reduce(scores))
     weights, points = np.exp(scores - scores.max()), found.positions_m
     share = np.exp(scores.max() - evidence)
@@ -103,7 +106,6 @@ def _best(beams: Beams, seen: Sightings, row: int, found: Matches, poses: Poses 
     within = weights * (squares < TOLERANCE_M**2)
     halves = found.variances / 2 + 1e-12  # A distance from a Gaussian is nearly Gaussian too.
     best = np.argmax(weights * near)
-    images = np.where(found.beams >= 0, beams.images[found.beams], -1)
     return Fixes(
         centre,
         np.sqrt(np.average(squares, weights=weights * (near | (squares < 4 * TOLERANCE_M**2)))),
@@ -118,17 +120,16 @@ def _best(beams: Beams, seen: Sightings, row: int, found: Matches, poses: Poses 
 
 
 def _ms_evidence(
-    beams: Beams, seen: Sightings, row: int, found: Matches, poses: Poses
+    beams: Beams, seen: Sightings, row: int, images: np.ndarray, points_m: np.ndarray, poses: Poses
 ) -> np.ndarray:
     """The log odds that one pose gives the matched paths their MS cosines, against chance.
 
     Cells that match the same images see them from nearly the same side, so one stands for all.
     """
-    images = np.where(found.beams >= 0, beams.images[found.beams], -1)[:, : seen.counts[row]]
     codes = (images + 1) @ np.sqrt(np.pi + np.arange(images.shape[1]))
     _, firsts, owners = np.unique(codes, return_index=True, return_inverse=True)
     images, count = images[firsts], images.shape[1]
-    ways = beams.images_m[images] - found.positions_m[firsts, None]
+    ways = beams.images_m[images] - points_m[firsts, None]
     ways /= np.linalg.norm(ways, axis=2, keepdims=True) + 1e-9
     expected = (ways @ poses.axes.reshape(-1, 3).T).reshape(*images.shape, *poses.axes.shape[:2])
     gaps = (seen.ms_cosines[row, :count, None] - expected).astype(np.float32)

@@ -7,14 +7,15 @@ import numpy as np
 
 from mompnet_cli.learning.model import Model
 from mompnet_cli.localization.inference import Inference
+from mompnet_cli.localization.mapped.fading import NEPER_DB
 from mompnet_cli.localization.unknowns import straightened
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import BS, DELAY, MS
 from mompnet_cli.recovery.fit import Fit
+from mompnet_cli.recovery.threshold import DETECTABLE
 
 MOST_PATHS = 10
 _DYNAMIC_RANGE_DB = 35  # Below it, a path may be what a slightly wrong calibration leaves.
-_DETECTABLE = 17  # noise variances
 _NEIGHBOUR = 0.1  # Paths whose responses overlap by more have been told apart by the estimator.
 
 
@@ -39,7 +40,7 @@ class Sightings(NamedTuple):
         picked = np.arange(len(order))[:, None], order
         levels = 20 * np.log10(np.maximum(fit.amplitudes[picked], 1e-150))
         noise = np.maximum(fit.residual_energies / system.observed_size**2, 1e-290)
-        floors = np.maximum(10 * np.log10(_DETECTABLE * noise), levels[:, 0] - _DYNAMIC_RANGE_DB)
+        floors = np.maximum(10 * np.log10(DETECTABLE * noise), levels[:, 0] - _DYNAMIC_RANGE_DB)
         present = fit.present[picked] & (levels >= levels[:, :1] - _DYNAMIC_RANGE_DB)
         floors = np.where(present[:, -1], np.maximum(floors, levels[:, -1]), floors)
 
@@ -65,7 +66,7 @@ class Sightings(NamedTuple):
             np.dstack([cosines.reshape(*order.shape, -1), coordinates[..., -1] % 1 * wrap_m]),
             np.dstack([variances[..., bs], variances[..., -1] * wrap_m**2]),
             levels,
-            (20 / np.log(10)) ** 2 * ratios,
+            NEPER_DB**2 * ratios,
             overlaps > _NEIGHBOUR,
             present & (np.tril(pairs).max(axis=2) < _NEIGHBOUR**4) & (levels > floors[:, None] + 3),
             floors,
