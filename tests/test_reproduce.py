@@ -7,7 +7,6 @@ from mompnet_cli import maps
 from mompnet_cli.plots.effects import won_back
 from mompnet_cli.reproduction.effects import EffectStudy, effects
 from mompnet_cli.sources import raytracer, scenes
-from mompnet_cli.stages import reproduce
 from mompnet_cli.storage.paths import read_trace
 from mompnet_cli.storage.results import Results
 
@@ -67,17 +66,18 @@ def test_without_the_ray_tracer_it_goes_on_with_the_shipped_trace(tmp_path, monk
 
     monkeypatch.setattr(raytracer, "load_sionna", unavailable)
     monkeypatch.setattr(maps, "cache_folder", lambda: None)
-    monkeypatch.setattr(reproduce.studies, "run_all", lambda *_: None)
-    monkeypatch.setattr(reproduce.publish, "publish", lambda _, __, origin: print(origin))
-    sizes = (
+    mompnet(
+        "reproduce",
+        tmp_path,
         "reproduce.draws=1",
+        "reproduce.location_draws=0",
+        "reproduce.effect_links=0",
         "reproduce.snrs_db=[5]",
-        "train.epochs=1",
-        "reproduce.curve_points=2",
+        "reproduce.mod_sizes=[20]",
     )
-    mompnet("reproduce", tmp_path, *sizes)
     printed = capsys.readouterr().out
-    assert "could not start, so the paths are the shipped" in printed.splitlines()[-1]
+    for text in (printed, (tmp_path / "report.html").read_text()):
+        assert "could not start, so the paths are the shipped" in text
     assert "The map is left out. No LLVM." in printed
 
 
