@@ -1,36 +1,52 @@
-"""What release 0.1.0 stored and exported. tests/released is never edited, only added to."""
+"""What each release stored and exported. tests/released is never edited, only added to."""
 
 import json
 import shutil
+from pathlib import Path
 
 import h5py
+import keras
 import numpy as np
 import pytest
 from helpers import ROOT, metrics, stored
-from released import program
+from released import program, program_0_2
 
 from mompnet_cli.cli.main import main
+from mompnet_cli.physics.system import block_name
 from mompnet_cli.storage.dataset import open_dataset, open_truth
 from mompnet_cli.storage.model import read_model
 from mompnet_cli.storage.paths import read_survey, read_trace
 from mompnet_cli.storage.results import read_results
 
-RELEASE = ROOT / "tests" / "released" / "0.1.0"
+RELEASED = ROOT / "tests" / "released"
+PROGRAMS = {
+    "0.1.0": lambda: program.surface(*program.main()),
+    "0.2.0": lambda: program_0_2.main()[0],
+}
 
 
-@pytest.fixture
-def files(tmp_path):
-    return shutil.copytree(RELEASE, tmp_path / "released")
+def every(pattern):
+    return sorted(str(path.relative_to(RELEASED)) for path in RELEASED.glob(f"*/*/{pattern}"))
+
+
+def copied(name, tmp_path):
+    return shutil.copytree(RELEASED / name, tmp_path / name)
 
 
 def run(command, folder, *overrides):
     assert main([command, f"run_dir={folder}", *overrides]) == 0
 
 
+def assert_holds_every_array_of(before, after):
+    with h5py.File(before) as old, h5py.File(after) as new:
+        old.visititems(lambda name, item: None if name in new else pytest.fail(name))
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_the_released_program_runs_and_no_name_or_parameter_has_gone():
-    now = program.surface(*program.main())
-    for name, before in json.loads((RELEASE / "surface.json").read_text()).items():
+@pytest.mark.parametrize("release", PROGRAMS)
+def test_the_released_program_runs_and_no_name_or_parameter_has_gone(release):
+    now = PROGRAMS[release]()
+    for name, before in json.loads((RELEASED / release / "surface.json").read_text()).items():
         assert name in now
         by_position = [p[0] for p in before or [] if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert [p[0] for p in now[name] or []][: len(by_position)] == by_position, name
@@ -40,69 +56,104 @@ def test_the_released_program_runs_and_no_name_or_parameter_has_gone():
         assert before is None or all(optional.values()), name
 
 
-@pytest.mark.parametrize(
-    "name", ["run/model.h5", "imported/model.h5", "killed/model.checkpoint.h5"]
-)
+@pytest.mark.parametrize("name", every("model*.h5"))
 def test_a_model_opens_whole(name):
-    model = read_model(RELEASE / name)
-    with h5py.File(RELEASE / name) as file:
+    model = read_model(RELEASED / name)
+    with h5py.File(RELEASED / name) as file:
         groups = {step: file[f"history/snapshots/{step}"] for step in file["history/snapshots"]}
         pairs = [(model.snapshots[int(step)], group) for step, group in groups.items()]
         for hardware, group in [(model.hardware, file["hardware"]), *pairs]:
-            for end in ("bs", "ms"):
-                for part in ("gains", "positions", "coupling"):
-                    ours = getattr(getattr(hardware, end), part)
-                    np.testing.assert_array_equal(ours, group[f"{end}_{part}"])
-        for axis, end in enumerate(("bs", "ms")):
-            for key, values in file["optimizer"][end].items():
+            ours = {
+                block_name(axis, block): values
+                for axis, blocks in enumerate(hardware.blocks)
+                for block, values in blocks.items()
+            }
+            for block, values in group.items():
+                np.testing.assert_array_equal(np.ravel(ours[block]), np.ravel(values[()]))
+        for end, state in file["optimizer"].items():
+            for key, values in state.items():
+                axis = ("bs", "ms", "subcarrier").index(end)
                 np.testing.assert_array_equal(model.optimizer[axis][key], values)
         np.testing.assert_array_equal(model.losses, file["history/loss"])
         assert model.anchor_count == (file["anchors/count"][()] if "anchors" in file else 0)
+        assert model.kind == file.attrs.get("hardware", "paper")
+        assert model.told == json.loads(file.attrs.get("told", json.dumps(model.told)))
+        assert len(model.doubts) == len(json.loads(file.attrs.get("notices", "[]")))
 
 
-def test_paths_data_and_results_open_whole():
-    links = read_trace(RELEASE / "run/paths.h5").links
-    np.testing.assert_array_equal(links.gains, stored(RELEASE / "run/paths.h5", "links/gain"))
-    assert len(read_survey(RELEASE / "killed/paths.checkpoint.h5").wanted) == 24
-    path, rows = RELEASE / "run/dataset.h5", np.arange(24)
+@pytest.mark.parametrize(("name", "count"), [("0.1.0/run", 24), ("0.2.0/full", 30)])
+def test_paths_and_data_open_whole(name, count):
+    folder = RELEASED / name
+    links = read_trace(folder / "paths.h5").links
+    np.testing.assert_array_equal(links.gains, stored(folder / "paths.h5", "links/gain"))
+    assert len(read_survey(folder.parent / "killed/paths.checkpoint.h5").wanted) == count
+    path, rows = folder / "dataset.h5", np.arange(count)
     with open_dataset(path) as dataset, open_truth(path) as truth:
         np.testing.assert_array_equal(dataset.data.values[rows], stored(path, "observations"))
         np.testing.assert_array_equal(truth.channels[rows], stored(path, "truth/channels"))
         np.testing.assert_array_equal(truth.links.delays_s, links.delays_s)
-    with open_dataset(RELEASE / "imported/dataset.h5") as dataset:
+    with open_dataset(folder.parent / "imported/dataset.h5") as dataset:
         assert dataset.data.system.missing.tolist() == [3]
-    for name in ("run", "imported"):
-        assert read_results(RELEASE / name / "results.h5").metrics == metrics(RELEASE / name)
+
+
+def test_results_open_whole():
+    for name in every("results.h5"):
+        assert read_results(RELEASED / name).metrics == metrics((RELEASED / name).parent)
     for name, array in [("angle_delay", "nominal/map"), ("mod", "sizes"), ("cost", "exact")]:
-        path = RELEASE / "studies" / f"{name}.h5"
+        path = RELEASED / "0.1.0" / "studies" / f"{name}.h5"
         np.testing.assert_array_equal(read_results(path)[array], stored(path, array))
 
 
-def test_its_model_gives_the_estimates_that_it_gave(files):
-    run("estimate", files / "run")
-    before, after = (folder / "run/estimates.h5" for folder in (RELEASE, files))
+@pytest.mark.parametrize("name", ["0.1.0/run", "0.2.0/full", "0.2.0/panel"])
+def test_its_model_gives_the_estimates_that_it_gave(name, tmp_path, request):
+    if "panel" in name:  # Its model locates with the map.
+        request.getfixturevalue("ray_tracer")
+    run("estimate", copied(name, tmp_path))
+    before, after = (folder / name / "estimates.h5" for folder in (RELEASED, tmp_path))
     ours, theirs = stored(after, "channels"), stored(before, "channels")
     assert np.linalg.norm(ours - theirs) < 0.01 * np.linalg.norm(theirs)
     gaps = np.linalg.norm(stored(after, "positions") - stored(before, "positions"), axis=2)
     assert np.nanmedian(gaps) < 0.01 and np.isfinite(gaps).mean() > 0.8
-    with h5py.File(before) as old, h5py.File(after) as new:
-        old.visititems(lambda name, item: None if name in new else pytest.fail(name))
+    assert_holds_every_array_of(before, after)
 
 
-@pytest.mark.parametrize(("name", "score"), [("run", "nmse_db"), ("imported", "withheld_db")])
-def test_every_later_stage_takes_its_files(files, name, score):
-    run("evaluate", files / name, "evaluate.figures=false")
-    before, after = metrics(RELEASE / name), metrics(files / name)
-    assert set(before) <= set(after)
+def test_its_corrected_observations_are_made_again_and_can_be_imported(tmp_path):
+    run("correct", copied("0.2.0/full", tmp_path))
+    before, after = (folder / "0.2.0/full/corrected.h5" for folder in (RELEASED, tmp_path))
+    ours, theirs = stored(after, "observations"), stored(before, "observations")
+    assert np.linalg.norm(ours - theirs) < 1e-4 * np.linalg.norm(theirs)
+    assert_holds_every_array_of(before, after)
+    run("import", tmp_path, f"source={before}")
+    np.testing.assert_array_equal(stored(tmp_path / "dataset.h5", "observations"), theirs)
+
+
+@pytest.mark.parametrize("name", [str(Path(name).parent) for name in every("results.h5")])
+def test_every_later_stage_takes_its_files(name, tmp_path):
+    folder = copied(name, tmp_path)
+    run("evaluate", folder, "evaluate.figures=false", "localization.map=false")
+    before, after = metrics(RELEASED / name), metrics(folder)
+    assert set(before) - {"map"} <= set(after)
+    score = "withheld_db" if "imported" in name else "nmse_db"
     for estimator, figures in before[score].items():
         assert after[score][estimator]["pooled"] == pytest.approx(figures["pooled"], abs=1)
-    run("export", files / name)
-    old, new = ((f / name / "calibration.csv").read_bytes() for f in (RELEASE, files))
+    run("export", folder)
+    old, new = ((f / name / "calibration.csv").read_bytes() for f in (RELEASED, tmp_path))
     assert old == new
-    run("train", files / name, f"model={RELEASE / name}", "train.epochs=1")
+    run("train", folder, f"model={RELEASED / name}", "train.epochs=1", "localization.map=false")
 
 
-def test_its_traces_are_merged_and_impaired(files):
-    run("merge", files / "shards")
-    run("impair", files / "shards", "users=2")
-    assert len(stored(files / "shards/dataset.h5", "user")) == 4
+def test_its_traces_are_merged_and_impaired(tmp_path):
+    folder = copied("0.1.0/shards", tmp_path)
+    run("merge", folder)
+    run("impair", folder, "users=2")
+    assert len(stored(folder / "dataset.h5", "user")) == 4
+
+
+@pytest.mark.parametrize("name", [name for name in every("*.keras") if "continued" not in name])
+def test_a_keras_model_opens_with_each_weight_in_its_place(name):
+    net = keras.models.load_model(RELEASED / name)
+    expected = dict(np.load((RELEASED / name).with_suffix(".npz")))
+    assert {v.name for v in net.trainable_variables} == set(expected.pop("trainable"))
+    assert set(net.hardware) == set(expected)
+    for block, values in expected.items():
+        np.testing.assert_array_equal(net.hardware[block], values)
