@@ -1,12 +1,16 @@
 import ast
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
 import zipfile
+from types import SimpleNamespace
 
+import pytest
 from helpers import ROOT, shell, stored
 
+from mompnet_cli import InputError
 from mompnet_cli.recovery.compiled import cache_folder
 
 LAYERS = [
@@ -99,3 +103,19 @@ def test_the_compiled_code_is_kept_wherever_it_can_be(tmp_path, monkeypatch):
     assert folder.parent.parent == tmp_path and folder.parent.stat().st_mode & 0o077 == 0
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "file"))
     assert cache_folder.__wrapped__() is None
+
+
+def test_training_runs_whichever_backend_keras_is_set_to(run_dir):
+    (run_dir / "keras.json").write_text('{"backend": "torch"}')
+    settings = {"KERAS_BACKEND": "jax", "KERAS_HOME": str(run_dir)}
+    result = shell("train", f"run_dir={run_dir}", "train.epochs=1", env=os.environ | settings)
+    assert result.returncode == 0, result.stderr
+
+
+def test_keras_that_is_already_on_another_backend_gets_a_message(monkeypatch):
+    other = SimpleNamespace(backend=SimpleNamespace(backend=lambda: "jax"))
+    monkeypatch.setitem(sys.modules, "keras", other)
+    monkeypatch.setenv("KERAS_BACKEND", "jax")
+    with pytest.raises(InputError, match="KERAS_BACKEND=tensorflow"):
+        runpy.run_path(ROOT / "mompnet_cli" / "learning" / "backend.py")
+    assert os.environ["KERAS_BACKEND"] == "jax"

@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
+from mompnet_cli.learning.backend import tf
 from mompnet_cli.learning.curvature import PathSpace
 from mompnet_cli.learning.distant import DISTANT, Distant
 from mompnet_cli.learning.freedoms import Freedoms, radians_per_ns

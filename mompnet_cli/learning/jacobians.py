@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import tensorflow as tf
 from scipy import sparse
 
+from mompnet_cli.learning.backend import tf
 from mompnet_cli.learning.tensors import TENSORFLOW
 from mompnet_cli.physics import blocks
 from mompnet_cli.physics.manifold import SINGLE, Manifold, Tensor

@@ -5,13 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-import keras
 import numpy as np
-import tensorflow as tf
 
 from mompnet_cli import limits
 from mompnet_cli.errors import require
 from mompnet_cli.learning import tensors
+from mompnet_cli.learning.backend import keras, tf
 from mompnet_cli.learning.blind import blind_start
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.settings import PAPER_PARAMETERS, Training

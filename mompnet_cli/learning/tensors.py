@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
+
+from mompnet_cli.learning.backend import tf
 
 _ALIGNMENT = 64  # bytes
 
