@@ -1,13 +1,16 @@
+from dataclasses import replace
+
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import SYSTEM, plant
+from helpers import SYSTEM, plant, to_vectors
 
 from mompnet_cli import InputError, MOMPnet, Recovery, estimate
 from mompnet_cli.evaluation.parameters import parameter_errors
 from mompnet_cli.learning.model import Model
 from mompnet_cli.physics.channels import path_responses
+from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
 from mompnet_cli.recovery.estimator import Estimator
 
 PLANTED = plant(120, seed=2)
@@ -111,3 +114,26 @@ def test_it_trains_inside_a_larger_network_and_is_saved(tmp_path):
 def test_observations_of_another_shape_are_refused():
     with pytest.raises(InputError, match="must be"):
         network()((Y[:6, :5], *BATCH[1:]))
+
+
+@pytest.mark.parametrize("learn", [None, ["ms_gains", "ms_positions", "ms_coupling"]])
+def test_a_continued_model_is_saved_with_each_weight_in_its_place(learn, tmp_path):
+    system = replace(SYSTEM, ms_antennas=8)
+    hardware = plant(
+        1, system=system, impairments=Impairments(ms=ArrayImpairments()), users=1
+    ).hardware
+    net = MOMPnet.from_calibration(Model(system, ["a"], hardware, told={"bs_yaw_deg": 5}), learn)
+    net.save(tmp_path / "net.keras")
+    loaded = keras.models.load_model(tmp_path / "net.keras")
+    for ours, theirs in zip(
+        *map(to_vectors, (loaded.calibration().hardware, hardware)), strict=True
+    ):
+        np.testing.assert_array_equal(ours, theirs)
+    assert loaded.learn == net.learn and loaded.calibration().told == {"bs_yaw_deg": 5}
+
+    net.save_weights(tmp_path / "net.weights.h5")
+    other = MOMPnet(system, 1, ["ms_gains"])
+    other.load_weights(tmp_path / "net.weights.h5")
+    np.testing.assert_array_equal(other.calibration().hardware.bs.gains, hardware.bs.gains)
+    with pytest.raises(ValueError, match="not those of this MOMPnet"):
+        network().load_weights(tmp_path / "net.weights.h5")

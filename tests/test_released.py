@@ -149,7 +149,8 @@ def test_its_traces_are_merged_and_impaired(tmp_path):
     assert len(stored(folder / "dataset.h5", "user")) == 4
 
 
-@pytest.mark.parametrize("name", [name for name in every("*.keras") if "continued" not in name])
+@pytest.mark.filterwarnings("ignore:This file from mompnet 0.2.0")
+@pytest.mark.parametrize("name", every("*.keras"))
 def test_a_keras_model_opens_with_each_weight_in_its_place(name):
     net = keras.models.load_model(RELEASED / name)
     expected = dict(np.load((RELEASED / name).with_suffix(".npz")))

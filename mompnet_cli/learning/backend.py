@@ -1,4 +1,4 @@
-"""TensorFlow, and Keras running on it. Import both from here, so that the backend is chosen first."""
+"""TensorFlow, and Keras running on it. Import both from here, which chooses the backend."""
 
 import os
 import sys

@@ -12,8 +12,9 @@ from mompnet_cli.errors import require
 from mompnet_cli.learning import tensors
 from mompnet_cli.learning.backend import keras, tf
 from mompnet_cli.learning.blind import blind_start
+from mompnet_cli.learning.keras_weights import name_weights
 from mompnet_cli.learning.model import Model
-from mompnet_cli.learning.settings import PAPER_PARAMETERS, Training
+from mompnet_cli.learning.settings import HARDWARE_MODELS, PAPER_PARAMETERS, Training
 from mompnet_cli.learning.tensors import TENSORFLOW
 from mompnet_cli.parallel import parallel_map, split_rows, worker_count
 from mompnet_cli.physics import blocks
@@ -74,16 +75,20 @@ class MOMPnet(keras.Model):
     @classmethod
     def from_calibration(cls, calibration: Model, learn: Sequence[str] | None = None) -> "MOMPnet":
         """A network that starts where `calibration` ended."""
-        held = list(_as_real(calibration.hardware))
         if learn is None:
             learn = Training().learnable(calibration.system.shape, calibration.kind)
-        net = cls(calibration.system, calibration.labels, [*held, *learn], calibration.recovery)
-        for name, variable in net.hardware.items():
-            variable.trainable = name in net.learn and name in learn
-        net.learn = tuple(name for name in net.learn if name in learn)
+        held = [*_as_real(calibration.hardware), *learn]
+        net = cls(calibration.system, calibration.labels, held, calibration.recovery)
+        net._resume(learn, calibration.kind, calibration.told)
         net.assign(calibration.hardware)
-        net._origin = replace(net._origin, told=calibration.told, kind=calibration.kind)
         return net
+
+    def _resume(self, learn: Sequence[str], kind: str, told: dict[str, Any]) -> None:
+        """Freeze all but `learn`, and take over what a calibration knows besides its values."""
+        self.learn = tuple(name for name in self.learn if name in learn)
+        for name, variable in self.hardware.items():
+            variable.trainable = name in self.learn
+        self._origin = replace(self._origin, told=told, kind=kind)
 
     @property
     def system(self) -> System:
@@ -264,7 +269,9 @@ class MOMPnet(keras.Model):
         return {
             "system": system,
             "users": list(self._origin.labels),
-            "learn": list(self.learn),
+            "blocks": list(self.hardware),
+            "learn": [name for name, weight in self.hardware.items() if weight.trainable],
+            "told": self._origin.told,
             "estimator": asdict(self._origin.recovery),
             "hardware": self._origin.kind,
             "name": self.name,
@@ -277,9 +284,29 @@ class MOMPnet(keras.Model):
             for name, value in config["system"].items()
         }
         recovery, kind = Recovery(**config["estimator"]), config["hardware"]
-        return cls(
-            System(**system), config["users"], config["learn"], recovery, kind, name=config["name"]
+        held = config.get("blocks") or [*config["learn"], *HARDWARE_MODELS[kind][0]]
+        net = cls(System(**system), config["users"], held, recovery, name=config["name"])
+        net._resume(config["learn"], kind, config.get("told", {}))
+        return net
+
+    def save_own_variables(self, store: Any) -> None:
+        """By name. Keras's own order depends on which weights were trainable at first."""
+        for name, weight in self.hardware.items():
+            store[name] = weight
+
+    def load_own_variables(self, store: Any) -> None:
+        weights = {key: np.asarray(store[key]) for key in store.keys()}  # noqa: SIM118 - no dict
+        if "0" in weights:
+            numbered = [weights[str(index)] for index in range(len(weights))]
+            nominal = _as_real(self._origin.hardware)
+            weights = name_weights(numbered, nominal, self.learn, self.compiled)
+        require(
+            {name: values.shape for name, values in weights.items()}
+            == {name: weight.shape for name, weight in self.hardware.items()},
+            "The file's weights are not those of this MOMPnet. Check its arguments.",
         )
+        for name, values in weights.items():
+            self.hardware[name].assign(values)
 
 
 def _designed(shape: Sequence[int]) -> System:
