@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import keras
 import numpy as np
@@ -9,7 +10,7 @@ from helpers import SYSTEM, plant, to_vectors
 from mompnet_cli import InputError, MOMPnet, Recovery, estimate
 from mompnet_cli.evaluation.parameters import parameter_errors
 from mompnet_cli.learning.model import Model
-from mompnet_cli.physics.channels import path_responses
+from mompnet_cli.physics.channels import energy, path_responses
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
 from mompnet_cli.recovery.estimator import Estimator
 
@@ -137,3 +138,34 @@ def test_a_continued_model_is_saved_with_each_weight_in_its_place(learn, tmp_pat
     np.testing.assert_array_equal(other.calibration().hardware.bs.gains, hardware.bs.gains)
     with pytest.raises(ValueError, match="not those of this MOMPnet"):
         network().load_weights(tmp_path / "net.weights.h5")
+
+
+SCALED = (1e5 * Y[:6], USERS[:6], 1e10 * VARIANCES[0])
+
+
+def squared_errors(h, estimate, power=2):
+    return tf.abs(h - estimate) ** power
+
+
+@pytest.mark.parametrize(
+    ("loss", "factor"),
+    [("mse", 0.5), (tf.function(squared_errors), 1), (partial(squared_errors, power=2), 1)],
+)
+def test_a_loss_weighs_observations_and_keeps_the_regularizers(loss, factor):
+    net, weights = network(), np.arange(6.0)
+    net.hardware["bs_gains"].regularizer = keras.regularizers.L2(0.01)
+    net.compile("sgd", loss, metrics=["mse"])
+    errors = np.mean(np.abs(net(SCALED) - SCALED[0]) ** 2, axis=(1, 2, 3))
+    scores = net.evaluate(SCALED, sample_weight=weights, verbose=0, return_dict=True)
+    assert scores["loss"] == pytest.approx(factor * np.mean(weights * errors) + 0.08, rel=1e-3)
+    assert scores["mse"] == pytest.approx(errors.mean() / 2, rel=1e-3)
+
+
+def test_the_three_inputs_serve_for_validation_and_in_a_pipeline():
+    net, inputs = network(), (*SCALED[:2], np.full(6, SCALED[2]))
+    net.compile(keras.optimizers.SGD(0.0))
+    errors = energy(net(SCALED).numpy() - SCALED[0]) / energy(SCALED[0])
+    for data in (SCALED, tf.data.Dataset.from_tensor_slices(inputs).batch(3)):
+        losses = net.fit(data, validation_data=data, shuffle=False, verbose=0).history
+        assert losses["loss"] + losses["val_loss"] == pytest.approx([errors.mean()] * 2, rel=1e-3)
+        np.testing.assert_allclose(net.predict(data, verbose=0), net(SCALED), atol=1e-4)

@@ -1,6 +1,5 @@
 """MOMPnet: MOMP unfolded into a network whose only weights are the hardware's parameters."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -12,6 +11,7 @@ from mompnet_cli.errors import require
 from mompnet_cli.learning import tensors
 from mompnet_cli.learning.backend import keras, tf
 from mompnet_cli.learning.blind import blind_start
+from mompnet_cli.learning.keras_fitting import ChannelModel
 from mompnet_cli.learning.keras_weights import name_weights
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.settings import HARDWARE_MODELS, PAPER_PARAMETERS, Training
@@ -29,7 +29,7 @@ _RIDGE = 1e-6  # of an atom's energy: the rounding of a single-precision Gram ma
 
 
 @keras.saving.register_keras_serializable("mompnet")
-class MOMPnet(keras.Model):
+class MOMPnet(ChannelModel):
     """`net((observations, user, noise_variance))` gives channel estimates, in the same units.
 
     Observations are complex (n, bs, ms, subcarrier), `user` holds indices, and the variance is one
@@ -238,31 +238,8 @@ class MOMPnet(keras.Model):
             tf.stop_gradient(tf.ensure_shape(*pair)) for pair in zip(found, shapes, strict=False)
         ]
 
-    def compute_loss(
-        self, x: Any = None, y: Any = None, y_pred: Any = None, sample_weight: Any = None, **_: Any
-    ) -> tf.Tensor:
-        """By default the mean of ‖y - ĥ‖² / ‖y‖², with the observations as y if `fit` has none.
-
-        A loss that is a function of your own gets complex tensors. One of Keras's gets their real
-        and imaginary parts along a last axis.
-        """
-        target = tf.cast(x[0] if y is None else y, tf.complex64)
-        if y is None:
-            target, y_pred = (self.system.measured(h, TENSORFLOW) for h in (target, y_pred))
-        loss = getattr(self, "loss", None)
-        if loss is None:
-            error, energy = (
-                tf.reduce_sum(tensors.power(TENSORFLOW.complex(h)), (1, 2, 3))
-                for h in (target - y_pred, target)
-            )
-            losses = tf.math.divide_no_nan(error, energy)
-        elif inspect.isfunction(loss) and not loss.__module__.startswith("keras."):
-            losses = tf.cast(loss(target, y_pred), tf.float64)
-        else:
-            parts = (tf.stack([tf.math.real(h), tf.math.imag(h)], -1) for h in (target, y_pred))
-            return super().compute_loss(x, *parts, sample_weight)
-        weights = 1 if sample_weight is None else tf.cast(sample_weight, tf.float64)
-        return tf.cast(tf.reduce_mean(weights * losses), keras.config.floatx())
+    def observed_part(self, channels: tf.Tensor) -> tf.Tensor:
+        return self.system.measured(channels, TENSORFLOW)
 
     def get_config(self) -> dict[str, Any]:
         system = {name: np.asarray(value).tolist() for name, value in asdict(self.system).items()}
