@@ -3,6 +3,7 @@ import json
 import shutil
 
 import h5py
+import matplotlib
 import numpy as np
 import pytest
 import scipy.io
@@ -164,3 +165,10 @@ def test_another_tilt_is_not_taken_for_the_same_data_set(tmp_path):
         mompnet("generate", tmp_path, source, "reuse=true", f"bs_downtilt_deg={degrees}")
         tilts.append(np.degrees(stored(tmp_path / "dataset.h5", "scene/bs_downtilt")))
     assert np.allclose(tilts, [0, 10])
+
+
+def test_figures_need_no_latex_whatever_matplotlibrc_says(run_dir, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    with matplotlib.rc_context({"text.usetex": True}):
+        mompnet("export", run_dir)
+    assert (run_dir / "calibration.png").exists()

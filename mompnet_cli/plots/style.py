@@ -69,6 +69,7 @@ def styled() -> AbstractContextManager:
             "lines.linewidth": 1.3,
             "lines.markersize": 4,
             "figure.constrained_layout.use": True,
+            "text.usetex": False,  # Whatever matplotlibrc says: LaTeX would read labels as code.
             "text.parse_math": False,  # A user's label is text, dollar signs and all.
             "pdf.fonttype": 42,
             "savefig.dpi": 200,
