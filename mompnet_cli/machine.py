@@ -13,6 +13,7 @@ CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # is cached files, which the kernel gives back on demand.
 _MEMORY_FILES = [
     ("memory.max", "memory.current", ("active_file", "inactive_file")),
+    ("memory.high", "memory.current", ("active_file", "inactive_file")),  # Past it, work stalls.
     (
         "memory.limit_in_bytes",
         "memory.usage_in_bytes",
@@ -26,6 +27,12 @@ def _words(file: Path) -> list[str]:
         return file.read_text().split()
     except OSError:
         return []
+
+
+def _from_slurm(name: str) -> int:
+    """One of a Slurm job's settings, or 0 outside a job."""
+    value = os.environ.get(f"SLURM_{name}", "")
+    return int(value) if value.isdigit() else 0
 
 
 def _groups(controller: str) -> Iterator[Path]:
@@ -50,10 +57,7 @@ def _memory_limits() -> Iterator[tuple[int, int]]:
                 held = int(use) - sum(int(counts.get(name, 0)) for name in cached)
                 yield int(limit), int(limit) - held
     # Slurm may enforce its limit by polling, with no control group. Zero means the whole node.
-    per_node, per_core, cores = (
-        int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdigit() else 0
-        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
-    )
+    per_node, per_core, cores = map(_from_slurm, ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE"))
     if granted := 2**20 * (per_node or per_core * max(cores, 1)):
         yield granted, granted - psutil.Process().memory_info().rss
 
@@ -70,7 +74,8 @@ def free_memory() -> int:
 @cache
 def core_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    shares = [cores or 1]
+    # Unless a cluster is set up to bind a job to its cores, the job sees all of the node's.
+    shares = [cores or 1, *filter(None, map(_from_slurm, ("CPUS_PER_TASK", "CPUS_ON_NODE")))]
     for group in _groups("cpu"):
         quota = _words(group / "cpu.max") or [
             *_words(group / "cpu.cfs_quota_us"),

@@ -130,6 +130,7 @@ def test_only_a_file_that_is_open_for_writing_is_flushed(tmp_path, monkeypatch):
     ("entry", "folder", "names"),
     [
         ("0::/job/step", "job", ("memory.max", "memory.current", "inactive_file")),
+        ("0::/job/step", "job/step", ("memory.high", "memory.current", "inactive_file")),
         (
             "4:memory:/job/step",
             "memory/job",
@@ -152,3 +153,5 @@ def test_so_is_slurms(monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "2")
     assert machine.total_memory.__wrapped__() == 200 * 2**20
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    assert machine.core_count.__wrapped__() == 1
