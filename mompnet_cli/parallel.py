@@ -2,10 +2,11 @@
 
 import signal
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
@@ -32,6 +33,32 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _SingleThreadedBlas:
+    """BLAS on one thread while any of our work runs.
+
+    That setting belongs to the whole process, so of calls from several threads the first makes it
+    and the last undoes it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._undo.enter_context(_blas().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+
+_single_threaded_blas = _SingleThreadedBlas()
+
+
 def worker_count() -> int:
     """The threads to use: one for each core that this process may run on."""
     return 1 if _in_pool.get() else min(core_count(), _MAX_WORKERS)
@@ -47,12 +74,12 @@ def parallel_map(work: Callable[[Item], Result], items: Iterable[Item]) -> Itera
     workers = worker_count()
     # A worker does its own inner loops: the other cores are busy already.
     if _in_pool.get() or (isinstance(items, Sized) and len(items) == 1):
-        with nullcontext() if _in_pool.get() else _blas().limit(limits=1, user_api="blas"):
+        with _single_threaded_blas:
             yield from map(work, items)
         return
     pending: deque[Future[Result]] = deque()
     with (
-        _blas().limit(limits=1, user_api="blas"),
+        _single_threaded_blas,
         ThreadPoolExecutor(workers, initializer=_in_pool.set, initargs=(True,)) as pool,
     ):
         try:

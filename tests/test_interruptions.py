@@ -10,8 +10,10 @@ import h5py
 import numpy as np
 import pytest
 from helpers import COMMAND, mompnet, refusal, shell, stored
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from mompnet_cli import machine
+from mompnet_cli.parallel import parallel_map
 from mompnet_cli.storage import atomic
 from mompnet_cli.storage.lock import exclusive
 
@@ -155,3 +157,15 @@ def test_so_is_slurms(monkeypatch):
     assert machine.total_memory.__wrapped__() == 200 * 2**20
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     assert machine.core_count.__wrapped__() == 1
+
+
+def test_work_that_overlaps_leaves_blas_with_its_threads():
+    def threads(_=None):
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    list(parallel_map(threads, [0]))  # This loads SciPy's BLAS.
+    with threadpool_limits(2, "blas"):
+        first, second = parallel_map(threads, [0]), parallel_map(threads, [0])
+        assert next(first) == next(second) == {1}
+        assert not list(first) and threads() == {1}
+        assert not list(second) and threads() == {2}
