@@ -9,10 +9,11 @@ import time
 import h5py
 import numpy as np
 import pytest
+from filelock import SoftFileLease
 from helpers import COMMAND, mompnet, refusal, shell, stored
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from mompnet_cli import machine
+from mompnet_cli import InputError, machine
 from mompnet_cli.parallel import parallel_map
 from mompnet_cli.storage import atomic
 from mompnet_cli.storage.lock import exclusive
@@ -169,3 +170,20 @@ def test_work_that_overlaps_leaves_blas_with_its_threads():
         assert next(first) == next(second) == {1}
         assert not list(first) and threads() == {1}
         assert not list(second) and threads() == {2}
+
+
+def test_a_run_that_has_lost_its_lock_writes_nothing_more(tmp_path):
+    with exclusive(tmp_path):
+        with (
+            pytest.raises(InputError, match="lost its lock"),
+            atomic.replacing(tmp_path / "a") as scratch,
+        ):
+            (tmp_path / ".lock").unlink()  # as another run does with a marker that has gone stale
+            successor = SoftFileLease(tmp_path / ".lock", lease_duration=60)
+            successor.acquire()
+            scratch.write_text("the successor's")
+        with pytest.raises(InputError, match="lost its lock"):
+            atomic.write_bytes(tmp_path / "a", b"ours")
+    assert scratch.read_text() == "the successor's" and not (tmp_path / "a").exists()
+    assert successor.owner.token == successor.token
+    successor.release()

@@ -6,7 +6,7 @@ import math
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,15 @@ _ADVICE = {
 }
 
 
+# Checks that raise if this run may no longer write. A folder's lock adds one while it is held.
+permissions: list[Callable[[Path], None]] = []
+
+
+def _check_permitted(path: Path) -> None:
+    for check in permissions.copy():
+        check(path)
+
+
 def write_error(path: Path, error: Exception) -> InputError:
     """Why `path` could not be written. HDF5 gives the system's code only inside its text."""
     quoted = re.search(r"errno = (\d+)", str(error))
@@ -40,10 +49,12 @@ def replacing(path: Path) -> Iterator[Path]:
     Its name is fixed, so that what a killed run left is overwritten by the next one.
     """
     scratch = path.with_name(f".{path.name}.partial")
+    _check_permitted(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         scratch.unlink(missing_ok=True)
         yield scratch
+        _check_permitted(path)
         if not scratch.is_symlink():
             with scratch.open("r+b") as written:  # Windows flushes only what is open for writing.
                 os.fsync(written.fileno())
@@ -51,7 +62,8 @@ def replacing(path: Path) -> Iterator[Path]:
     except OSError as error:
         raise write_error(path, error) from error
     finally:
-        with suppress(OSError):
+        with suppress(OSError, InputError):
+            _check_permitted(path)  # Otherwise the scratch file is the next run's.
             scratch.unlink()
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from filelock import SoftFileLease, Timeout
 
 from mompnet_cli.errors import InputError
-from mompnet_cli.storage.atomic import write_error
+from mompnet_cli.storage.atomic import permissions, write_error
 
 _LEASE_S = 60.0
 
@@ -18,7 +18,8 @@ def exclusive(folder: Path, wait: bool = False) -> Iterator[None]:
     """Create `folder` and hold it.
 
     The lock is a marker file that its owner keeps fresh. A dead owner's marker is taken over at
-    once on the same host, and from another host after it has gone unrefreshed for a minute.
+    once on the same host, and from another host after it has gone unrefreshed for a minute. An
+    owner that was only suspended for that long stops at its next write.
     """
     lock = SoftFileLease(folder / ".lock", lease_duration=_LEASE_S)
     try:
@@ -35,7 +36,19 @@ def exclusive(folder: Path, wait: bool = False) -> Iterator[None]:
         ) from error
     except OSError as error:
         raise write_error(folder, error) from error
+    token = lock.token
+
+    def check_still_held(path: Path) -> None:
+        if path.is_relative_to(folder) and getattr(lock.owner, "token", None) != token:
+            raise InputError(
+                f"This run has lost its lock on {folder}, as happens when it is suspended for over "
+                "a minute and another run takes over. It has written nothing since. Run the same "
+                "command again when the folder is free."
+            )
+
+    permissions.append(check_still_held)
     try:
         yield
     finally:
+        permissions.remove(check_still_held)
         lock.release()
