@@ -180,7 +180,7 @@ def test_a_run_that_has_lost_its_lock_writes_nothing_more(tmp_path):
         ):
             (tmp_path / ".lock").unlink()  # as another run does with a marker that has gone stale
             successor = SoftFileLease(tmp_path / ".lock", lease_duration=60)
-            successor.acquire()
+            successor.acquire(timeout=1)
             scratch.write_text("the successor's")
         with pytest.raises(InputError, match="lost its lock"):
             atomic.write_bytes(tmp_path / "a", b"ours")
