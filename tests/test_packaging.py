@@ -9,8 +9,10 @@ from types import SimpleNamespace
 
 import pytest
 from helpers import ROOT, shell, stored
+from llvmlite import binding as llvm
 
 from mompnet_cli import InputError
+from mompnet_cli.recovery import compiled
 from mompnet_cli.recovery.compiled import cache_folder
 
 LAYERS = [
@@ -101,8 +103,27 @@ def test_the_compiled_code_is_kept_wherever_it_can_be(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     folder = cache_folder.__wrapped__()
     assert folder.parent.parent == tmp_path and folder.parent.stat().st_mode & 0o077 == 0
+    monkeypatch.setattr(llvm, "get_host_cpu_name", lambda: "another processor")
+    assert cache_folder.__wrapped__() != folder
+    folder.parent.symlink_to(folder.parent.rename(tmp_path / "elsewhere"))
+    assert cache_folder.__wrapped__() is None
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "file"))
     assert cache_folder.__wrapped__() is None
+
+
+def double(value):
+    return 2 * value
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("length", [0, 40])
+def test_compiled_code_that_was_cut_short_is_compiled_again(suffix, length, tmp_path, monkeypatch):
+    monkeypatch.setattr(compiled, "cache_folder", lambda: tmp_path)
+    compiled.kernel(double)(1)
+    os.truncate(file := next(tmp_path.rglob(f"*.{suffix}")), length)
+    again = compiled.kernel(double)
+    compiled.prepare(lambda: again(1))
+    assert again(4) == 8 and file.stat().st_size > length
 
 
 def test_training_runs_whichever_backend_keras_is_set_to(run_dir):

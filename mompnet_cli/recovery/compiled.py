@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import pickle
 import sys
 import tempfile
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from llvmlite import binding as llvm
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,7 +29,10 @@ def compiled(function: Function) -> Function:
 
 
 def borrowing(function: Function) -> Function:
-    """A part that makes no array, and so need not count references to those that it is given."""
+    """A part that makes no array, and so need not count references to those that it is given.
+
+    `_nrt` is not in Numba's public interface, which is why pyproject.toml caps Numba's version.
+    """
     return numba.njit(
         function,
         no_cpython_wrapper=True,
@@ -53,20 +58,37 @@ def kernel(function: Function) -> Function:
         numba.config.CACHE_DIR = theirs
 
 
+def prepare(call: Callable[[], object]) -> None:
+    """Make a kernel's first `call`, which loads its stored code or else compiles and stores it."""
+    # Numba keeps what it has compiled even if a full disk then stops it from storing that.
+    with suppress(OSError):
+        try:
+            call()
+        except (EOFError, pickle.UnpicklingError):  # A file was cut short, as by a power failure.
+            folder = cache_folder()
+            for file in folder.rglob("*.nb[ic]") if folder else ():
+                file.unlink(missing_ok=True)
+            call()
+
+
 @cache
 def cache_folder() -> Path | None:
     """A writable folder for this very code, if there is one.
 
     Numba misses a change in another file than the kernel's own, so the name covers them all.
     """
-    state = hashlib.sha256(f"{sys.version} {numba.__version__}".encode())
+    # A cluster's nodes share their home folders, and not always their kind of processor.
+    processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    state = hashlib.sha256(f"{sys.version} {numba.__version__} {processor}".encode())
     for file in sorted(Path(__file__).parents[1].rglob("*.py")):
         if b"recovery.compiled import" in (source := file.read_bytes()):  # as does this very line
             state.update(source)
     user = os.getuid() if hasattr(os, "getuid") else 0
     given = [os.environ.get(name) for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA")]
     homes = [Path(parent) / "mompnet" for parent in [*given, "~/.cache"] if parent]
-    for home in [*homes, Path(tempfile.gettempdir()) / f"mompnet-{user}"]:
+    temporary = Path(tempfile.gettempdir()) / f"mompnet-{user}"
+    # Anyone may have put a link there, and may point it elsewhere later.
+    for home in homes + [temporary] * (not temporary.is_symlink()):
         with suppress(OSError, RuntimeError):
             folder = home.expanduser() / state.hexdigest()[:16]
             folder.parent.mkdir(0o700, parents=True, exist_ok=True)

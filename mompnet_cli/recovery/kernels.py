@@ -3,15 +3,14 @@
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 
 import numpy as np
 from numba.core import event
 
 from mompnet_cli.physics.manifold import Manifold
-from mompnet_cli.recovery.compiled import cache_folder
+from mompnet_cli.recovery.compiled import cache_folder, prepare
 from mompnet_cli.recovery.dictionary import Dictionary
 from mompnet_cli.recovery.fit import Found, Rules
 from mompnet_cli.recovery.responses import synthesize
@@ -49,13 +48,9 @@ def _load() -> None:
     manifold = Manifold(np.ones((1, 2), complex), np.zeros((1, 2, 1)))
     factors = [Dictionary.of(manifold, np.zeros((2, 1)))] * 3
     found, rows, nothing = Found.empty(0, 1, 3), np.zeros(0, int), np.zeros((0, 4, 2), np.complex64)
-    # Numba keeps what it has compiled even if a full disk then stops it from storing that.
+    rules, elements = Rules(0, False, 0.0), tuple(factor.elements for factor in factors)
+    paths = found.counts, found.coordinates, nothing[0:0, 0].copy()
     with event.install_listener("numba:compile", _Announcer()):
         for method in METHODS.values():
-            with suppress(OSError):
-                pursuit(method)(factors, Rules(0, False, 0.0), nothing, found.norms, rows, found)
-        with suppress(OSError):
-            manifolds = tuple(factor.elements for factor in factors)
-            synthesize(
-                manifolds, rows, found.counts, found.coordinates, nothing[0:0, 0].copy(), nothing
-            )
+            prepare(partial(pursuit(method), factors, rules, nothing, found.norms, rows, found))
+        prepare(partial(synthesize, elements, rows, *paths, nothing))

@@ -1,6 +1,5 @@
 """Positions for a whole data set, from a map that is first compared with a sample of it."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +20,7 @@ from mompnet_cli.parallel import parallel_map, split_rows
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.scene_map import SceneMap
 from mompnet_cli.physics.system import MS
+from mompnet_cli.recovery import compiled
 
 _SAMPLES = (40, 100, 240)  # the observations of each round of comparing
 _BLOCK = 2000  # observations that are searched for look-alikes together
@@ -50,8 +50,7 @@ class Locator:
         poses = Poses.of(model.system) if len(model.system.live[MS]) > 1 else None
         blind = Bias.left_by(model)
         locator = cls(scene, Beams.of(scene, model, prior), poses, trust, blind, Verdict())
-        with suppress(OSError):  # This compiles, and a full disk only stops that from being kept.
-            locator._fixes(seen.take(np.zeros(1, int)))
+        compiled.prepare(lambda: locator._fixes(seen.take(np.zeros(1, int))))
         rows = np.random.default_rng(0).permutation(np.flatnonzero(seen.counts))
         if model.is_whole and model.anchoring is None and not model.system.sees_elevation:
             locator, blind = locator._with_any_ramp(seen.take(rows[: _SAMPLES[-1]]))
