@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mompnet_cli import limits
-from mompnet_cli.doubts import Doubt
+from mompnet_cli.doubts import Doubt, Effect
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.localization.anchors import apply_anchors
@@ -16,6 +16,7 @@ from mompnet_cli.localization.inference import Inference, survey
 from mompnet_cli.localization.mapped.sightings import Sightings, sight
 from mompnet_cli.localization.positions import Locations, locate
 from mompnet_cli.parallel import parallel_map, split_rows
+from mompnet_cli.physics.ground import Y_UP
 from mompnet_cli.physics.observations import Anchors, hold_out
 from mompnet_cli.physics.scene_map import SceneMap
 from mompnet_cli.recovery.fit import Fit
@@ -103,6 +104,10 @@ class Pipeline(Surroundings):
         locator = Locator.compared(self.scene_map, paths, model, self.prior)
         settled = _SETTLED_BY_A_MAP if locator.verdict.is_confirmed else ()
         doubts = [d for d in doubts if d.check not in settled] + locator.verdict.doubts(site)
+        if self.scene_map.seems_y_up:  # Its mirror positions can fit, so no comparison need fail.
+            doubts = [d for d in doubts if d.check != "map"] + [
+                Doubt("map", Y_UP, Effect.WITHHOLDS)
+            ]
         return Located(locator.locate(paths).doubted(doubts), doubts, locator.findings)
 
     def estimate(

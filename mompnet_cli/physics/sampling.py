@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mompnet_cli.errors import require
 from mompnet_cli.physics.links import Links
 
-_LEVEL_M = 0.5  # Ground that varies by less counts as level.
 _MAX_DRAWS = 1000
 _ENOUGH_DRAWS, _LEAST_SHARE = 500, 0.01  # With fewer reached, some link would use up its draws.
 
@@ -19,36 +19,35 @@ class Disc:
 
     centre_m: np.ndarray  # (3,), at the users' height
     radius_m: float
-    ground_m: Callable[[np.ndarray], np.ndarray] | None = (
-        None  # at (n, 2) points, if users follow it
-    )
+    # The ground's level at (n, 2) points, if users follow it.
+    ground_m: Callable[[np.ndarray], np.ndarray] | None = None
+    bounds_m: np.ndarray | None = None  # the lowest and the highest (x, y), if they keep to those
 
     def lattice(self) -> np.ndarray:
-        """Points (n, 2) that cover the disc evenly."""
+        """Points (n, 2) that cover the area evenly."""
         steps = np.arange(1000)
-        offsets = self.radius_m * np.sqrt(steps / len(steps)) * np.exp(2.39996j * steps)
-        return self.centre_m[:2] + np.column_stack([offsets.real, offsets.imag])
+        points = self._spread(steps / len(steps), steps * 2.39996 / (2 * np.pi) % 1)
+        return points[self._holds(points)]
 
     def draw(self, seed: int, link: int, attempt: int) -> np.ndarray:
         """(x, y, z, yaw). It depends on its arguments alone, so shards and restarts agree."""
-        area, bearing, yaw = np.random.default_rng([seed, link, attempt]).random(3)
-        offset = self.radius_m * np.sqrt(area) * np.exp(2j * np.pi * bearing)
-        return np.array(
-            [*(self.centre_m + np.array([offset.real, offset.imag, 0])), 2 * np.pi * yaw]
-        )
+        rng = np.random.default_rng([seed, link, attempt])
+        while True:
+            first, second, yaw = rng.random(3)
+            if self._holds(point := self._spread(first, second)):
+                return np.array([*point, self.centre_m[2], 2 * np.pi * yaw])
 
+    def _spread(self, first: ArrayLike, second: ArrayLike) -> np.ndarray:
+        """From two numbers between 0 and 1 to a point: of the disc, or of a rectangle round it."""
+        centre = self.centre_m[:2]
+        if self.bounds_m is None:
+            offsets = self.radius_m * np.sqrt(first) * np.exp(2j * np.pi * np.asarray(second))
+            return centre + np.stack([offsets.real, offsets.imag], -1)
+        low, high = np.clip(self.bounds_m, centre - self.radius_m, centre + self.radius_m)
+        return low + np.stack([first, second], -1) * (high - low)
 
-def has_floor(ground_m: np.ndarray) -> bool:
-    """A scene with no floor has only the tops of its objects to hit."""
-    return bool(np.isnan(ground_m).mean() <= 0.5)
-
-
-def is_level(ground_m: np.ndarray, user_height_m: float) -> bool:
-    """Whether users stand at a plain z, and do not follow a ground with these levels."""
-    if not has_floor(ground_m):
-        return True
-    low, high = np.nanpercentile(ground_m, [5, 95])
-    return bool(high - low < _LEVEL_M and high < user_height_m)
+    def _holds(self, points_m: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(points_m - self.centre_m[:2], axis=-1) <= self.radius_m
 
 
 @dataclass(frozen=True)

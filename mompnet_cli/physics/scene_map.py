@@ -43,6 +43,7 @@ class SceneMap:
     amplitudes: np.ndarray  # (B,) as a share of free space's
     outlines_m: np.ndarray  # as in `Place`
     slopes: bool = False  # whether the users follow the ground
+    seems_y_up: bool = False
 
     @property
     def cells(self) -> np.ndarray:

@@ -1,29 +1,31 @@
 """Build a scene's map from its geometry and the base station's pose. No user plays a part."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.constants import epsilon_0
 
 from mompnet_cli.errors import require
+from mompnet_cli.physics.ground import is_plain_z, seems_y_up
 from mompnet_cli.physics.reflections import Planes
-from mompnet_cli.physics.sampling import Disc, is_level
+from mompnet_cli.physics.sampling import Disc
 from mompnet_cli.physics.scene_map import MapPlan, SceneMap
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 from mompnet_cli.sources.rays import BATCH, Grid, Launcher, Mesh
-from mompnet_cli.sources.raytracer import RayTracer, triangles_of
+from mompnet_cli.sources.raytracer import RayTracer
 
 _LEAST_LIT, _LEAST_AMPLITUDE = 0.03, 1e-3
+_FLAT_M = 0.005  # Ground that varies by less only shows the ray tracer's rounding.
 
 
 def build_map(scene_file: Path, plan: MapPlan) -> SceneMap:
     bs = plan.site.position_m
     tracer = RayTracer(scene_file, plan.carrier_hz, bs)
-    triangles, materials = _triangles(tracer.scene, plan.carrier_hz)
+    triangles, materials = tracer.triangles_m, _materials(tracer, plan.carrier_hz)
+    require(len(triangles), "The scene is empty, so it makes no map. Name another.")
     planes, owners = Planes.through(triangles - bs, materials)
-    grid = _grid(tracer, plan, triangles.reshape(-1, 3))
+    grid = _grid(tracer, plan)
     launcher = Launcher(Mesh(triangles - bs), owners, planes, grid, plan)
     routes, lit = _merged(*launcher.light(), grid)
     require(
@@ -55,14 +57,14 @@ def build_map(scene_file: Path, plan: MapPlan) -> SceneMap:
         amplitudes[kept],
         tracer.outlines(bs[2] + np.median(grid.heights_m), bs, plan.radius_m),
         bool(np.ptp(grid.heights_m)),
+        seems_y_up(triangles),
     )
 
 
-def _triangles(scene: Any, carrier_hz: float) -> tuple[np.ndarray, np.ndarray]:
-    """All of a scene's, and their materials as `Planes.through` takes them."""
-    triangles, materials = [np.zeros((0, 3, 3))], [np.zeros((0, 3), complex)]
-    for item in scene.objects.values():
-        triangles.append(triangles_of(item).astype(float))
+def _materials(tracer: RayTracer, carrier_hz: float) -> np.ndarray:
+    """That of each of the scene's triangles, as `Planes.through` takes them."""
+    materials = [np.zeros((0, 3), complex)]
+    for item in tracer.scene.objects.values():
         made = item.radio_material
         loss = made.conductivity[0] / (2 * np.pi * carrier_hz * epsilon_0)
         values = (
@@ -70,21 +72,25 @@ def _triangles(scene: Any, carrier_hz: float) -> tuple[np.ndarray, np.ndarray]:
             made.thickness[0] * carrier_hz / SPEED_OF_LIGHT,
             np.sqrt(1 - made.scattering_coefficient[0] ** 2),
         )
-        materials.append(np.tile(values, (len(triangles[-1]), 1)))
-    require(sum(map(len, triangles)), "The scene is empty, so it makes no map. Name another.")
-    return np.concatenate(triangles), np.concatenate(materials)
+        materials.append(np.tile(values, (item.mi_mesh.face_count(), 1)))
+    return np.concatenate(materials)
 
 
-def _grid(tracer: RayTracer, plan: MapPlan, vertices_m: np.ndarray) -> Grid:
+def _grid(tracer: RayTracer, plan: MapPlan) -> Grid:
     """It covers the disc, and as much of the plan's reach as the scene does."""
     bs, cell_m = plan.site.position_m, plan.cell_m
     low, high = (
         np.clip(sign * (ends - bs)[:2], plan.radius_m, plan.reach_m)
-        for sign, ends in [(-1, vertices_m.min(axis=0)), (1, vertices_m.max(axis=0))]
+        for sign, ends in zip((-1, 1), tracer.bounds_m, strict=True)
     )
     shape = np.ceil((low + high) / cell_m).astype(int) + 3
     grid = Grid(-low - cell_m, cell_m, np.full(shape, plan.user_height_m - bs[2]))
-    if not is_level(tracer.ground_m(Disc(bs, plan.radius_m).lattice()), plan.user_height_m):
+    levels = tracer.standing_area(Disc(bs, plan.radius_m))[1]
+    if is_plain_z(levels, plan.user_height_m):
+        return grid
+    if np.nanmax(levels) - np.nanmin(levels) < _FLAT_M:
+        grid.heights_m[:] += np.nanmedian(levels)
+    else:
         points = grid.centres_m(np.arange(shape.prod()))[:, :2] + bs[:2]
         ground = tracer.ground_m(points).reshape(shape)
         nearest = ndimage.distance_transform_edt(np.isnan(ground), None, False, True)

@@ -1,17 +1,24 @@
 """Paths from Sionna RT, traced between single antennas from the base station outwards."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mompnet_cli.errors import require
+from mompnet_cli.physics import ground
 from mompnet_cli.physics.links import Links
+from mompnet_cli.physics.sampling import Disc
 from mompnet_cli.sources.scenes import load_scene, load_sionna
 
 # Sionna drops a path whose hash collides with another's, in one table that all receivers of a
 # call share. A table that grows with them keeps such losses rare.
 _MIN_TABLE, _MAX_TABLE = 1_000_000, 20_000_000
+# Sionna computes in single precision, which rounds a map's coordinates to half a metre. So the
+# scene is moved toward the BS by a multiple of this, a power of two that adds no rounding itself.
+_ORIGIN_STEP_M = 256
 
 
 @dataclass(frozen=True)
@@ -33,12 +40,6 @@ class Solver:
         return 50 * max(self.max_depth, 1) * (self.table(receivers) + self.rays)
 
 
-def triangles_of(item: Any) -> np.ndarray:
-    """The corners (T, 3, xyz) of one of a scene's objects."""
-    vertices = np.array(item.mi_mesh.vertex_positions_buffer()).reshape(-1, 3)
-    return vertices[np.array(item.mi_mesh.faces_buffer()).reshape(-1, 3)]
-
-
 class RayTracer:
     """A scene with a base station in it. Antennas are isotropic and vertically polarized.
 
@@ -48,19 +49,21 @@ class RayTracer:
     def __init__(self, scene_file: Path, carrier_hz: float, bs_position_m: np.ndarray) -> None:
         self._rt = rt = load_sionna()
         self._carrier_hz = carrier_hz
-        self.scene = load_scene(scene_file, carrier_hz)
+        self._origin_m = _ORIGIN_STEP_M * np.rint(bs_position_m / _ORIGIN_STEP_M)
+        self._name, self._bs_m = scene_file.name, bs_position_m
+        self.scene = load_scene(scene_file, carrier_hz, self._origin_m)
         self.scene.tx_array, self.scene.rx_array = (
             rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization=polarization)
             for polarization in ("VH", "V")
         )
-        self.scene.add(rt.Transmitter("bs", position=[float(x) for x in bs_position_m]))
+        self.scene.add(rt.Transmitter("bs", position=(bs_position_m - self._origin_m).tolist()))
         self._solve = rt.PathSolver()
 
     def trace(self, positions_m: np.ndarray, yaws_rad: np.ndarray, solver: Solver) -> Links:
         """The links to `positions_m` (n, 3), strongest path first. Some may have no path."""
         for name in list(self.scene.receivers):
             self.scene.remove(name)
-        for index, position in enumerate(positions_m):
+        for index, position in enumerate(positions_m - self._origin_m):
             self.scene.add(self._rt.Receiver(f"ms-{index}", position=position.tolist()))
         paths = self._solve(
             self.scene,
@@ -101,34 +104,59 @@ class RayTracer:
             cross_gains=cross_gains[found],
         ).without_doubles()
 
+    def triangles_of(self, item: Any) -> np.ndarray:
+        """The corners (T, 3, xyz) of one of the scene's objects."""
+        vertices = np.array(item.mi_mesh.vertex_positions_buffer()).reshape(-1, 3) + self._origin_m
+        return vertices[np.array(item.mi_mesh.faces_buffer()).reshape(-1, 3)]
+
+    @cached_property
+    def triangles_m(self) -> np.ndarray:
+        """The same of all of them."""
+        parts = map(self.triangles_of, self.scene.objects.values())
+        return np.concatenate([np.zeros((0, 3, 3)), *parts])
+
+    @cached_property
+    def bounds_m(self) -> np.ndarray:
+        """The scene's lowest and highest (x, y, z). An empty one is a point at the BS."""
+        corners = self.triangles_m.reshape(-1, 3) if len(self.triangles_m) else self._bs_m[None]
+        return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+    def standing_area(self, disc: Disc) -> tuple[Disc, np.ndarray]:
+        """The part of `disc` that users stand in, and the ground's levels there."""
+        (low, high), (x, y, _) = self.bounds_m, self._bs_m
+        require(
+            np.linalg.norm((np.clip(self._bs_m, low, high) - self._bs_m)[:2]) <= disc.radius_m,
+            f"The base station at x = {x:.0f}, y = {y:.0f} m is outside {self._name}, which spans "
+            f"x = {low[0]:.0f} to {high[0]:.0f} and y = {low[1]:.0f} to {high[1]:.0f} m. Give "
+            "bs_position in the scene's own coordinates.",
+        )
+        return ground.standing_area(disc, self.bounds_m, self.ground_m)
+
     def ground_m(self, points_m: np.ndarray) -> np.ndarray:
         """The height of the lowest surface at each of (n, 2) points; NaN where there is none."""
-        return self._first_hit_m(points_m, self.scene.mi_scene.bbox().min.z - 1, 1)
+        return self._first_hit_m(points_m, self.bounds_m[0, 2] - 1, 1)
 
     def roof_m(self, points_m: np.ndarray) -> np.ndarray:
         """The same of the highest."""
-        return self._first_hit_m(points_m, self.scene.mi_scene.bbox().max.z + 1, -1)
+        return self._first_hit_m(points_m, self.bounds_m[1, 2] + 1, -1)
 
     def _first_hit_m(self, points_m: np.ndarray, start_m: float, way: int) -> np.ndarray:
         import mitsuba as mi
 
-        starts = np.vstack([points_m.T, np.full(len(points_m), start_m)]).astype(np.float32)
-        rays = mi.Ray3f(mi.Point3f(starts), [0, 0, way])
-        distances = np.array(self.scene.mi_scene.ray_intersect(rays).t)
+        starts = np.column_stack([points_m, np.full(len(points_m), start_m)]) - self._origin_m
+        rays = mi.Ray3f(mi.Point3f(np.ascontiguousarray(starts.T, np.float32)), [0, 0, way])
+        distances = np.array(self.scene.mi_scene.ray_intersect(rays).t, float)
         return np.where(np.isfinite(distances), start_m + way * distances, np.nan)
 
     def outlines(self, height_m: float, centre_m: np.ndarray, radius_m: float) -> np.ndarray:
         """Where the walls in and around a disc cut a horizontal plane: segments (n, 2 ends, xy)."""
-        segments, reach_m = [np.zeros((0, 2, 2))], 1.15 * radius_m
-        for item in self.scene.objects.values():
-            starts = triangles_of(item)
-            ends = np.roll(starts, 1, axis=1)
-            crossing = (starts[..., 2] > height_m) != (ends[..., 2] > height_m)
-            starts, ends = starts[crossing], ends[crossing]  # two edges of each cut triangle
-            share = (height_m - starts[:, 2:]) / (ends[:, 2:] - starts[:, 2:])
-            segments.append((starts + share * (ends - starts))[:, :2].reshape(-1, 2, 2))
-        walls = np.concatenate(segments)
+        starts, reach_m = self.triangles_m, 1.15 * radius_m
+        ends = np.roll(starts, 1, axis=1)
+        crossing = (starts[..., 2] > height_m) != (ends[..., 2] > height_m)
+        starts, ends = starts[crossing], ends[crossing]  # two edges of each cut triangle
+        share = (height_m - starts[:, 2:]) / (ends[:, 2:] - starts[:, 2:])
+        walls = (starts + share * (ends - starts))[:, :2].reshape(-1, 2, 2)
         nearby = (walls.min(axis=1) < centre_m[:2] + reach_m) & (
             walls.max(axis=1) > centre_m[:2] - reach_m
         )
-        return walls[nearby.all(axis=1)].astype(np.float32)
+        return walls[nearby.all(axis=1)].astype(float if self._origin_m.any() else np.float32)

@@ -8,10 +8,12 @@ from types import ModuleType
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
 import yaml
 
 from mompnet_cli.errors import InputError, require
 from mompnet_cli.resources import SCENES
+from mompnet_cli.sources.scene_xml import SceneXml
 
 _VARIANTS = ("cuda_ad_mono_polarized", "llvm_ad_mono_polarized")
 # Sionna compares a single-precision carrier with the ends of each material's range.
@@ -78,24 +80,25 @@ def scene_file(scene: str) -> Path:
 
 
 def scene_files(xml: Path) -> list[Path]:
-    """A scene's XML file and the meshes that it names."""
-    names = re.findall(r'value="([^"]+\.(?:ply|obj|serialized))"', xml.read_text(errors="replace"))
-    return [xml, *(file for name in names if (file := xml.parent / name).is_file())]
+    """A scene's XML files and the meshes that they name."""
+    return SceneXml.read(xml).files
 
 
-def load_scene(file: Path, carrier_hz: float) -> Any:
-    """Sionna's `Scene`, with its materials at `carrier_hz`."""
-    rt = load_sionna()
+def load_scene(file: Path, carrier_hz: float, origin_m: np.ndarray) -> Any:
+    """Sionna's `Scene`, with its materials at `carrier_hz` and its zero moved to `origin_m`."""
+    text = SceneXml.read(file).text(origin_m)
+    load_sionna()
     module: Any = import_module("sionna.rt.scene")
     default = module.DEFAULT_FREQUENCY
     try:
         # A scene is born at this frequency, and fails there if one material does not hold.
-        module.DEFAULT_FREQUENCY = _within_ranges(carrier_hz, _itu_materials(file), file)
-        return rt.load_scene(str(file))
+        module.DEFAULT_FREQUENCY = _within_ranges(carrier_hz, _itu_materials(text), file)
+        return module.load_scene_from_string(text)
     except InputError:
         raise
     except Exception as error:  # Sionna and Mitsuba report a bad scene with errors of every kind.
-        cause = re.sub(r"\s+", " ", str(error))[:300].rstrip(". ")
+        last = str(error).rpartition("Error: ")[2]  # Mitsuba may quote a whole Python traceback.
+        cause = re.sub(r"\s+", " ", last)[:300].rstrip(". ")
         raise InputError(
             f"Sionna cannot load {file.name}: {cause}. It needs a Mitsuba XML scene of triangle "
             "meshes with radio materials."
@@ -104,14 +107,8 @@ def load_scene(file: Path, carrier_hz: float) -> Any:
         module.DEFAULT_FREQUENCY = default
 
 
-def _itu_materials(file: Path) -> set[str]:
-    """The ITU materials that the scene's shapes are made of."""
-    text = file.read_text("utf-8")
-    root = ElementTree.fromstring(text)
-    require(
-        all("id" in bsdf.attrib for bsdf in root.findall("bsdf") + root.findall(".//shape/bsdf")),
-        f'{file.name} has a <bsdf> without an id. Give each its own, as in id="wall".',
-    )
+def _itu_materials(text: str) -> set[str]:
+    """The ITU materials that a scene's shapes are made of."""
     root = ElementTree.fromstring(import_module("sionna.rt.scene_utils").process_xml(text))
     used = {item.get("id") for item in root.findall(".//shape/ref") + root.findall(".//shape/bsdf")}
     return {

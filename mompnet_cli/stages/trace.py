@@ -9,8 +9,9 @@ import numpy as np
 from mompnet_cli import console, limits
 from mompnet_cli.config.schema import Config
 from mompnet_cli.errors import require
+from mompnet_cli.physics.ground import Y_UP, has_floor, is_plain_z, seems_y_up
 from mompnet_cli.physics.links import PLACE_KEYS, Place, Site
-from mompnet_cli.physics.sampling import Disc, Survey, has_floor, is_level
+from mompnet_cli.physics.sampling import Disc, Survey
 from mompnet_cli.physics.system import DEFAULT_CARRIER_HZ
 from mompnet_cli.resources import SHIPPED_TRACE
 from mompnet_cli.sources import raytracer, scenes
@@ -129,26 +130,32 @@ def _if_unreached(tracer: raytracer.RayTracer, bs: np.ndarray) -> str:
     (roof,) = tracer.roof_m(bs[None, :2])
     if roof > bs[2]:
         return (
-            f"It is under a roof at z = {roof:.1f} m. Raise it, as with "
-            f"bs_position=[{bs[0]:g},{bs[1]:g},{roof + 15:.0f}]."
+            f"It is under a roof at z = {roof:.1f} m. If it should stand outdoors, raise it, as "
+            f"with bs_position=[{bs[0]:.10g},{bs[1]:.10g},{roof + 15:.0f}]. If it belongs indoors, "
+            "lower scene.radius_m to the size of its room."
         )
     return "Check bs_position, user_height_m and scene.radius_m."
 
 
 def _on_the_ground(tracer: raytracer.RayTracer, disc: Disc, place: Place) -> tuple[Disc, Place]:
-    """Unless the ground is level and below them, users stand at their height above it."""
-    ground, bs = tracer.ground_m(disc.lattice()), place.site.position_m
+    """Unless the ground is level and at z = 0, users stand at their height above it."""
+    (disc, ground), bs = tracer.standing_area(disc), place.site.position_m
+    if seems_y_up(tracer.triangles_m):
+        console.notice(Y_UP)
+    (below,) = tracer.ground_m(bs[None, :2])
     require(
-        not ground[0] > bs[2] or not has_floor(ground),
-        f"The base station is at z = {bs[2]:g} m, and the ground there at {ground[0]:.1f} m. "
+        not below > bs[2] or not has_floor(ground),
+        f"The base station is at z = {bs[2]:g} m, and the ground there at {below:.1f} m. "
         "Raise it, as with "
-        f"bs_position=[{bs[0]:g},{bs[1]:g},{tracer.roof_m(bs[None, :2])[0] + 15:.0f}].",
+        f"bs_position=[{bs[0]:.10g},{bs[1]:.10g},{tracer.roof_m(bs[None, :2])[0] + 15:.0f}].",
     )
-    if is_level(ground, place.user_height_m):
+    if disc.bounds_m is not None:
+        console.say("The scene is smaller than scene.radius_m, so users keep to its floor.")
+    if is_plain_z(ground, place.user_height_m):
         return disc, place
     low, middle, high = np.nanpercentile(ground, [5, 50, 95])
     console.say(
-        f"The ground lies at z = {low:.1f} to {high:.1f} m, "
+        f"The ground lies at z = {' to '.join(dict.fromkeys([f'{low:z.1f}', f'{high:z.1f}']))} m, "
         f"so users stand {place.user_height_m:g} m above it."
     )
     spread = np.sqrt(np.nanmean((ground - middle) ** 2))

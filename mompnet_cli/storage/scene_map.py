@@ -18,6 +18,7 @@ _ARRAYS = {
     "amplitudes": ("1", "beam"),
     "outlines_m": ("m", "segment end xy"),
     "slopes": ("1", ""),
+    "seems_y_up": ("1", ""),
 }
 
 
@@ -28,4 +29,4 @@ def write_map(path: Path, scene: SceneMap, provenance: Provenance) -> None:
 
 def read_map(path: Path, plan: MapPlan) -> SceneMap:
     with hdf5.open_file(path, "map") as file, hdf5.parsing(path):
-        return SceneMap(plan, **{name: file[name][()] for name in _ARRAYS})
+        return SceneMap(plan, **{name: array[()] for name, array in file.items()})
