@@ -16,6 +16,7 @@ MAX_ATOMS = 256
 MAX_PATHS_PER_LINK = 1000
 MAX_EXACT_SEARCH = 2**26  # cells of the full three-dimensional search
 
+MAX_DIRECTIONS = 2**19  # in one array's dictionary
 SCENE_RADII_M = (0.01, 1e5)
 
 DEFAULT_MEMORY_MB = 1024
@@ -54,6 +55,29 @@ def check_memory(needed_bytes: float, what: str, fix: str) -> None:
         needed_bytes <= available,
         f"{what} needs {needed_bytes / 1e9:,.1f} GB of memory and {available / 1e9:,.1f} GB "
         f"is free. {fix}",
+    )
+
+
+def check_directions(count: float, antennas: int) -> None:
+    """Refuse a grid of `count` directions that is past the limit, or whose responses are."""
+    fix = (
+        "Lower recovery.oversampling, or bring the antennas closer: system.bs_spacing, "
+        "system.ms_spacing and their positions count wavelengths."
+    )
+    require(
+        count <= MAX_DIRECTIONS,
+        f"An array this wide has {count:,.0f} directions to search, and the limit is "
+        f"{MAX_DIRECTIONS:,}. {fix}",
+    )
+    check_memory(48 * count * antennas, f"Searching {count:,.0f} directions", fix)
+
+
+def check_matrices(devices: int, antennas: int) -> None:
+    """Refuse a coupling matrix for each of so many devices, with the copies that work on them."""
+    check_memory(
+        64 * devices * antennas**2,
+        f"The coupling of {devices:,} arrays of {antennas} antennas",
+        "Use fewer users at a time, or lower system.ms_antennas.",
     )
 
 

@@ -10,7 +10,7 @@ from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.refit import Array, Match, Refit
 from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.blocks import split_mixing
-from mompnet_cli.physics.layouts import slopes
+from mompnet_cli.physics.layouts import held_near, slopes
 from mompnet_cli.physics.system import BS, MS, Hardware
 from mompnet_cli.recovery.fit import Fit
 
@@ -35,6 +35,17 @@ def levelled(model: Model, learned: Collection[str]) -> Model:
     stretch = slopes(theirs, ours) if "bs_positions" in learned else np.eye(len(ramp))
     bs = bs.redirected(np.linalg.inv(stretch), -ramp * ("bs_gains" in learned))
     return replace(model, hardware=replace(model.hardware, bs=bs))
+
+
+def held_near_design(model: Model) -> Model:
+    """With no antenna beyond the reach of `layouts.held_near`."""
+    bs, ms = (
+        replace(array, positions=held_near(array.points, design).reshape(array.positions.shape))
+        for array, design in zip(
+            (model.hardware.bs, model.hardware.ms), model.system.designs, strict=False
+        )
+    )
+    return replace(model, hardware=replace(model.hardware, bs=bs, ms=ms))
 
 
 def settled(

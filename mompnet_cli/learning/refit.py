@@ -108,12 +108,15 @@ class Refit:
         roots = np.sqrt(weights)[:, None]
         features = roots * np.hstack([heard, 1j * heard, turned])
         normal = (columns.conj().T @ columns * (features.conj().T @ features)).real
-        descent = np.sum((roots * left).conj() @ columns * features, axis=0).real
 
         moves = array.with_slopes(signals)
         moves = np.ascontiguousarray(np.concatenate([1j * moves[:1], moves]).swapaxes(0, 1))
         bases = np.linalg.qr(moves.view(float).swapaxes(1, 2))[0].swapaxes(1, 2)
         probes = np.ascontiguousarray(bases).view(complex).conj()
+        # What a vector's own gain and direction can still take up must not push the array: the
+        # equations have no curvature along that, so the step would be out of all proportion.
+        left = left - np.einsum("nk,nka->na", np.matvec(probes, left).real, probes.conj())
+        descent = np.sum((roots * left).conj() @ columns * features, axis=0).real
         followed = (probes.reshape(-1, len(points)) @ columns).reshape(*probes.shape[:2], -1)
         followed = np.ascontiguousarray((followed * features[:, None]).real).reshape(
             -1, len(normal)
@@ -133,4 +136,5 @@ class Refit:
         mixing = mixing.copy()
         mixing[self.entries] += step[:count] + 1j * step[count : 2 * count]
         size = np.sqrt(np.mean(np.abs(mixing.diagonal()) ** 2))
-        return Array(mixing / size, points + step[2 * count :].reshape(points.shape))
+        moved = points + step[2 * count :].reshape(points.shape)
+        return Array(mixing / size, layouts.held_near(moved, self.design))

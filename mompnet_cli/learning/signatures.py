@@ -67,11 +67,13 @@ class Signatures:
         # Where aliases fit alike, the ends of the range belong in the widest gap. But gains that
         # are nearly in phase are likelier still.
         best = min(fits, key=lambda fit: fit.cost + np.log(fit.spans + 0.1).sum() / 2)
-        if _in_phase(plain) is not None and plain.cost < best.cost + 0.3 / np.sqrt(len(weights)):
+        if _in_phase(plain, design) is not None and plain.cost < best.cost + 0.3 / np.sqrt(
+            len(weights)
+        ):
             best = plain
         if best.spans.min() < _WHOLE_SPAN:  # Only a regular array responds sensibly elsewhere.
             best = self._improved(best.array, coupled, _POLISH, regular=True)
-        if (centre := _in_phase(best)) is None:
+        if (centre := _in_phase(best, design)) is None:
             centre = best.cosines.min(axis=0) + best.spans / 2
         array = best.array._replace(mixing=best.array.mixing * best.array.waves(centre))
         return array._replace(mixing=array.mixing * np.exp(-1j * np.angle(np.trace(array.mixing))))
@@ -109,11 +111,11 @@ class Signatures:
         return _Fit(array, float(cost), sure)
 
 
-def _in_phase(fit: _Fit) -> np.ndarray | None:
+def _in_phase(fit: _Fit, design: np.ndarray) -> np.ndarray | None:
     """The shift of all cosines that brings the gains into phase, if one does and leaves them
     real."""
     gains, points = fit.array.mixing.diagonal(), fit.array.points
-    shifts = layouts.direction_grid(points, 3, REACH)
+    shifts = layouts.direction_grid(design, 3, REACH)
     shift = shifts[np.abs(SINGLE.wave(shifts @ points.T) @ gains).argmax()]
     turned = gains * fit.array.waves(shift)
     shift = shift - layouts.slopes(points, np.angle(turned * turned.sum().conj())) / (2 * np.pi)

@@ -229,6 +229,7 @@ class Trainer:
             model = gauges.levelled(model, self.learned)
         if last_off_grid and self.origin.is_whole:
             model = self._settled(model)
+        model = gauges.held_near_design(model)
         if (step + 1) * _SNAPSHOTS // self.steps > step * _SNAPSHOTS // self.steps:
             model = replace(model, snapshots=model.snapshots | {step + 1: model.hardware})
         return model

@@ -5,6 +5,8 @@ An array that extends along C axes sees a direction as its C cosines with them.
 
 import numpy as np
 
+from mompnet_cli import limits
+
 _FLAT = 0.1  # wavelengths RMS: an array this thin along an axis sees nothing along it
 _NEIGHBOUR = 1.25  # times the usual distance to the nearest antenna
 
@@ -36,6 +38,15 @@ def extent_axes(layout: np.ndarray) -> np.ndarray:
 def slopes(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Of the plane that best fits `values` (N, ...) at `points` (N, C), as (C, ...)."""
     return np.linalg.pinv(points - points.mean(axis=0)) @ values
+
+
+def held_near(points: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """Learned `points` (..., N, C), kept from running away when the data does not hold them.
+
+    Each may stray by a wavelength, besides what a doubling of the whole array's scale explains.
+    """
+    slack = 1 + np.abs(design).max()
+    return np.clip(points, design - slack, design + slack)
 
 
 def distances(design: np.ndarray) -> np.ndarray:
@@ -75,12 +86,15 @@ def periods(design: np.ndarray) -> np.ndarray:
 def direction_grid(design: np.ndarray, oversampling: float, reach: float = 1.0) -> np.ndarray:
     """Cosines (A, C) up to `reach`, about `oversampling` for each beam along each axis."""
     beams = 2 * np.ptp(design, axis=0) + 1
+    counts = np.maximum(np.rint(reach * oversampling * beams), 2)
+    on_sphere = np.ceil(np.pi * (oversampling * beams.max()) ** 2)
+    limits.check_directions(on_sphere if len(beams) == 3 else counts.prod(), len(design))
     if len(beams) == 3:  # A Fibonacci lattice on the sphere.
-        steps = np.arange(np.ceil(np.pi * (oversampling * beams.max()) ** 2))
+        steps = np.arange(on_sphere)
         up = 1 - (2 * steps + 1) / len(steps)
         around = np.sqrt(1 - up**2) * np.exp(2.39996j * steps)
         return np.column_stack([around.real, up, around.imag])
-    sides = [np.linspace(-reach, reach, max(round(reach * oversampling * n), 2)) for n in beams]
+    sides = [np.linspace(-reach, reach, int(count)) for count in counts]
     points = np.stack(np.meshgrid(*sides, indexing="ij"), -1).reshape(-1, len(sides))
     half_cell = np.array([side[1] - side[0] for side in sides]) / 2
     inside = np.linalg.norm(np.maximum(np.abs(points) - half_cell, 0), axis=1) <= reach
