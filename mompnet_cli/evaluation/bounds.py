@@ -19,7 +19,7 @@ def genie(
     factors = path_responses(system, hardware, paths.coordinates, users)
     bs, ms, delay = (factor.conj() * paths.present[..., None] for factor in factors)
     gram = math.prod(factor @ factor.conj().swapaxes(1, 2) for factor in (bs, ms, delay))
-    observations = system.delayed(observations, system.manifolds(hardware.blocks), users, undo=True)
+    observations = system.behind_chains(observations, hardware, users, undo=True)
     matrices = observations.reshape(len(users), -1, system.shape[2])
     partial = (matrices @ delay.swapaxes(1, 2)).reshape(len(users), *system.shape[:2], -1)
     correlations = np.einsum("nbmk,nkb,nkm->nk", partial, bs, ms)

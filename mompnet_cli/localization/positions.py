@@ -33,6 +33,7 @@ CLOSE_M = 1.0  # Its confidence is the chance of being within this.
 _MIN_LINKS = 16  # to tell the level of a line of sight from
 _REFLECTION_DB = 4.5  # a path this far below that level is as likely reflected as direct
 _DOUBTED_CONFIDENCE = 0.2
+_MOST_LOBES = 500  # With more grating lobes than this, no sector is narrow enough to hold only one.
 _FRONT = 2  # The antennas' pattern picks a candidate that it hears this much better, in amplitude.
 _FADING_DB = 1.2  # how sharply: a direct path fades with an unresolved ground reflection
 
@@ -97,6 +98,14 @@ class Locations:
     def take(self, rows: np.ndarray) -> Self:
         return replace(self, **{n: v[rows] for n, v in vars(self).items() if v is not None})
 
+    def without(self, rows: np.ndarray, status: Status) -> Self:
+        """With no fix, for this reason, where `rows` (n,) is true."""
+        return replace(
+            self,
+            status=np.where(rows, status, self.status).astype(np.int8),
+            uncertainty_m=np.where(rows, np.nan, self.uncertainty_m),
+        )
+
     def reasons(self) -> dict[str, int]:
         """How many observations have no fix, for each reason."""
         counts = {text: int(np.sum(self.status == status)) for status, text in _REASONS.items()}
@@ -127,6 +136,8 @@ def locate(direct: DirectPaths, model: Model, site: Site, prior: Prior) -> Locat
     if periods.min() > 2 - 1e-6:
         return found
     lobes, most = [found], (2 / periods * (periods < 2 - 1e-6)).astype(int)
+    if np.prod(2 * most + 1) > _MOST_LOBES:
+        return found.without(found.status != Status.NO_PATH, Status.ALIASED)
     for turns in filter(any, itertools.product(*(range(-n, n + 1) for n in most))):
         cosines = direct.cosines + turns * periods
         lobe = _locate(replace(direct, cosines=cosines), model, site, prior)
@@ -141,12 +152,7 @@ def locate(direct: DirectPaths, model: Model, site: Site, prior: Prior) -> Locat
             if v is not None
         }
     )
-    aliased = fixes.sum(axis=0) > 1
-    return replace(
-        found,
-        status=np.where(aliased, Status.ALIASED, found.status).astype(np.int8),
-        uncertainty_m=np.where(aliased, np.nan, found.uncertainty_m),
-    )
+    return found.without(fixes.sum(axis=0) > 1, Status.ALIASED)
 
 
 def _locate(direct: DirectPaths, model: Model, site: Site, prior: Prior) -> Locations:

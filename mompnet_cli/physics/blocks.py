@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from mompnet_cli import limits
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.manifold import DOUBLE, Manifold, Namespace, Tensor
 
@@ -30,6 +31,8 @@ class Block:
 
     def nominal(self, devices: int, elements: int) -> np.ndarray:
         axes = {"device": 1, "entry": 3}.get(self.scope, 2)
+        if self.scope == "entry":
+            limits.check_matrices(devices, elements)
         return np.full((devices, elements, elements)[:axes], self.ideal)
 
 
@@ -45,6 +48,7 @@ def _amplify(manifold: Manifold, gains: Tensor, _: Namespace) -> Manifold:
 
 def _couple(manifold: Manifold, coupling: Tensor, _: Namespace) -> Manifold:
     """C has ones on its diagonal, and c between nearest neighbours."""
+    limits.check_matrices(coupling.shape[0], len(manifold.design))
     pairs = layouts.neighbours(manifold.design).astype(complex)
     return manifold.mixed(coupling[:, None, None] * pairs + np.eye(len(pairs), dtype=complex))
 

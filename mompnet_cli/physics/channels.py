@@ -85,7 +85,7 @@ def synthesize(
         antennas = bs[row, :count, :, None] * ms[row, :count, None, :]
         matrix = channels[row].reshape(-1, system.shape[2])
         np.matmul(antennas.reshape(count, len(matrix)).T, delay[row, :count], out=matrix)
-    return system.delayed(channels, system.manifolds(hardware.blocks), users, xp=NumPy(dtype))
+    return system.behind_chains(channels, hardware, users, xp=NumPy(dtype))
 
 
 def energy(tensors: np.ndarray) -> np.ndarray:

@@ -48,8 +48,8 @@ class Simulation:
 
     def _tails(self, rows: np.ndarray, paths: Multipath) -> np.ndarray:
         """Independent at each element, and then through the hardware."""
-        system, users = self.system, self.users[rows]
-        manifolds = system.manifolds(self.hardware.blocks)
+        system, (hardware, users) = self.system, self.hardware.of_users(self.users[rows])
+        manifolds = system.manifolds(hardware.blocks)
         bs, ms, pilots = manifolds
         decay = 1e-9 * self.tail.decay_ns * system.pilot_spacing_hz
         span = min(_DECAYS * decay, 1)

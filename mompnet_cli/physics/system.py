@@ -17,6 +17,7 @@ DEFAULT_CARRIER_HZ = 28e9
 AXES = ("bs", "ms", "subcarrier")
 BS, MS, DELAY = range(3)
 _NONE = partial(np.zeros, 0, int)
+_TYPICAL_USERS = 32
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,11 @@ class Hardware:
         bs, ms, pilots = values
         more = {n: pilots[n] for n in blocks.BLOCKS if n in pilots and n != "clock_offset"}
         return cls(Aperture.of(bs), Aperture.of(ms), float(pilots["clock_offset"][0]), more)
+
+    def of_users(self, users: np.ndarray) -> tuple["Hardware", np.ndarray]:
+        """With only the MSs of these `users`, and each one's index among those."""
+        devices, indices = np.unique(users % self.ms.devices, return_inverse=True)
+        return replace(self, ms=self.ms.take(devices)), indices
 
     def including(self, names: Sequence[str], subcarriers: int) -> "Hardware":
         """With each of the blocks named like `bs_gains`, at its ideal value if it is new."""
@@ -231,6 +237,23 @@ class System:
                 )
                 tensors = tensors * (turns[:, :, None] if axis == BS else turns[:, None])
         return tensors
+
+    def behind_chains(
+        self,
+        tensors: np.ndarray,
+        hardware: Hardware,
+        users: np.ndarray,
+        undo: bool = False,
+        xp: Namespace = DOUBLE,
+    ) -> np.ndarray:
+        """As `delayed`, for the chains of `hardware`."""
+        own, indices = hardware.of_users(users)
+        return self.delayed(tensors, self.manifolds(own.blocks), indices, undo, xp)
+
+    def typical_manifolds(self, hardware: Hardware) -> list[Manifold]:
+        """Of what is observed, with the first few users' MSs standing for all."""
+        few = hardware.of_users(np.arange(_TYPICAL_USERS))[0]
+        return self.manifolds(few.blocks, observed_only=True)
 
     def pilots(self, clock_offset_ppm: float = 0.0, observed_only: bool = False) -> Aperture:
         """The subcarriers as an aperture."""

@@ -87,13 +87,15 @@ class Estimator:
 
     @cached_property
     def _filter(self) -> DelayFilter:
-        return DelayFilter(self.system, self.manifolds[DELAY])
+        return DelayFilter(
+            self.system, blocks.manifold(self.system.designs[DELAY], self.hardware.blocks[DELAY])
+        )
 
     def aligned(self, tensors: np.ndarray, users: np.ndarray, undo: bool = True) -> np.ndarray:
         """Without the chains' delays, every path is a product of one factor for each axis."""
         if not any("delays" in values for values in self.hardware.blocks):
             return tensors
-        return self.system.delayed(tensors, self.manifolds, users, undo, SINGLE)
+        return self.system.behind_chains(tensors, self.hardware, users, undo, SINGLE)
 
     @cached_property
     def _factors(self) -> Callable[[int], tuple[tuple[Dictionary, ...], tuple[Elements, ...]]]:
@@ -114,7 +116,7 @@ class Estimator:
     @cached_property
     def threshold(self) -> float:
         """The energy, in noise variances, that noise passes at the rate of false alarms."""
-        manifolds = self.system.manifolds(self.hardware.blocks, observed_only=True)
+        manifolds = self.system.typical_manifolds(self.hardware)
         extents = [
             bandwidth * (1 if axis == DELAY else 2 * self.recovery.reach)
             for axis, manifold in enumerate(manifolds)

@@ -26,6 +26,9 @@ _SAMPLES = (40, 100, 240)  # the observations of each round of comparing
 _BLOCK = 2000  # observations that are searched for look-alikes together
 _UNKNOWN_HEIGHT_M = 0.5
 _RAMPS = np.linspace(-1, 1, 161)
+_VAGUE_M = (
+    2.0  # With lengths less certain, every ramp fits some cell, and trying them takes minutes.
+)
 # From a mirror position, a path off a wall that the map lacks can pass for one that it has. No
 # score shows that, so confidence is lowered by this times the squared share of unknown paths.
 _MISLEADING = 0.5
@@ -52,7 +55,8 @@ class Locator:
         locator = cls(scene, Beams.of(scene, model, prior), poses, trust, blind, Verdict())
         compiled.prepare(lambda: locator._fixes(seen.take(np.zeros(1, int))))
         rows = np.random.default_rng(0).permutation(np.flatnonzero(seen.counts))
-        if model.is_whole and model.anchoring is None and not model.system.sees_elevation:
+        has_any_ramp = model.is_whole and model.anchoring is None
+        if has_any_ramp and not model.system.sees_elevation and trust.length_std_m < _VAGUE_M:
             locator, blind = locator._with_any_ramp(seen.take(rows[: _SAMPLES[-1]]))
         for size in _SAMPLES if len(rows) >= FEWEST_LINKS else ():
             locator = locator._learned(seen.take(rows[:size]), blind, prior.use_power)

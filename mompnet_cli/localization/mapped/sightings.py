@@ -84,7 +84,7 @@ class Sightings(NamedTuple):
 
 def bandwidths(model: Model) -> np.ndarray:
     """How fast the response turns with each of a path's coordinates."""
-    manifolds = model.system.manifolds(model.hardware.blocks, observed_only=True)
+    manifolds = model.system.typical_manifolds(model.hardware)
     each = [manifolds[axis].bandwidths().mean(axis=0) for axis in (BS, MS, DELAY)]
     return np.maximum(np.concatenate(each), 1e-3)
 

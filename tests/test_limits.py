@@ -1,0 +1,65 @@
+"""No size that is given or learned reaches an allocation unchecked."""
+
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import COURTYARD_TRACE, SYSTEM, mompnet, plant, refusal
+
+from mompnet_cli import InputError, Recovery, Training, estimate, machine
+from mompnet_cli.learning.model import Model
+from mompnet_cli.learning.trainer import Trainer
+from mompnet_cli.physics.layouts import panel
+from mompnet_cli.physics.system import System, centred
+from mompnet_cli.recovery.estimator import Estimator
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def peak_mb(action):
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_wide_array_is_refused_before_its_grid_is_built(tmp_path, capsys):
+    wide = "system.bs_antennas=64", "system.bs_circle=true", "system.bs_spacing=100"
+    mompnet("generate", tmp_path, f"source={COURTYARD_TRACE}", *wide)
+    message = refusal(capsys, "estimate", tmp_path, "model=nominal")
+    assert "directions to search" in message and "system.bs_spacing" in message
+
+
+def test_estimating_holds_no_coupling_matrix_for_users_outside_the_batch():
+    system, users = System(2, 64, centred(4, 3e6)), 2000  # All their matrices take 131 MB.
+    hardware = system.nominal(users, ["ms_delays"])
+    y = plant(4, system=system).data.values
+    estimator = Estimator(system, hardware, Recovery("offgrid", max_atoms=2, diffuse=True))
+    assert peak_mb(lambda: estimator(y, np.full(4, 1e-12), np.array([0, 7, 7, 1999]))) < 40
+
+
+def test_matrices_for_all_users_are_refused_if_they_do_not_fit(monkeypatch):
+    monkeypatch.setattr(machine, "free_memory", lambda: 10**9)
+    with pytest.raises(InputError, match=r"20,000 arrays of 128 antennas.*system\.ms_antennas"):
+        System(2, 128, centred(4, 3e6)).nominal(20_000, ["ms_crosstalk"])
+
+
+def test_learned_positions_stay_near_their_design():
+    data = plant(20).data
+    origin = Model.nominal(SYSTEM, data.labels, Recovery(max_atoms=2))
+    wild = Training(optimizer="adam", learning_rate=50, epochs=3)
+    positions = Trainer(data, np.arange(20), origin, wild).train().hardware.bs.positions
+    assert 1 < np.abs(positions - origin.hardware.bs.positions).max() <= 2.75
+
+
+def test_a_panel_with_countless_grating_lobes_gives_no_position():
+    system = replace(SYSTEM, bs_antennas=4, bs_layout=panel(4, 2, 19))
+    found = estimate(
+        plant(4, system=system).data.values,
+        bs_antenna_positions=system.bs_layout,
+        estimator=Recovery(oversampling=2, max_atoms=2),
+    )
+    assert np.isnan(found.positions).all() and found.paths.counts.all()
