@@ -29,15 +29,18 @@ from mompnet_cli.localization.positions import Locations, Prior
 from mompnet_cli.physics.channels import PathTable
 from mompnet_cli.physics.correction import Correction
 from mompnet_cli.physics.elements import PATTERNS
-from mompnet_cli.physics.links import Place, Site
+from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.observations import Anchors
 from mompnet_cli.physics.scene_map import SceneMap
 from mompnet_cli.pipeline import Pipeline
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.recovery.settings import Recovery
 from mompnet_cli.sources.anchor_table import checked_anchors
+from mompnet_cli.sources.antennas import Panel
 from mompnet_cli.sources.arrays import Array
-from mompnet_cli.sources.measurements import ESTIMATE, Assumptions, understand
+from mompnet_cli.sources.measurements import Assumptions, understand
+from mompnet_cli.sources.noise_levels import ESTIMATE
+from mompnet_cli.verdict.goodness import GoodnessOfFit
 
 Calibration = Model
 
@@ -55,6 +58,7 @@ class Estimates:
     # (n, path, 2) azimuth and zenith in the array's frame, at an end that is no line
     bs_angles_rad: np.ndarray | None = None
     ms_angles_rad: np.ndarray | None = None
+    fit: GoodnessOfFit | None = None  # how well each observation fits the model
 
     @property
     def position(self) -> np.ndarray:
@@ -91,6 +95,7 @@ def calibrate(
     bs_pattern: str | None = None,
     bs_downtilt_deg: float | None = None,
     scene: str | Path | None = None,
+    pilots: str | slice | None = None,
 ) -> Calibration:
     """Learn the hardware from noisy observations alone.
 
@@ -99,8 +104,8 @@ def calibrate(
     "full", and `estimator` is "paper", "offgrid" or a `Recovery`. `start` is an earlier
     calibration to continue from.
     `anchors` are rows of (observation, x, y, z), in the frame of `bs_position`, which by default
-    is the origin; or "map", to use the `scene` in their place. `conjugate` and `fft_order` are as
-    the keys of `mompnet import`.
+    is the origin; or "map", to use the `scene` in their place. `conjugate`, `fft_order` and
+    `pilots` are as the keys of `mompnet import`.
     """
     pipeline, model, notices = _prepare(locals(), start)
     surveyed: Anchors | SceneMap | None = None
@@ -108,8 +113,7 @@ def calibrate(
         surveyed = pipeline.scene_map
     elif anchors is not None:
         surveyed = checked_anchors(Array.of(anchors).read(), len(pipeline.data), "anchors")
-    trainer = pipeline.trainer(model, training or Training())
-    model = pipeline.finish(trainer, trainer.train(), surveyed)
+    model = pipeline.calibrate(model, training or Training(), surveyed)[0]
     _warn([*notices, *model.doubts])
     return model
 
@@ -136,6 +140,7 @@ def estimate(
     bs_pattern: str | None = None,
     bs_downtilt_deg: float | None = None,
     scene: str | Path | None = None,
+    pilots: str | slice | None = None,
 ) -> Estimates:
     """Clean channels, paths and positions, with `calibration` or with nominal hardware.
 
@@ -157,7 +162,7 @@ def estimate(
         channels[start : start + len(batch)] = batch
         fits.append(fit)
 
-    locations, doubts, _ = pipeline.estimate(model.for_other_data(), keep)
+    (locations, doubts, _), goodness = pipeline.estimate(model.for_other_data(), keep)
     fit = Fit.concatenate(fits)
     angles = fit.angles_rad(data.system)
     _warn([*notices, *doubts])
@@ -170,6 +175,7 @@ def estimate(
         fit.diffuse_shares,
         angles.get("bs"),
         angles.get("ms"),
+        goodness,
     )
 
 
@@ -179,16 +185,17 @@ def correct(
     *,
     user: ArrayLike | None = None,
     axes: Sequence[str] | None = None,
+    noise_variance: ArrayLike | None = None,
 ) -> np.ndarray:
     """The observations (n, bs, ms, subcarrier) without gains, coupling, delays and the filter.
 
-    The antennas stay where they are, so steer with `calibration.hardware.bs.positions`.
+    The antennas stay where they are, so steer with `calibration.hardware.bs.positions`. Like
+    `estimate`, this warns if the observations do not fit the calibration.
     """
-    pipeline, model, notices = _prepare(
-        defaultdict(lambda: None, locals(), noise_variance=0), calibration
-    )
+    pipeline, model, notices = _prepare(defaultdict(lambda: None, locals()), calibration)
     data = pipeline.data
-    _warn(notices + model.unseen_doubts(data.labels))
+    doubts = pipeline.check_channels(model.for_other_data()).doubts
+    _warn(notices + model.unseen_doubts(data.labels) + doubts)
     correction = Correction.of(data.system, model.for_users(data.labels).hardware)
     parts = data.map(
         lambda y, _, users: correction(y, users), np.arange(len(data)), pipeline.memory_mb
@@ -239,27 +246,30 @@ def _prepare(given: dict[str, Any], known: Model | None) -> tuple[Pipeline, Mode
     require(pattern in PATTERNS, f"bs_pattern must be {' or '.join(PATTERNS)}, not {pattern}.")
     assumed = Assumptions(
         axes=given["axes"],
+        ends_are_known=known is not None,
         carrier_hz=carrier_hz,
         usual_carrier_hz=known.system.carrier_hz if known else None,
-        bs_spacing=spacing[0],
-        ms_spacing=spacing[1],
+        bs=Panel(spacing[0]),
+        ms=Panel(spacing[1]),
+        pilots=told.get("pilots"),
         bs_pattern=pattern,
         conjugate=told.get("conjugate", False),
         fft_order=fft_order,
     )
-    data = understand(
+    found = understand(
         {name: Array.of(value) for name, value in fields.items() if value is not None},
         assumed,
         logging.getLogger("mompnet").info,
         lambda message: notices.append(Doubt("import", message)),
-    ).data
+    )
+    data = found.data
 
     model = known or Model.nominal(data.system, data.labels, Recovery())
     model.check_fits(data.system)
     model = model.as_kind(given["hardware"])
     recovery = model.recovery.overridden(given["estimator"])
     return (
-        Pipeline(data, Place(Site(np.zeros(3))), told),
+        Pipeline(data, Place.of_measurements(), told, data_doubts=found.doubts),
         replace(model, recovery=recovery),
         notices,
     )
@@ -272,6 +282,11 @@ def _told(given: dict[str, Any]) -> dict[str, Any]:
         for key in ("bs_yaw_deg", "bs_downtilt_deg", "conjugate", "fft_order")
         if given[key] is not None
     }
+    if isinstance(pilots := given["pilots"], slice):  # A calibration holds only plain values.
+        pilots = ":".join(
+            "" if n is None else str(n) for n in (pilots.start, pilots.stop, pilots.step)
+        )
+    told |= {} if pilots is None else {"pilots": pilots}
     if given["bs_position"] is not None:
         position = Array.of(given["bs_position"])
         require(
@@ -295,7 +310,7 @@ def _told(given: dict[str, Any]) -> dict[str, Any]:
             told["scene.radius_m"] = prior.radius_m
         told |= {
             "user_height_m": prior.height_m,
-            "height_spread_m": prior.height_spread_m,
+            "localization.height_spread_m": prior.height_spread_m,
             "localization.sector_deg": prior.sector_deg,
             "localization.use_power": prior.use_power,
         }

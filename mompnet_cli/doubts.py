@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+NOT_WHITE = "whiteness"  # the check that other checks of the noise give way to
+
 
 class Effect(IntEnum):
     """What a doubt does to positions."""

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mompnet_cli import limits
-from mompnet_cli.doubts import Doubt, Effect
+from mompnet_cli.doubts import NOT_WHITE, Doubt, Effect
+from mompnet_cli.errors import require
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.localization.anchors import apply_anchors
@@ -22,13 +23,37 @@ from mompnet_cli.physics.scene_map import SceneMap
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.surroundings import Surroundings
 from mompnet_cli.verdict import examine
+from mompnet_cli.verdict.attempts import train_until_sound
+from mompnet_cli.verdict.goodness import (
+    GoodnessOfFit,
+    Judgement,
+    Misfits,
+    judge,
+    measure,
+    quick,
+    too_strong,
+)
+from mompnet_cli.verdict.sample import Sample, evenly_spaced
+from mompnet_cli.wording import some
 
 if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
 
 _FEWEST_TO_SPARE, _MOST_CHECK_ROWS = 20, 100
-_SETTLED_BY_A_MAP = ("timing", "conjugate", "grating_lobes")  # if the observations bear it out
-_LASTING_CHECKS = ("directions", "anchors")  # Their doubts hold wherever the model is used.
+_FEWEST_TO_TRAIN = 8
+# Checks whose doubts end if the observations bear a map out, or if anchors agree with them.
+_SETTLED_BY_A_MAP = ("timing", "conjugate", "grating_lobes", "layout", "ends")
+_SETTLED_BY_ANCHORS = ("ends",)
+# Checks whose doubts hold wherever the model, or the data set, is used.
+_OF_A_MODEL, _OF_A_DATA_SET = ("directions", "anchors", "ends"), (NOT_WHITE, "incomplete", "ends")
+_NOT_OF_CHANNELS = ("timing", "grating_lobes", "layout", "anchors", "ends")
+
+
+class Checked(NamedTuple):
+    """What the checks make of some rows of a data set."""
+
+    goodness: GoodnessOfFit
+    doubts: list[Doubt]
 
 
 class Located(NamedTuple):
@@ -42,20 +67,32 @@ class Pipeline(Surroundings):
     test_rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     memory_mb: int = limits.DEFAULT_MEMORY_MB
 
-    def trainer(self, start: Model, training: Training) -> "Trainer":
-        """With no test set, a few observations are kept from training, to check it on."""
-        from mompnet_cli.learning.trainer import Trainer  # It alone loads TensorFlow.
+    data_doubts: Sequence[Doubt] = ()  # from when the data was read
 
-        count = len(self.data)
-        share = min(training.check_fraction, _MOST_CHECK_ROWS / count)
-        spare = not len(self.test_rows) and count >= _FEWEST_TO_SPARE
-        checks = np.flatnonzero(hold_out(self.data.users, share if spare else 0))
-        rows = np.setdiff1d(np.arange(count), np.union1d(self.test_rows, checks))
-        return Trainer(self.data, rows, replace(start, check_rows=checks), training, self.memory_mb)
+    def calibrate(
+        self,
+        start: Model,
+        training: Training,
+        anchors: Anchors | SceneMap | None,
+        train: Callable[["Trainer", int], Model] = lambda trainer, _: trainer.train(),
+    ) -> tuple[Model, "Trainer"]:
+        """The trained model with its anchors applied, what it was told, and its doubts.
 
-    def finish(self, trainer: "Trainer", model: Model, anchors: Anchors | SceneMap | None) -> Model:
-        """The trained `model` with its anchors applied, what it was told, and its doubts."""
-        known, doubts = self, trainer.doubts()
+        `train` runs each attempt, whose number it is given too.
+        """
+        trainer, model = train_until_sound(self._trainer(start, training), train, self.say)
+        known, doubts, rows = self, trainer.doubts(), np.arange(len(self.data))
+        misfits = measure(
+            quick(model), self.data, sample := evenly_spaced(rows, self.data), self.memory_mb
+        )
+        judgement = judge(misfits, model, self.data, sample)
+        if judgement.singles_out and len(sample) < len(rows):
+            judgement = judge(
+                measure(quick(model), self.data, rows, self.memory_mb), model, self.data, rows
+            )
+        if isinstance(anchors, Anchors):
+            anchors, complaints = _sound_anchors(anchors, judgement)
+            doubts += complaints
         if anchors is not None:
             model, complaints = self._anchored(model, anchors)
             doubts += complaints
@@ -64,69 +101,139 @@ class Pipeline(Surroundings):
             if isinstance(anchors, Anchors) and "user_height_m" in frame.keys() - self.told.keys():
                 frame["user_height_m"] = float(np.median(anchors.positions_m[:, 2]))
             known = replace(self, told=frame | dict(self.told))
-        doubts += known.examine(model, self.unseen_rows(model), just_trained=True)
-        return replace(model, told=dict(known.told), doubts=tuple(doubts))
+        doubts += known._examine(model, judgement, just_trained=True)
+        return replace(model, told=dict(known.told), doubts=tuple(doubts)), trainer
+
+    def _trainer(self, start: Model, training: Training) -> "Trainer":
+        """With no test set, a few observations are kept from training, to check it on."""
+        from mompnet_cli.learning.trainer import Trainer  # It alone loads TensorFlow.
+
+        count = len(self.data)
+        share = min(training.check_fraction, _MOST_CHECK_ROWS / count)
+        spare = not len(self.test_rows) and count >= _FEWEST_TO_SPARE
+        checks = np.flatnonzero(hold_out(self.data.users, share if spare else 0))
+        rows = np.setdiff1d(np.arange(count), np.union1d(self.test_rows, checks))
+        if len(complete := np.setdiff1d(rows, self.data.incomplete_rows)) < len(rows):
+            require(
+                len(complete) >= _FEWEST_TO_TRAIN,
+                f"Only {len(complete)} training observations have every antenna and subcarrier. "
+                "Set those that are often lost to NaN throughout, and import the data again.",
+            )
+        origin = replace(start, check_rows=checks)
+        return Trainer(self.data, complete, origin, training, self.memory_mb)
 
     def _anchored(self, model: Model, anchors: Anchors | SceneMap) -> tuple[Model, list[Doubt]]:
         if isinstance(anchors, Anchors):
             return apply_anchors(model, self.data, anchors, self.place.site, self.memory_mb)
         from mompnet_cli.localization.mapped.locator import apply_map  # SciPy's parts load slowly.
 
-        return apply_map(model, self.data, anchors, self.prior, self.memory_mb)
+        return apply_map(model, self.data, anchors, self.prior_on_map, self.memory_mb)
 
     def unseen_rows(self, model: Model) -> np.ndarray:
         return self.test_rows if len(self.test_rows) else model.check_rows
 
-    def examine(self, model: Model, unseen: np.ndarray, just_trained: bool = False) -> list[Doubt]:
-        own = replace(model.for_users(self.data.labels), system=self.data.system)
-        lasting = [d for d in model.doubts if d.check in _LASTING_CHECKS and d.effect]
-        return lasting + examine(
-            own, self.data, unseen, self.place.site, self.prior, self.memory_mb, just_trained
+    def check(self, model: Model, rows: np.ndarray, misfits: Misfits | None = None) -> Checked:
+        """Each of `rows`, and the whole data set. Their `misfits` are measured unless given."""
+        misfits = misfits or measure(model, self.data, rows, self.memory_mb)
+        judgement = judge(misfits, model, self.data, rows)
+        return Checked(judgement.goodness, self._examine(model, judgement))
+
+    def check_channels(self, model: Model) -> Checked:
+        """The same of every row, for someone who wants no positions."""
+        rows = np.arange(len(self.data))
+        goodness, doubts = self.check(
+            model, rows, measure(quick(model), self.data, rows, self.memory_mb)
+        )
+        kept = (d._replace(effect=Effect.NONE) for d in doubts if d.check not in _NOT_OF_CHANNELS)
+        return Checked(goodness, list(kept))
+
+    def _examine(
+        self, model: Model, judgement: Judgement, just_trained: bool = False
+    ) -> list[Doubt]:
+        """The observations that were singled out have no say on the others."""
+        data, settled = self.data, _SETTLED_BY_ANCHORS if model.anchoring else ()
+        earlier = [d for d in model.doubts if d.check in _OF_A_MODEL and d.effect]
+        earlier += [d for d in self.data_doubts if d.check in _OF_A_DATA_SET]
+        odd = judgement.odd_rows if judgement.singles_out else data.incomplete_rows
+        among = np.setdiff1d(np.arange(len(data)), odd)
+        own = replace(model.for_users(data.labels), system=data.system)
+        sample = Sample(own, data, self.memory_mb, among if len(among) else None)
+        is_white = all(doubt.check != NOT_WHITE for doubt in self.data_doubts)
+        found = examine(
+            sample, self.unseen_rows(model), self.place.site, self.prior, just_trained, is_white
+        )
+        return (
+            [d for d in dict.fromkeys(earlier) if d.check not in settled] + judgement.doubts + found
         )
 
     def locate(
         self,
         model: Model,
         rows: np.ndarray,
-        doubts: Sequence[Doubt] = (),
+        checked: Checked | None = None,
         paths: DirectPaths | Sightings | None = None,
     ) -> Located:
-        """What `doubts` leave of the positions. The `paths` of the rows are found unless given."""
-        model, site = replace(model, system=self.data.system), self.place.site
+        """What the checks leave of the positions. The rows' `paths` are found unless given."""
+        model = replace(model.for_users(self.data.labels), system=self.data.system)
+        sound = checked.goodness.is_sound if checked else np.ones(len(rows), bool)
+        doubts, site = list(checked.doubts if checked else ()), self.place.site
         if not self.uses_map:
             if not isinstance(paths, DirectPaths):
                 paths = survey(model, self.data, rows, self.memory_mb)[1]
-            return Located(locate(paths, model, site, self.prior).doubted(doubts), list(doubts))
+            found = locate(replace(paths, found=paths.found & sound), model, site, self.prior)
+            if not any(doubt.effect for doubt in doubts):  # Otherwise the ranges may be wrong.
+                doubts += too_strong(found, rows)
+            return Located(found.only(sound).doubted(doubts), doubts)
         if not isinstance(paths, Sightings):
             paths = sight(model, self.data, rows, self.memory_mb)
         from mompnet_cli.localization.mapped.locator import Locator  # SciPy's parts load slowly.
 
-        locator = Locator.compared(self.scene_map, paths, model, self.prior)
+        paths = paths._replace(
+            counts=paths.counts * sound, is_distinct=paths.is_distinct & sound[:, None]
+        )
+        locator = Locator.compared(self.scene_map, paths, model, self.prior_on_map)
         settled = _SETTLED_BY_A_MAP if locator.verdict.is_confirmed else ()
         doubts = [d for d in doubts if d.check not in settled] + locator.verdict.doubts(site)
         if self.scene_map.seems_y_up:  # Its mirror positions can fit, so no comparison need fail.
             doubts = [d for d in doubts if d.check != "map"] + [
                 Doubt("map", Y_UP, Effect.WITHHOLDS)
             ]
-        return Located(locator.locate(paths).doubted(doubts), doubts, locator.findings)
+        return Located(locator.locate(paths).only(sound).doubted(doubts), doubts, locator.findings)
 
     def estimate(
         self,
         model: Model,
         keep: Callable[[int, np.ndarray, Fit], None],
         track: Callable[[Iterable, int], Iterable] = lambda batches, _: batches,
-    ) -> Located:
+    ) -> tuple[Located, GoodnessOfFit]:
         """Hand `keep` the first row, the channels and the paths of each batch, in order."""
-        data, infer, start, parts = self.data, Inference.of(model, self.data), 0, []
+        data, infer, start = self.data, Inference.of(model, self.data), 0
         scene = self.scene_map if self.uses_map else None  # It may fail, so it comes first.
         sighting = scene is not None and not model.recovery.method.on_grid
         rows, own = np.arange(len(data)), replace(model, system=data.system)
-        batches = split_rows(rows, data.batch_rows(self.memory_mb))
+        batches, parts, misfits = split_rows(rows, data.batch_rows(self.memory_mb)), [], []
+
+        def work(batch: tuple) -> tuple:
+            channels, fit, direct = infer(*batch)
+            assert fit is not None
+            paths = Sightings.of(fit, own) if sighting else direct
+            return channels, fit, paths, Misfits.of(infer.estimator, fit, *batch)
+
         # This thread does the reading too, so that no worker waits for HDF5 while it writes.
-        results = parallel_map(lambda batch: infer(*batch), map(data.read, batches))
-        for channels, fit, direct in track(results, len(batches)):
+        for channels, fit, paths, each in track(
+            parallel_map(work, map(data.read, batches)), len(batches)
+        ):
             keep(start, channels, fit)
             start += len(channels)
-            parts.append(Sightings.of(fit, own) if sighting else direct)
-        doubts = self.examine(model, self.unseen_rows(model))
-        return self.locate(model, rows, doubts, parts[0].concatenate(parts))
+            parts.append(paths)
+            misfits.append(each)
+        checked = self.check(model, rows, Misfits.concatenate(misfits))
+        return self.locate(model, rows, checked, parts[0].concatenate(parts)), checked.goodness
+
+
+def _sound_anchors(anchors: Anchors, judgement: Judgement) -> tuple[Anchors | None, list[Doubt]]:
+    """Without those among the observations that were singled out. If none is left, None."""
+    odd = np.isin(anchors.rows, judgement.odd_rows) & judgement.singles_out
+    message = f"Anchor {some(anchors.rows[odd])} left out: its observation does not fit the model."
+    kept = Anchors(anchors.rows[~odd], anchors.positions_m[~odd])
+    return None if odd.all() else kept, [Doubt("anchors", message)] * bool(odd.any())

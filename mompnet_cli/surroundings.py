@@ -2,11 +2,14 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from mompnet_cli.errors import require
+import numpy as np
+
+from mompnet_cli.errors import InputError, require
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.maps import MapSource
 from mompnet_cli.physics.links import Place
@@ -67,12 +70,32 @@ class Surroundings:
     def scene_map(self) -> SceneMap:
         return self.map_source.load(self.say)
 
+    @cached_property
+    def _ground_m(self) -> float:
+        """The level that the users' height counts from. For measurements, only a scene knows it."""
+        if self.scene and not self.origin.scene:
+            with suppress(InputError):  # Whoever needs the map itself is told why there is none.
+                heights = self.scene_map.centres_m[:, 2]
+                return round(float(np.median(heights)) - self.place.user_height_m, 3)
+        return self.place.ground_m
+
+    @property
+    def _told_spread_m(self) -> float | None:
+        # Models of release 0.2.0 hold the API's value under the second name.
+        return self.told.get("localization.height_spread_m", self.told.get("height_spread_m"))
+
     @property
     def prior(self) -> Prior:
         unknown = self.data.system.sees_elevation and self.told.get("user_height_m") is None
         return Prior(
-            None if unknown else self.place.ground_m + self.place.user_height_m,
+            None if unknown else self._ground_m + self.place.user_height_m,
             self.told.get("localization.sector_deg"),
             self.told.get("localization.use_power", True),
-            self.told.get("height_spread_m", self.place.height_spread_m),
+            self.place.height_spread_m if self._told_spread_m is None else self._told_spread_m,
         )
+
+    @property
+    def prior_on_map(self) -> Prior:
+        """The heights of a traced scene's users spread only with its ground, which the map has."""
+        is_exact = self.origin.scene and self.scene_map.slopes and self._told_spread_m is None
+        return replace(self.prior, height_spread_m=0.0) if is_exact else self.prior

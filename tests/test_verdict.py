@@ -51,12 +51,12 @@ def diffuse():
 
 
 UNFIT = {
-    "any phases": (field(phases=np.pi).y, "hardware=full"),
-    "other phases": (field(phases=np.pi, seed=1).y, "hardware=full"),
+    "any phases": (field(phases=np.pi).y, "may be shifted"),
+    "other phases": (field(phases=np.pi, seed=1).y, "may be shifted"),
     "a panel": (field(rows=2).y, "system.bs_rows"),
     "flips": (
         SCENE.y * 1j ** np.random.default_rng(0).integers(0, 4, (60, 8, 1, 1)),
-        "does not help",
+        "does not fit",
     ),
     "relative delays": (field(delay=lambda m, _: m - m[:, :1]).y, "zero delay"),
     "early timing": (field(delay=lambda m, _: m - m[:, :1] - 2).y, "zero delay"),
@@ -162,7 +162,7 @@ def test_withheld_antennas_tell_wrong_gains_where_withheld_subcarriers_cannot(tm
     assert wrong["withheld_db"] < right["withheld_db"] + 1
     assert wrong["withheld_antennas_db"] > right["withheld_antennas_db"] + 10
     assert scores[0]["withheld_antennas"] == {"observations": 6, "unseen": True}
-    assert "does not help" in notices(capsys)[-1]
+    assert "does not fit" in notices(capsys)[-1]
 
 
 def test_the_rows_of_the_check_are_never_trained_on():
@@ -171,7 +171,7 @@ def test_the_rows_of_the_check_are_never_trained_on():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         first = calibrate(SCENE.y, **settings)
-        spoiled[first.check_rows] *= np.arange(8)[:, None, None]
+        spoiled[first.check_rows] *= np.arange(1, 9)[:, None, None]
         second = calibrate(spoiled, **settings)
         whole = calibrate(
             spoiled, **settings | {"training": replace(Training(epochs=3), check_fraction=0)}

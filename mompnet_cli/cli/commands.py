@@ -35,9 +35,10 @@ _MODEL = f"model hardware estimator recovery localization scene {_PLACE}"
 _KEYS = {
     "trace": f"source scene trace carrier_hz {_PLACE}",
     "impair": "snr_db noise users test_fraction anchor_count system impairments",
-    "import_": "source scene axes field carrier_hz noise_variance conjugate fft_order "
+    "import_": "source scene axes field carrier_hz noise_variance pilots conjugate fft_order "
     f"test_fraction {_PLACE} system.pilot_spacing_hz system.bs_spacing system.ms_spacing "
-    "system.bs_rows system.ms_rows system.bs_pattern",
+    "system.bs_rows system.ms_rows system.bs_vertical_spacing system.ms_vertical_spacing "
+    "system.bs_order system.ms_order system.bs_pattern",
     "train": f"train anchors {_MODEL}",
     "estimate": _MODEL,
     "evaluate": f"evaluate {_MODEL}",

@@ -13,6 +13,7 @@ from mompnet_cli.learning.settings import HARDWARE_MODELS
 from mompnet_cli.physics.aperture import PAPER_BLOCKS
 from mompnet_cli.physics.blocks import BLOCKS
 from mompnet_cli.physics.elements import PATTERNS
+from mompnet_cli.physics.layouts import ORDERS
 from mompnet_cli.recovery.settings import Recovery
 
 _ARRAY_RANGES = {
@@ -43,6 +44,9 @@ _RANGES: dict[str, tuple[float, float]] = {
     "system.pilot_spacing_hz": (1, 1e11),
     "system.bs_spacing": (0.01, 100),
     "system.ms_spacing": (0.01, 100),
+    "system.bs_vertical_spacing": (0.01, 100),
+    "system.ms_vertical_spacing": (0.01, 100),
+    "localization.height_spread_m": (0, 1000),
     "impairments.clock_offset_ppm": (-1e4, 1e4),
     **{f"impairments.{end}.{k}": r for end in ("bs", "ms") for k, r in _ARRAY_RANGES.items()},
     "impairments.filter_edge_db": (0, 60),
@@ -68,6 +72,8 @@ _CHOICES = {
     "noise": ("shared", "per_observation"),
     "hardware": tuple(HARDWARE_MODELS),
     "system.bs_pattern": PATTERNS,
+    "system.bs_order": ORDERS,
+    "system.ms_order": ORDERS,
 }
 _LENGTHS = {"bs_position": 3, "scene.bs_position": 3, "localization.sector_deg": 2}
 

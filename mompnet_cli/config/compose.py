@@ -32,6 +32,7 @@ _VERBATIM = (
     "field",
     "scene.file",
     "axes",
+    "pilots",
     "gather.metric",
 )
 # Tables whose keys are the user's to choose.

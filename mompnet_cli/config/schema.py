@@ -10,6 +10,7 @@ from typing import Any
 from mompnet_cli import limits
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.physics.impairments import Impairments
+from mompnet_cli.physics.layouts import SIONNA_ORDER
 from mompnet_cli.physics.links import PLACE_KEYS
 from mompnet_cli.recovery.settings import Recovery
 
@@ -19,10 +20,12 @@ SITE_KEYS = (
     "localization.sector_deg",
     "localization.use_power",
     "localization.map",
+    "localization.height_spread_m",
     "scene.choice",
     "scene.radius_m",
     "scene.bs_position",
 )
+PANEL_KEYS = ("spacing", "rows", "vertical_spacing", "order")
 _NOT_A_KEY = {"omegaconf_ignore": True}
 
 
@@ -64,8 +67,16 @@ class SystemConfig:
     ms_spacing: float = 0.5
     bs_rows: int = 1  # of a panel in the y-z plane
     ms_rows: int = 1
+    bs_vertical_spacing: float | None = None  # between rows; default: as between columns
+    ms_vertical_spacing: float | None = None
+    bs_order: str = SIONNA_ORDER  # in which a panel's antennas are listed
+    ms_order: str = SIONNA_ORDER
     bs_circle: bool = False  # a level ring in place of the line
     bs_pattern: str = "iso"  # or `tr38901`
+
+    def panel(self, end: str) -> tuple[float, int, float | None, str]:
+        """The spacing, the rows, the vertical spacing and the order at `bs` or `ms`."""
+        return operator.attrgetter(*(f"{end}_{key}" for key in PANEL_KEYS))(self)
 
 
 @dataclass
@@ -87,6 +98,7 @@ class LocalizationConfig:
     sector_deg: list[float] | None = None
     use_power: bool = True
     map: bool = False  # locate with the scene
+    height_spread_m: float | None = None  # RMS error of the users' height. Default: the data set's
 
 
 @dataclass
@@ -130,6 +142,7 @@ class Config:
     axes: Any = None
     field: str | None = None
     noise_variance: Any = None  # import: a number or `estimate`; default: the file's, or estimated
+    pilots: str | None = None  # import: the subcarriers to keep, as a slice such as 0::2
     conjugate: bool = False
     fft_order: bool = False
     carrier_hz: float | None = None  # default: the source's, or 28 GHz

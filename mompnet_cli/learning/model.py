@@ -27,6 +27,8 @@ class Anchoring:
     # With crosstalk: the cosines' error along each of `bending_terms`, which `covariance` then has
     # rows for too.
     bend: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)))
+    # In place of `range_std_m` for the users who have anchors of their own, by label.
+    user_range_stds_m: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

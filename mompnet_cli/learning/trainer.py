@@ -12,6 +12,7 @@ from mompnet_cli.errors import require
 from mompnet_cli.learning import gauges
 from mompnet_cli.learning.blind import blind_start
 from mompnet_cli.learning.evidence import Backward
+from mompnet_cli.learning.mirroring import unmirrored
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.optimizers import Evidence
 from mompnet_cli.learning.settings import REACH, Training
@@ -41,6 +42,21 @@ class Trainer:
     origin: Model  # nominal, or an earlier model
     training: Training
     memory_mb: int = limits.DEFAULT_MEMORY_MB
+    blind: bool = False  # whether the paper's hardware starts as `hardware=full` does
+
+    @property
+    def starts_blind(self) -> bool:
+        return self.blind or self.origin.is_whole
+
+    @property
+    def can_start_blind(self) -> bool:
+        """That sets the BS's gains and positions, and would discard an earlier model's."""
+        return self.origin.is_nominal and {"bs_gains", "bs_positions"} <= set(self.learned)
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether `train.epochs` allows so few steps that a poor fit means nothing."""
+        return self.steps < replace(self.training, epochs=None).steps(1) / 3
 
     @cached_property
     def second_order(self) -> bool:
@@ -68,6 +84,8 @@ class Trainer:
         """The devices that start blind: all but those that have had a whole calibration."""
         hardware = self.origin.for_users(self.data.labels).hardware
         arrays = {BS: hardware.bs, MS: hardware.ms}
+        if not self.origin.is_whole:
+            return {BS: np.zeros(1, int), MS: np.zeros(0, int)}
         return {
             axis: np.flatnonzero((array.gains == 1).all(axis=1) | ("crosstalk" not in array.more))
             for axis, array in arrays.items()
@@ -108,7 +126,7 @@ class Trainer:
         model = self.origin.for_users(self.data.labels + absent)
         hardware = model.hardware.including(self.learned, self.data.system.shape[2])
         states = self._updater.states(model.optimizer, hardware.ms.devices)
-        if self.origin.is_whole:
+        if self.starts_blind:
             hardware = blind_start(self._loaded, self.rows, hardware, self._fresh, self.memory_mb)
         return replace(
             model,
@@ -229,6 +247,12 @@ class Trainer:
             model = gauges.levelled(model, self.learned)
         if last_off_grid and self.origin.is_whole:
             model = self._settled(model)
+        if (
+            step + 1 == self.steps // 2
+            and "ms_positions" in self.learned
+            and not self.origin.is_whole
+        ):
+            model = unmirrored(model, self._loaded, self.rows, self.memory_mb)
         model = gauges.held_near_design(model)
         if (step + 1) * _SNAPSHOTS // self.steps > step * _SNAPSHOTS // self.steps:
             model = replace(model, snapshots=model.snapshots | {step + 1: model.hardware})

@@ -8,7 +8,7 @@ import numpy as np
 
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.elements import amplitude_gain
-from mompnet_cli.physics.system import BS, DELAY, Hardware, System
+from mompnet_cli.physics.system import BS, DELAY, MS, Hardware, System
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.recovery.settings import Recovery
 
@@ -29,6 +29,9 @@ class DirectPaths:
     range_stds_m: np.ndarray
     amplitudes: np.ndarray
     shares: np.ndarray  # of the energy of all the observation's paths
+    precursors: np.ndarray  # the greatest amplitude times range of an earlier path, over its own
+    ms_cosines: np.ndarray  # (n, C)
+    users: np.ndarray
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
@@ -36,18 +39,20 @@ class DirectPaths:
 
 
 def direct_paths(
-    fit: Fit, system: System, hardware: Hardware, recovery: Recovery, timed: bool = True
+    fit: Fit,
+    users: np.ndarray,
+    system: System,
+    hardware: Hardware,
+    recovery: Recovery,
+    timed: bool = True,
 ) -> DirectPaths:
     """The paper's first atom or, off the grid, the earliest of the least attenuated paths.
 
     Unless delays are `timed` from the moment of sending, it is the strongest.
     """
     rows, on_grid = np.arange(len(fit.counts)), recovery.method.on_grid
-    cosines, delays = fit.coordinates[..., system.columns[BS]], fit.coordinates[..., -1]
-    periods = layouts.periods(system.designs[BS])
-    if recovery.reach > 1 and periods.min() > 2 - 1e-6:  # Past the real directions lie aliases.
-        aliases = cosines - np.sign(cosines) * np.minimum(periods, 9)
-        cosines = np.where(np.abs(aliases) < np.abs(cosines), aliases, cosines)
+    cosines = real_cosines(fit.coordinates[..., system.columns[BS]], system.designs[BS], recovery)
+    delays = fit.coordinates[..., -1]
     slots = np.zeros_like(rows) if on_grid else fit.amplitudes.argmax(axis=1)
     if timed and not on_grid:
         facing = layouts.front_directions(cosines, system.array_axes[BS])
@@ -69,6 +74,10 @@ def direct_paths(
         )
     powers = np.abs(fit.gains) ** 2
     total = np.maximum(powers.sum(axis=1), np.finfo(float).tiny)
+    products = np.abs(fit.gains * delays)
+    earlier = np.max(
+        products * (delays < delays[rows, slots, None] - 2 * system.delay_cell), axis=1
+    )
     kept = slice(None) if system.sees_elevation else 0
     return DirectPaths(
         found=found,
@@ -78,7 +87,19 @@ def direct_paths(
         range_stds_m=stds[DELAY][:, 0] * system.max_range_m,
         amplitudes=amplitudes,
         shares=powers[rows, slots] / total,
+        precursors=earlier / np.maximum(amplitudes * np.abs(delays[rows, slots]), 1e-100),
+        ms_cosines=fit.coordinates[rows, slots, system.columns[MS]],
+        users=users,
     )
+
+
+def real_cosines(cosines: np.ndarray, design: np.ndarray, recovery: Recovery) -> np.ndarray:
+    """A search that reaches past the real directions may find a path's alias there."""
+    periods = layouts.periods(design)
+    if recovery.reach == 1 or periods.min() < 2 - 1e-6:
+        return cosines
+    aliases = cosines - np.sign(cosines) * np.minimum(periods, 9)
+    return np.where(np.abs(aliases) < np.abs(cosines), aliases, cosines)
 
 
 def _steps(system: System, recovery: Recovery, axis: int) -> np.ndarray:

@@ -32,17 +32,17 @@ class Inference:
         self, observations: np.ndarray, noise_variances: np.ndarray, users: np.ndarray
     ) -> tuple[Fit, DirectPaths]:
         fit = self.estimator.fit(observations, noise_variances, users)
-        return fit, self.direct(fit)
+        return fit, self.direct(fit, users)
 
-    def direct(self, fit: Fit, timed: bool = True) -> DirectPaths:
+    def direct(self, fit: Fit, users: np.ndarray, timed: bool = True) -> DirectPaths:
         known = self.estimator
-        return direct_paths(fit, known.system, known.hardware, known.recovery, timed)
+        return direct_paths(fit, users, known.system, known.hardware, known.recovery, timed)
 
     def __call__(
         self, observations: np.ndarray, noise_variances: np.ndarray, users: np.ndarray
     ) -> Estimate:
         channels, fit = self.estimator(observations, noise_variances, users)
-        return Estimate(channels, fit, self.direct(fit))
+        return Estimate(channels, fit, self.direct(fit, users))
 
 
 def survey(

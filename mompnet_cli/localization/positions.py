@@ -17,10 +17,11 @@ from mompnet_cli.errors import require
 from mompnet_cli.learning.model import Model
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.geometry import Sighting, along_a_ray, on_a_cone
+from mompnet_cli.localization.power import weigh_power
 from mompnet_cli.localization.unknowns import (
-    blind_range_std_m,
     cosine_covariance,
     cosine_variances,
+    range_stds_m,
     straightened,
 )
 from mompnet_cli.physics import layouts
@@ -30,12 +31,9 @@ from mompnet_cli.physics.system import BS
 
 TOLERANCE_M = 5.0  # A fix on the map is wrong beyond this.
 CLOSE_M = 1.0  # Its confidence is the chance of being within this.
-_MIN_LINKS = 16  # to tell the level of a line of sight from
-_REFLECTION_DB = 4.5  # a path this far below that level is as likely reflected as direct
 _DOUBTED_CONFIDENCE = 0.2
 _MOST_LOBES = 500  # With more grating lobes than this, no sector is narrow enough to hold only one.
 _FRONT = 2  # The antennas' pattern picks a candidate that it hears this much better, in amplitude.
-_FADING_DB = 1.2  # how sharply: a direct path fades with an unresolved ground reflection
 
 
 class Status(IntEnum):
@@ -50,6 +48,8 @@ class Status(IntEnum):
     DOUBTED = 6
     AMBIGUOUS = 7
     UNMAPPED = 8
+    MISFIT = 9
+    TOO_STRONG = 10
 
 
 _REASONS = {
@@ -61,6 +61,8 @@ _REASONS = {
     Status.DOUBTED: "a check on the data failed",
     Status.AMBIGUOUS: "the paths fit several places on the map",
     Status.UNMAPPED: "the paths fit no place on the map",
+    Status.MISFIT: "the observation does not fit the model",
+    Status.TOO_STRONG: "the path is too strong for its range, so it may be another transmitter's",
 }
 
 
@@ -111,6 +113,12 @@ class Locations:
         counts = {text: int(np.sum(self.status == status)) for status, text in _REASONS.items()}
         return {text: count for text, count in counts.items() if count}
 
+    def only(self, sound: np.ndarray) -> Self:
+        """With no fix and no confidence for the observations that are not `sound`."""
+        mapped = None if self.map_confidence is None else sound * self.map_confidence
+        kept = replace(self, confidence=sound * self.confidence, map_confidence=mapped)
+        return kept.without(~sound, Status.MISFIT)
+
     def doubted(self, doubts: Iterable[Doubt]) -> Self:
         """What is left of the positions if they rest on failed checks."""
         effect = max((doubt.effect for doubt in doubts), default=Effect.NONE)
@@ -121,11 +129,7 @@ class Locations:
         weakened = replace(self, confidence=kept * self.confidence, map_confidence=mapped)
         if effect == Effect.WEAKENS:
             return weakened
-        return replace(
-            weakened,
-            status=np.where(self.status == Status.NO_PATH, self.status, np.int8(Status.DOUBTED)),
-            uncertainty_m=np.full_like(self.uncertainty_m, np.nan),
-        )
+        return weakened.without(self.status != Status.NO_PATH, Status.DOUBTED)
 
 
 def locate(direct: DirectPaths, model: Model, site: Site, prior: Prior) -> Locations:
@@ -159,7 +163,9 @@ def _locate(direct: DirectPaths, model: Model, site: Site, prior: Prior) -> Loca
     system, rows = model.system, np.arange(len(direct.found))
     cosines, stds = (each.reshape(len(rows), -1) for each in (direct.cosines, direct.cosine_stds))
     bias = cosine_variances(cosines, cosine_covariance(model))
-    range_stds = np.hypot(direct.range_stds_m, blind_range_std_m(model))
+    range_stds = np.hypot(
+        direct.range_stds_m, range_stds_m(model)[direct.users % len(model.labels)]
+    )
     seen = Sighting(
         straightened(model, cosines), np.sqrt(stds**2 + bias), direct.ranges_m, range_stds
     )
@@ -180,10 +186,17 @@ def _locate(direct: DirectPaths, model: Model, site: Site, prior: Prior) -> Loca
         inside[:, 1] &= ~inside[:, 0] | (apart > points.uncertainty_m[:, 0])
     best = np.argmax(gains * inside + points.possible * 1e-9, axis=1)
     bare = replace(direct, amplitudes=direct.amplitudes / gains[rows, best])
-    confidence, wrapped = _weigh_power(bare, possible, system.max_range_m, prior)
+    sight = weigh_power(bare, possible, system.max_range_m) if prior.use_power else None
+    confidence, too_weak, too_strong = sight or (direct.shares, False, False)
     status = np.select(
-        [~direct.found, ~possible, wrapped, ~inside.any(axis=1)],
-        [Status.NO_PATH, Status.IMPOSSIBLE, Status.WRAPPED, Status.OUT_OF_SECTOR],
+        [~direct.found, ~possible, too_weak, too_strong, ~inside.any(axis=1)],
+        [
+            Status.NO_PATH,
+            Status.IMPOSSIBLE,
+            Status.WRAPPED,
+            Status.TOO_STRONG,
+            Status.OUT_OF_SECTOR,
+        ],
         Status.FIX,
     )
     # A point that the height rules out gives way to its twin.
@@ -195,25 +208,6 @@ def _locate(direct: DirectPaths, model: Model, site: Site, prior: Prior) -> Loca
         uncertainty_m=np.where(status == Status.FIX, points.uncertainty_m[rows, best], np.nan),
         confidence=np.where(possible, confidence, 0),
     )
-
-
-def _weigh_power(
-    direct: DirectPaths, possible: np.ndarray, max_range_m: float, prior: Prior
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each path's chance of being direct, and whether it is too weak to give a fix.
-
-    In free space, amplitude times range is the same for every direct path, and more than for
-    any other. The highest cluster of that product gives its value in the data's own units.
-    """
-    if not prior.use_power or possible.sum() < _MIN_LINKS:
-        return direct.shares, np.zeros_like(possible)
-    ranges = np.where(possible, direct.ranges_m, 1)
-    levels = 20 * np.log10(np.where(possible, direct.amplitudes, 1) * ranges)
-    top = np.percentile(levels[possible], 95)
-    deficits = np.median(levels[possible & (levels > top - _REFLECTION_DB)]) - levels
-    one_wrap_db = 20 * np.log10(1 + max_range_m / ranges)
-    wrapped = deficits > np.maximum(one_wrap_db / 2, _REFLECTION_DB + _FADING_DB)
-    return (1 + np.tanh((_REFLECTION_DB - deficits) / (2 * _FADING_DB))) / 2, wrapped
 
 
 def in_sector(offsets_m: np.ndarray, sector_deg: Sequence[float] | None) -> np.ndarray:

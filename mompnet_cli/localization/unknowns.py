@@ -4,8 +4,6 @@ Without anchors these are the common parts of the hardware's errors. Errors that
 from antenna to antenna show their size in the parts that were learned.
 """
 
-import math
-
 import numpy as np
 
 from mompnet_cli.learning.model import Model
@@ -77,14 +75,27 @@ def _affine_variances(model: Model) -> np.ndarray:
     return scatter / np.sum(design**2, axis=0)[:, None]
 
 
+def common_delay_stds_m(array: Aperture) -> np.ndarray:
+    """Of the mean delay of each device's chains, as a range.
+
+    Devices are taken to be alike, but for one whose delays are far more spread than the others'.
+    """
+    delays_ns = array.more.get("delays", np.zeros((array.devices, 1)))
+    variances = np.var(delays_ns, axis=1) / max(array.elements - 1, 1)
+    alike = variances <= 9 * np.quantile(variances, 0.5, method="lower")
+    return 1e-9 * SPEED_OF_LIGHT * np.sqrt(np.where(alike, variances[alike].mean(), variances))
+
+
 def common_delay_std_m(array: Aperture) -> float:
-    """Of the mean delay of a device's chains, as a range."""
-    delays_ns = array.more.get("delays", np.zeros((1, 1)))
-    variance = np.mean(np.var(delays_ns, axis=1)) / max(array.elements - 1, 1)
-    return 1e-9 * SPEED_OF_LIGHT * float(np.sqrt(variance))
+    """That of a usual device."""
+    return float(common_delay_stds_m(array).min())
 
 
-def blind_range_std_m(model: Model) -> float:
-    if model.anchoring is not None:
-        return model.anchoring.range_std_m
-    return math.hypot(*map(common_delay_std_m, (model.hardware.bs, model.hardware.ms)))
+def range_stds_m(model: Model) -> np.ndarray:
+    """The error that all ranges of a user share, for each of the model's users."""
+    anchoring, own = model.anchoring, common_delay_stds_m(model.hardware.ms)
+    own = np.broadcast_to(own, len(model.labels))
+    if anchoring is None:
+        return np.hypot(common_delay_std_m(model.hardware.bs), own)
+    usual = np.maximum(anchoring.range_std_m, own).tolist()
+    return np.array([*map(anchoring.user_range_stds_m.get, model.labels, usual)])

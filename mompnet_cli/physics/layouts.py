@@ -7,6 +7,10 @@ import numpy as np
 
 from mompnet_cli import limits
 
+# The direction from one antenna of a panel to the next, and then from one such line to the next.
+ORDERS = ("-z+y", "-z-y", "+z+y", "+z-y", "+y+z", "+y-z", "-y+z", "-y-z")
+SIONNA_ORDER = ORDERS[0]  # column after column, each from the top
+
 _FLAT = 0.1  # wavelengths RMS: an array this thin along an axis sees nothing along it
 _NEIGHBOUR = 1.25  # times the usual distance to the nearest antenna
 
@@ -16,10 +20,33 @@ def centred(count: int, spacing: float) -> np.ndarray:
     return (np.arange(count) - (count - 1) / 2) * spacing
 
 
-def panel(antennas: int, rows: int, spacing: float) -> np.ndarray:
-    """In the y-z plane and in Sionna's order: column after column, each from the top."""
-    y, z = np.meshgrid(centred(antennas // rows, spacing), -centred(rows, spacing), indexing="ij")
-    return np.column_stack([np.zeros(antennas), y.ravel(), z.ravel()])
+def panel(
+    antennas: int,
+    rows: int,
+    spacing: float,
+    vertical_spacing: float | None = None,
+    order: str = SIONNA_ORDER,
+) -> np.ndarray:
+    """In the y-z plane, listed in one of `ORDERS`."""
+    ticks = {
+        "y": centred(antennas // rows, spacing),
+        "z": centred(rows, vertical_spacing or spacing),
+    }
+    fast, slow = (ticks[order[i + 1]] * (1 if order[i] == "+" else -1) for i in (0, 2))
+    at = dict(zip((order[3], order[1]), np.meshgrid(slow, fast, indexing="ij"), strict=True))
+    return np.column_stack([np.zeros(antennas), at["y"].ravel(), at["z"].ravel()])
+
+
+def order_of(layout: np.ndarray) -> str | None:
+    """The one of `ORDERS` that a full line or panel in the y-z plane is listed in."""
+    columns, rows = (len(np.unique(along.round(3))) for along in layout.T[1:])
+    if columns * rows != len(layout):
+        return None
+    across, up = np.ptp(layout[:, 1:], axis=0) / np.maximum([columns - 1, rows - 1], 1)
+    listings = {order: panel(len(layout), rows, across, up, order) for order in ORDERS}
+    return next(
+        (order for order, at in listings.items() if np.allclose(at, layout, atol=1e-3)), None
+    )
 
 
 def extent_axes(layout: np.ndarray) -> np.ndarray:

@@ -82,6 +82,11 @@ class Place:
     height_spread_m: float = 0.0  # the RMS of the users' z about the sum of those two
     file: str = ""  # of a user's own scene
 
+    @classmethod
+    def of_measurements(cls, name: str = "") -> Self:
+        """Before anything is told. People hold a device anywhere between hip and head."""
+        return cls(Site(np.zeros(3)), name=name, height_spread_m=0.3)
+
     @property
     def scene(self) -> str:
         """The file or the name of the scene that was traced, if one was."""

@@ -1,7 +1,7 @@
 """What a receiver knows: noisy channels, who sent each, and how noisy it is."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -39,6 +39,8 @@ class Observations:
     noise_variances: np.ndarray  # (n,)
     users: np.ndarray  # (n,) indices into `labels`
     labels: list[str]
+    # Those that lack a whole antenna or subcarrier which the others have.
+    incomplete_rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     def __len__(self) -> int:
         return len(self.users)

@@ -151,6 +151,11 @@ class System:
         return float(span / (len(offsets) - 1))
 
     @property
+    def delay_cell(self) -> float:
+        """The delay resolution, as a share of the range at which delays wrap."""
+        return self.pilot_spacing_hz / max(np.ptp(self.offsets_hz), self.pilot_spacing_hz)
+
+    @property
     def max_range_m(self) -> float:
         """The path length c/Δf at which delays wrap."""
         return SPEED_OF_LIGHT / self.pilot_spacing_hz

@@ -21,15 +21,6 @@ class Antennas:
     layout: np.ndarray | None = None  # None for an even line along y
 
     @classmethod
-    def in_rows(cls, end: str, count: int, rows: int, spacing: float) -> "Antennas":
-        require(
-            rows >= 1 and count % rows == 0,
-            f"system.{end}_rows={rows} does not divide the {count} {end.upper()} antennas. "
-            "Give the rows of a full panel.",
-        )
-        return cls(spacing, layouts.panel(count, rows, spacing) if rows > 1 else None)
-
-    @classmethod
     def on_a_circle(cls, count: int, spacing: float) -> "Antennas":
         """Level, with the first antenna toward x."""
         require(count >= 3, "A circle takes three antennas or more. Raise system.bs_antennas.")
@@ -47,6 +38,8 @@ class Antennas:
     ) -> "Antennas":
         """From `positions` (N, 3) in wavelengths, about any origin."""
         positions = np.atleast_2d(np.squeeze(positions))
+        if positions.ndim == 3 and positions.shape[2] == 3:  # a panel's rows and columns
+            positions = positions.reshape(-1, 3)
         if positions.shape == (3, count) and count != 3:
             positions = positions.T
         require(
@@ -81,6 +74,26 @@ class Antennas:
             "a line" if self.layout is None else shapes[len(layouts.extent_axes(self.layout)) - 1]
         )
         return f"{self.spacing:.3g} wavelengths apart in {shape}"
+
+
+@dataclass(frozen=True)
+class Panel:
+    """An even line or panel in the y-z plane, as the keys under `system` describe it."""
+
+    spacing: float = 0.5
+    rows: int = 1
+    vertical_spacing: float | None = None
+    order: str = layouts.SIONNA_ORDER
+
+    def antennas(self, end: str, count: int) -> Antennas:
+        require(
+            self.rows >= 1 and count % self.rows == 0,
+            f"system.{end}_rows={self.rows} does not divide the {count} {end.upper()} antennas. "
+            "Give the rows of a full panel.",
+        )
+        layout = layouts.panel(count, self.rows, self.spacing, self.vertical_spacing, self.order)
+        is_line = self.rows == 1 and np.array_equal(layout, layouts.panel(count, 1, self.spacing))
+        return Antennas(self.spacing, None if is_line else layout)
 
 
 def _check_unit(

@@ -22,7 +22,9 @@ _EXAMPLES = {1: ["bs"], 2: ["observation", "bs"], 3: ["observation", "bs", "subc
 class Tensor:
     """An array of a file, seen as complex64 (observation, bs, ms, subcarrier).
 
-    Axes of any other name are folded into the observations, and run faster than `observation`.
+    Several axes may be called `bs` or `ms`, as a panel's rows and columns are, and the last of them
+    runs fastest. Axes of any other name are folded into the observations, and run faster than
+    `observation`.
     """
 
     array: Array
@@ -67,8 +69,11 @@ class Tensor:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        sizes = dict(zip(self.axes, self.array.shape, strict=True))
-        return (math.prod(self.counts), *(sizes.get(name, 1) for name in AXES))
+        sizes = (math.prod(self.array.shape[a] for a in self._called(name)) for name in AXES)
+        return (math.prod(self.counts), *sizes)
+
+    def _called(self, name: str) -> list[int]:
+        return [axis for axis, own in enumerate(self.axes) if own == name]
 
     def owners(self, length: int) -> np.ndarray | None:
         """Each observation's row in a field of `length`, which may cover one folded axis only."""
@@ -87,7 +92,7 @@ class Tensor:
             tuple(outer if [a] == self._folded[:1] else slice(None) for a in range(len(self.axes)))
         )
         values = values.transpose(
-            self._folded + [self.axes.index(name) for name in _SINGLE if name in self.axes]
+            self._folded + [axis for name in _SINGLE for axis in self._called(name)]
         )
         if PARTS in self.axes:
             values = values[..., 0] + 1j * values[..., 1]
@@ -105,9 +110,9 @@ def _parse(axes: str | Sequence[str]) -> list[str]:
     )
     listing, unnamed = ",".join(names), [name for name in _SINGLE if name not in names]
     require(
-        "bs" in names and all(names.count(name) <= 1 for name in _SINGLE),
-        f"axes={listing} must name bs, and may name ms, subcarrier and {PARTS} (for real and "
-        "imaginary parts), each once. Any other axis counts as observations.",
+        "bs" in names and all(names.count(name) <= 1 for name in ("subcarrier", PARTS)),
+        f"axes={listing} must name bs, and may name ms. It may name subcarrier and {PARTS} (for "
+        "real and imaginary parts) once each. Any other axis counts as observations.",
     )
     for name in sorted(set(names) - {"observation", *_SINGLE}):
         meant = difflib.get_close_matches(name, unnamed, 1, 0.7)

@@ -1,27 +1,35 @@
 """Make sense of a user's observations and the fields beside them, or say why not."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from dataclasses import field as field_of
 
 import numpy as np
 
 from mompnet_cli import limits
+from mompnet_cli.doubts import Doubt, Effect
 from mompnet_cli.errors import require
-from mompnet_cli.parallel import parallel_map, split_rows
+from mompnet_cli.parallel import split_rows
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT, System
 from mompnet_cli.physics.truth import Truth
-from mompnet_cli.recovery.noise import NoiseMeter, pool
-from mompnet_cli.sources.antennas import Antennas
+from mompnet_cli.sources.antennas import Antennas, Panel
 from mompnet_cli.sources.arrays import Array
 from mompnet_cli.sources.band import band, in_fft_order
 from mompnet_cli.sources.fields import Fields
 from mompnet_cli.sources.layout import Tensor
-from mompnet_cli.sources.screening import Screened, screen
-from mompnet_cli.sources.variables import find_observations, join_parts
+from mompnet_cli.sources.noise_levels import checked_noise, measure_noise, white_part
+from mompnet_cli.sources.screening import screen
+from mompnet_cli.sources.variables import find_observations, join_parts, lookup
 from mompnet_cli.wording import some
 
-ESTIMATE = "estimate"  # as a noise variance: whatever the file says, measure it
+_SWAPPED_ENDS = Doubt(
+    "ends",
+    "The MS has more antennas than the BS, so the two may be swapped, as in a downlink. If so, "
+    "exchange bs and ms in axes=. If not, say so with axes=observation,bs,ms,subcarrier.",
+    Effect.WEAKENS,
+)
 
 
 @dataclass(frozen=True)
@@ -30,13 +38,13 @@ class Assumptions:
 
     field: str | None = None
     axes: str | Sequence[str] | None = None
+    ends_are_known: bool = False  # as they are to a calibration
     carrier_hz: float | None = None
     usual_carrier_hz: float | None = None  # if neither that nor the file gives one
     pilot_spacing_hz: float = 1.44e6
-    bs_spacing: float = 0.5
-    ms_spacing: float = 0.5
-    bs_rows: int = 1
-    ms_rows: int = 1
+    bs: Panel = field_of(default_factory=Panel)
+    ms: Panel = field_of(default_factory=Panel)
+    pilots: str | slice | None = None
     bs_pattern: str = "iso"
     noise_variance: float | str | None = None
     conjugate: bool = False
@@ -49,6 +57,7 @@ class Measurements:
     data: Observations
     truth: Truth
     bs_position_m: np.ndarray | None
+    doubts: list[Doubt]  # those that bear on every later result
 
 
 def understand(
@@ -64,7 +73,9 @@ def understand(
     """
     arrays = join_parts(arrays)
     name = find_observations(arrays, assumed.field)
-    tensor = Tensor.of(name, arrays[name], assumed.axes, assumed.conjugate)
+    tensor = Tensor.of(
+        name, arrays[name], assumed.axes or _axes_of_a_panel(arrays, name), assumed.conjugate
+    )
     count, bs, ms, subcarriers = tensor.shape
     limits.check_shape(count, (bs, ms, subcarriers))
     tensor.exact(0, 1)  # A file that is hollow or damaged says so before its size is weighed.
@@ -92,22 +103,25 @@ def understand(
     labels, users = fields.users()
     say(f"Users: {len(labels)} ({some(labels)})")
 
-    def antennas(end: str, count: int, rows: int, spacing: float) -> Antennas:
+    def antennas(end: str, count: int, panel: Panel) -> Antennas:
         name = f"{end}_antenna_positions"
         if (positions := fields.antenna_positions(name)) is None:
-            return Antennas.in_rows(end, count, rows, spacing)
-        require(rows == 1, f"The file has {name}. Leave system.{end}_rows out.")
+            return panel.antennas(end, count)
+        require(
+            panel == Panel(panel.spacing),
+            f"The file has {name}. Leave system.{end}_rows, system.{end}_order and "
+            f"system.{end}_vertical_spacing out.",
+        )
         return Antennas.at(name, positions, count, SPEED_OF_LIGHT / carrier, notify)
 
-    at_bs = antennas("bs", bs, assumed.bs_rows, assumed.bs_spacing)
-    at_ms = antennas("ms", ms, assumed.ms_rows, assumed.ms_spacing)
+    at_bs, at_ms = antennas("bs", bs, assumed.bs), antennas("ms", ms, assumed.ms)
     say(f"Antennas: {at_bs} at the BS, {at_ms} at the MS")
     given = fields.noise_variances() if assumed.noise_variance is None else assumed.noise_variance
     truth = Truth(fields.channels(), fields.positions())
     bs_position = fields.numbers("bs_position", (3,))
 
     batches = split_rows(np.arange(count), limits.batch_rows(tensor.shape[1:], assumed.memory_mb))
-    values = screen(tensor, batches, notify)
+    values = screen(tensor, batches, _pilots(assumed.pilots, subcarriers), notify)
     dead_bs, dead_ms, missing = values.unused
     system = System(
         bs,
@@ -123,39 +137,53 @@ def understand(
         at_ms.layout,
         assumed.bs_pattern,
     )
+    white, doubts = white_part(system, values)
+    doubts += _lost_values(values.incomplete_rows, count)
+    doubts += [_SWAPPED_ENDS] * (
+        ms > bs > 1 and assumed.axes is None and not assumed.ends_are_known
+    )
     if given is None or isinstance(given, str):
-        variances, origin = _measure_noise(system, values, batches, notify)
+        variances, origin = measure_noise(white, values, batches, notify)
     else:
-        variances, origin = _checked_noise(np.broadcast_to(given, count), values), "as given"
+        variances, origin = checked_noise(np.broadcast_to(given, count), values), "as given"
     power = values.powers.mean()
     snr = max(power / max(variances.mean(), 1e-30 * power) - 1, 1e-6)
     snr_db = 10 * np.log10(snr)
     say(f"Noise variance: {np.median(variances):.4g} ({origin}); mean SNR {snr_db:.1f} dB")
-    return Measurements(Observations(system, values, variances, users, labels), truth, bs_position)
+    data = Observations(system, values, variances, users, labels, values.incomplete_rows)
+    return Measurements(data, truth, bs_position, doubts)
 
 
-def _measure_noise(
-    system: System, values: Screened, batches: list[np.ndarray], notify: Callable[[str], None]
-) -> tuple[np.ndarray, str]:
-    meter = NoiseMeter(system)
-    measured = parallel_map(lambda rows: meter.measure(values[rows]), batches)
-    variances, shared = pool(np.concatenate(list(measured)))
-    if meter.is_rough:
-        notify(
-            f"In observations of {'×'.join(map(str, system.shape))} the noise cannot be told from "
-            "paths and hardware errors, so its estimate is rough. Give noise_variance=, the "
-            "variance of one value."
-        )
-    scope = "one for all observations" if shared else "for each observation"
-    return variances, f"estimated, {scope}"
+def _axes_of_a_panel(arrays: Mapping[str, Array], name: str) -> list[str] | None:
+    """If the BS's positions come as (rows, columns, 3), the observations may have both axes too."""
+    key, shape = lookup(arrays, "bs_antenna_positions", beside=name), arrays[name].shape
+    grid = arrays[key].shape if key else ()
+    if grid != (*shape[1:3], 3) or len(shape) not in (4, 5) or 1 in grid:
+        return None
+    return ["observation", "bs", "bs", *["ms"] * (len(shape) == 5), "subcarrier"]
 
 
-def _checked_noise(variances: np.ndarray, values: Screened) -> np.ndarray:
-    fix = f"Give noise_variance= for one value in the observations' units, or ={ESTIMATE}."
-    require((variances >= 0).all(), f"noise_variance is negative: a power, not decibels. {fix}")
-    require(
-        variances.mean() <= 2 * values.powers.mean(),
-        f"noise_variance ({variances.mean():.3g}) is above the observations' whole power "
-        f"({values.powers.mean():.3g}). {fix}",
+def _lost_values(rows: np.ndarray, count: int) -> list[Doubt]:
+    message = (
+        f"{len(rows)} of {count} observations lack an antenna or a subcarrier that the others "
+        f"have: {some(rows)} (from 0). The gaps are taken for measured zeros, so those channels "
+        "are poor. They get no position, and training leaves them out."
     )
-    return variances
+    return [Doubt("incomplete", message)] * bool(len(rows))
+
+
+def _pilots(choice: str | slice | None, count: int) -> np.ndarray:
+    """Which of `count` subcarriers a slice such as `0::2` keeps."""
+    if isinstance(choice, str) and re.fullmatch(r"(-?\d+)?:(-?\d+)?(:\d*)?", choice):
+        choice = slice(*(int(part) if part else None for part in choice.split(":")))
+    require(
+        choice is None or (isinstance(choice, slice) and choice.step != 0),
+        f"pilots must be a slice of the subcarriers, as in pilots=0::2, not {choice}.",
+    )
+    kept = np.zeros(count, bool)
+    kept[choice or slice(None)] = True
+    require(
+        kept.sum() >= min(count, 2),
+        f"pilots keeps {kept.sum()} of the {count} subcarriers. It must keep two or more.",
+    )
+    return kept

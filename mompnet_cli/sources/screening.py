@@ -1,5 +1,6 @@
 """One pass over imported observations, to find what in them is no measurement."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ _MAGNITUDES = (1e-30, 1e30)  # what single precision holds, with room to compute
 # Fading averages out over antennas and observations, so no pilot's mean power is this far from
 # the others'.
 _LOUD, _QUIET, _ENOUGH_TO_AVERAGE = 10, 0.01, 32
+_NO_ROUNDED_ZEROS = 8  # Fewer values than this may all be zero in data of small integers.
 
 
 @dataclass(frozen=True)
@@ -23,16 +25,22 @@ class Screened:
     tensor: Rows
     unused: list[np.ndarray]  # the indices left out along each of `AXES`
     powers: np.ndarray  # (n,) the mean of |y|² over the rest
+    incomplete_rows: np.ndarray  # that lack a whole antenna or subcarrier besides
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         values = self.tensor[rows]
         values[self.powers[rows] == 0] = 0
+        if len(self.incomplete_rows):
+            values[~np.isfinite(values)] = 0
         for axis, indices in enumerate(self.unused, start=1):
             np.moveaxis(values, axis, 0)[indices] = 0
         return values
 
 
-def screen(tensor: Tensor, batches: list[np.ndarray], notify: Callable[[str], None]) -> Screened:
+def screen(
+    tensor: Tensor, batches: list[np.ndarray], pilots: np.ndarray, notify: Callable[[str], None]
+) -> Screened:
+    """`pilots` marks the subcarriers that the user wants kept."""
     count, *shape = tensor.shape
     heard, first_flaw = np.zeros(shape, bool), np.full(shape, count, np.int32)
     spectrum, varies, reference = np.zeros(shape[2]), np.zeros(shape[2], bool), None
@@ -41,7 +49,8 @@ def screen(tensor: Tensor, batches: list[np.ndarray], notify: Callable[[str], No
         finite = np.isfinite(values)
         if not finite.all():
             values = np.where(finite, values, 0)
-            flawed = ~finite & values.any(axis=(1, 2, 3), keepdims=True)
+            bs_heard, ms_heard = (values.any(axis=(end, 3), keepdims=True) for end in (2, 1))
+            flawed = ~finite & bs_heard & ms_heard
             first_flaw = np.minimum(
                 first_flaw, np.where(flawed.any(0), rows[flawed.argmax(0)], count)
             )
@@ -55,6 +64,7 @@ def screen(tensor: Tensor, batches: list[np.ndarray], notify: Callable[[str], No
             varies |= (values != reference).any(axis=(1, 2))[peaks > 0].any(axis=0)
 
     used = [np.asarray(heard.any(axis=others)) for others in [(1, 2), (0, 2), (0, 1)]]
+    silent, used[2] = pilots & ~used[2], pilots & used[2]
     require(
         used[2].sum() >= min(shape[2], 2),
         "Fewer than two subcarriers hold anything but NaN or zero. Check the file, and axes=.",
@@ -65,9 +75,9 @@ def screen(tensor: Tensor, batches: list[np.ndarray], notify: Callable[[str], No
                 f"{name} antenna {some(np.flatnonzero(~alive))} (from 0): NaN or zero throughout, "
                 "so left out of the fit. The estimate fills it in as designed, uncalibrated."
             )
-    if not used[2].all():
+    if silent.any():
         notify(
-            f"{(~used[2]).sum()} subcarriers are NaN or zero throughout. They are left out of the "
+            f"{silent.sum()} subcarriers are NaN or zero throughout. They are left out of the "
             "fit, and the estimate fills them in."
         )
     idle = used[2] & _idle(spectrum, varies, used[2], count * shape[0] * shape[1])
@@ -80,22 +90,29 @@ def screen(tensor: Tensor, batches: list[np.ndarray], notify: Callable[[str], No
         used[2] &= ~idle
     _refuse_flaws(np.where(np.einsum("b,m,s->bms", *used), first_flaw, count), count)
 
-    def power(rows: np.ndarray) -> np.ndarray:
+    def measure(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's mean power, and whether it lacks any antenna or subcarrier."""
         values = tensor[rows]
         for axis, kept in enumerate(used, start=1):
             values = values if kept.all() else values.compress(kept, axis)
-        parts = np.ascontiguousarray(values).reshape(len(rows), -1).view(np.float32)
-        return np.nan_to_num(
-            2 * np.einsum("nv,nv->n", parts, parts, dtype=float) / parts.shape[1], posinf=0
-        )
+        values = np.ascontiguousarray(values)
+        present, lacking = np.isfinite(values) & (values != 0), np.zeros(len(rows), bool)
+        if not present.all():
+            values = np.where(present, values, np.complex64(0))
+            for others in [(2, 3), (1, 3), (1, 2)]:
+                if math.prod(values.shape[axis] for axis in others) >= _NO_ROUNDED_ZEROS:
+                    lacking |= ~present.any(axis=others).all(axis=1)
+        parts = values.reshape(len(rows), -1).view(np.float32)
+        return 2 * np.einsum("nv,nv->n", parts, parts, dtype=float) / parts.shape[1], lacking
 
-    powers = np.concatenate([power(rows) for rows in batches])
+    powers, lacking = map(np.concatenate, zip(*map(measure, batches), strict=True))
     if not powers.all():
         notify(
             f"{(powers == 0).sum()} observations are NaN or zero throughout, and their estimates "
             "are zero."
         )
-    return Screened(tensor, [np.flatnonzero(~kept) for kept in used], powers)
+    unused = [np.flatnonzero(~kept) for kept in used]
+    return Screened(tensor, unused, powers, np.flatnonzero(lacking & (powers > 0)))
 
 
 def _checked_peaks(sizes: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -122,6 +139,6 @@ def _refuse_flaws(first_flaw: np.ndarray, count: int) -> None:
     require(
         first_flaw.min() == count,
         f"Observation {first_flaw.min()} has NaN or infinity on subcarrier {subcarrier}, BS "
-        f"antenna {bs} and MS antenna {ms}. Only whole subcarriers, antennas or observations may "
-        "be missing: check axes=, or set all of one of those to NaN wherever a value is lost.",
+        f"antenna {bs} and MS antenna {ms}. An observation may lack whole antennas, and all may "
+        "lack the same subcarriers. Check axes=, or set the whole antenna to NaN there.",
     )

@@ -15,6 +15,7 @@ from mompnet_cli import limits
 from mompnet_cli.errors import InputError, require
 
 _HEADER_WITHIN = 50  # lines
+_WITH_UNIT = re.compile(r"([xyz])[\s_/\[(]+(?:in )?([cmk]?m|met(?:er|re)s?|ft|feet)\s*[\])]?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a decimal, or a thousand
 
 
@@ -87,7 +88,7 @@ def read_sheet(path: Path, required: Sequence[str], optional: Sequence[str] = ()
         for delimiter in ",;\t|":
             rows = _rows(text, delimiter)
             for line, cells in rows:
-                header = [re.sub(r"[\s-]+", "_", cell.lower()) for cell in cells]
+                header = [_column_name(path.name, cell) for cell in cells]
                 lacking = [name for name in required if name not in header]
                 if not lacking:
                     names = [name for name in (*required, *optional) if name in header]
@@ -101,6 +102,17 @@ def read_sheet(path: Path, required: Sequence[str], optional: Sequence[str] = ()
         f"{path.name} has no column {', '.join(nearest)}. It must be a CSV table with the header "
         f"{','.join(required)}."
     )
+
+
+def _column_name(file: str, cell: str) -> str:
+    """In lower case. A coordinate may carry its unit, as in `x [m]`, `x (m)` or `x_m`."""
+    if coordinate := _WITH_UNIT.fullmatch(cell.lower()):
+        require(
+            coordinate[2] in ("m", "meter", "meters", "metre", "metres"),
+            f"{file} has the column {cell}. Give positions in metres.",
+        )
+        return coordinate[1]
+    return re.sub(r"[\s-]+", "_", cell.lower())
 
 
 def _decode(content: bytes) -> str:
@@ -138,7 +150,9 @@ def _body(
     sheet = Sheet(file, [], {name: [] for name in names}, delimiter)
     places = {name: header.index(name) for name in names}
     for line, cells in rows:
-        if [cell.lower() for cell in cells] == header:  # Joined files repeat it.
+        if (
+            cells[0].lower() == header[0] and [_column_name(file, c) for c in cells] == header
+        ):  # Joined files repeat it.
             continue
         require(
             not any(cells[len(header) :]),

@@ -73,7 +73,13 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
             model = replace(model, recovery=config.recovery_from(model.recovery))
         tests = np.flatnonzero(dataset.is_test)
         pipeline = Pipeline(
-            data, dataset.place, site | given, tests, config.memory_mb, say=console.say
+            data,
+            dataset.place,
+            site | given,
+            tests,
+            config.memory_mb,
+            dataset.doubts,
+            say=console.say,
         )
         yield Inputs(inherited, dataset, model, pipeline, identities, own)
 

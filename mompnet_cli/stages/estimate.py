@@ -22,8 +22,10 @@ def run(config: Config) -> None:
             return
         with create_estimates(path, data, model.anchor_count, origin) as writer:
             track = partial(console.track, "Estimating")
-            locations, doubts, _ = inputs.pipeline.estimate(model, writer.write_batch, track)
-            writer.write_locations(locations, doubts)
+            (locations, doubts, _), goodness = inputs.pipeline.estimate(
+                model, writer.write_batch, track
+            )
+            writer.write_locations(locations, goodness, doubts)
     report(doubts)
     console.say(
         f"Wrote {path}: {len(data)} channels from the {model.recovery.estimator} estimator, "

@@ -11,7 +11,7 @@ from mompnet_cli.physics.observations import Anchors, Observations, hold_out
 from mompnet_cli.physics.simulation import Simulation, Tail, add_noise
 from mompnet_cli.physics.system import System, centred
 from mompnet_cli.physics.truth import Truth
-from mompnet_cli.sources.antennas import Antennas
+from mompnet_cli.sources.antennas import Antennas, Panel
 from mompnet_cli.stages.reuse import reusable
 from mompnet_cli.storage import hdf5
 from mompnet_cli.storage.dataset import Dataset, write_dataset
@@ -59,8 +59,8 @@ def run(config: Config) -> None:
 
 def _system(config: Config, trace: Trace) -> System:
     sizes = config.system
-    bs = Antennas.in_rows("bs", sizes.bs_antennas, sizes.bs_rows, sizes.bs_spacing)
-    ms = Antennas.in_rows("ms", sizes.ms_antennas, sizes.ms_rows, sizes.ms_spacing)
+    bs = Panel(*sizes.panel("bs")).antennas("bs", sizes.bs_antennas)
+    ms = Panel(*sizes.panel("ms")).antennas("ms", sizes.ms_antennas)
     if sizes.bs_circle:
         require(sizes.bs_rows == 1, "A circle has no rows. Leave system.bs_rows out.")
         bs = Antennas.on_a_circle(sizes.bs_antennas, sizes.bs_spacing)

@@ -10,8 +10,9 @@ from mompnet_cli.config.schema import Config
 from mompnet_cli.doubts import Doubt
 from mompnet_cli.errors import require
 from mompnet_cli.parallel import split_rows
-from mompnet_cli.physics.links import PLACE_KEYS, Place, Site
+from mompnet_cli.physics.links import PLACE_KEYS, Place
 from mompnet_cli.physics.observations import hold_out
+from mompnet_cli.sources.antennas import Panel
 from mompnet_cli.sources.containers import open_arrays
 from mompnet_cli.sources.measurements import Assumptions, understand
 from mompnet_cli.stages.common import report
@@ -25,6 +26,7 @@ KEYS = (
     "field",
     "carrier_hz",
     "noise_variance",
+    "pilots",
     "conjugate",
     "fft_order",
     "system",
@@ -47,10 +49,9 @@ def run(config: Config) -> None:
     assumed = Assumptions(
         **config.select("field", "axes", "carrier_hz", "noise_variance", "conjugate", "fft_order"),
         pilot_spacing_hz=sizes.pilot_spacing_hz,
-        bs_spacing=sizes.bs_spacing,
-        ms_spacing=sizes.ms_spacing,
-        bs_rows=sizes.bs_rows,
-        ms_rows=sizes.ms_rows,
+        bs=Panel(*sizes.panel("bs")),
+        ms=Panel(*sizes.panel("ms")),
+        pilots=config.pilots,
         bs_pattern=sizes.bs_pattern,
         memory_mb=config.memory_mb,
     )
@@ -71,8 +72,8 @@ def run(config: Config) -> None:
             told.setdefault("bs_position", found.bs_position_m.tolist())
         if "scene.choice" in told and config.scene.bs_position and not config.scene.file:
             told.setdefault("bs_position", config.scene.bs_position)
-        place = Place(Site(np.zeros(3)), name=source.stem).told(told)
-        report(odd_units := implausible_units(data.system))
+        place = Place.of_measurements(source.stem).told(told)
+        report(others := [*found.doubts, *implausible_units(data.system)])
         console.say(
             f"Geometry: BS at {place.site.position_m.tolist()} m, "
             + (
@@ -106,7 +107,7 @@ def run(config: Config) -> None:
         )
         write_dataset(
             path,
-            Dataset(data, is_test, place, told, (*doubts, *odd_units)),
+            Dataset(data, is_test, place, told, (*doubts, *others)),
             truth,
             console.track("Importing", map(read, batches), len(batches)),
             origin,

@@ -15,6 +15,7 @@ from mompnet_cli.evaluation.nmse import nmse_db
 from mompnet_cli.evaluation.parameters import describe, parameter_errors
 from mompnet_cli.evaluation.trial import Measured, Trial, chosen_estimators
 from mompnet_cli.evaluation.withheld import choose_withheld
+from mompnet_cli.evaluation.withheld_antennas import can_withhold, withheld_antennas
 from mompnet_cli.learning.model import Model
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.positions import Status
@@ -24,7 +25,6 @@ from mompnet_cli.stages.common import Inputs
 from mompnet_cli.storage import records
 from mompnet_cli.storage.hdf5 import Field
 from mompnet_cli.storage.records import under
-from mompnet_cli.verdict.antennas import can_withhold, withheld_antennas
 
 _MOST_ANTENNA_ROWS = 64
 
@@ -50,14 +50,14 @@ class Scoring:
         self._trained_here = inputs.trained_here
         self._is_compare_given = "evaluate.compare" in inputs.config.given
         self._unseen = self._pipeline.unseen_rows(self._model)
-        self._doubts = self._pipeline.examine(self._model, self._unseen)
+        self._checked = self._pipeline.check(inputs.model, self._rows)
         self._metrics: dict[str, Any] = {
             "estimator": self._model.recovery.estimator,
             "hardware": self._model.kind,
             "anchors": self._model.anchor_count,
             "observations": len(self._rows),
             "held_out": bool(dataset.is_test.any()),
-            "notices": to_records(self._doubts),
+            "notices": to_records(self._checked.doubts),
         }
         place = self._pipeline.place
         if self._pipeline.uses_map and not place.scene:
@@ -195,7 +195,7 @@ class Scoring:
         truth, anchoring = self._setting.truth, self._model.anchoring
         if truth.positions_m is None:
             if self._pipeline.uses_map:
-                self._add_verdict(self._pipeline.locate(self._model, self._rows, self._doubts))
+                self._add_verdict(self._pipeline.locate(self._model, self._rows, self._checked))
             return
         scored = np.isfinite(truth.positions_m[self._rows]).all(axis=1)
         known = np.flatnonzero(scored & ~np.isin(self._rows, anchoring.rows if anchoring else []))
@@ -212,8 +212,8 @@ class Scoring:
             fields["line_of_sight"] = Field(sight, "1", "located")
         scores = self._metrics["localization"] = {}
         for name, model in models.items():
-            doubts = self._doubts * (name == "learned")
-            located = self._pipeline.locate(model, self._rows, doubts, direct.get(name))
+            checked = self._checked if name == "learned" else None
+            located = self._pipeline.locate(model, self._rows, checked, direct.get(name))
             found = located.locations.take(known)
             scores[name] = score_locations(found, positions, sight)
             fields[f"{name}/error"] = Field(location_errors(found, positions), "m", "located")

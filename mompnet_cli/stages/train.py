@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def run(config: Config) -> None:
-    path, checkpoint = config.folder / "model.h5", config.folder / "model.checkpoint.h5"
+    path = config.folder / "model.h5"
     with open_inputs(config, config.model or "nominal", to_train=True) as inputs:
         config, pipeline = inputs.config, inputs.pipeline
         anchors = _anchors(config, pipeline)
@@ -38,12 +38,12 @@ def run(config: Config) -> None:
             if not all((config.folder / name).exists() for name in export.FILES):
                 export.write(config.folder, model)
             return
-        trainer = pipeline.trainer(inputs.model, config.train)
-        model = _train(trainer, checkpoint, learning, config.checkpoint_s)
-        model = pipeline.finish(trainer, model, anchors)
+        train = partial(_train, config.folder, learning, config.checkpoint_s)
+        model, trainer = pipeline.calibrate(inputs.model, config.train, anchors, train)
     report(model.doubts)
     write_model(path, model, origin)
-    checkpoint.unlink(missing_ok=True)
+    for checkpoint in config.folder.glob("model.checkpoint*.h5"):
+        checkpoint.unlink()
     fixed_by = f"{model.anchor_count} anchors" if model.anchor_count else "the map"
     console.say(
         f"Wrote {path}: {trainer.parameter_count} parameters after {trainer.steps} "
@@ -67,8 +67,12 @@ def _anchors(config: Config, pipeline: Pipeline) -> Anchors | SceneMap | None:
 
 
 def _train(
-    trainer: "Trainer", checkpoint: Path, origin: hdf5.Provenance, interval_s: float
+    folder: Path, origin: hdf5.Provenance, interval_s: float, trainer: "Trainer", attempt: int
 ) -> Model:
+    """Each attempt has a checkpoint of its own, so that a later one is resumed too."""
+    checkpoint = folder / (
+        "model.checkpoint.h5" if attempt == 1 else f"model.checkpoint-{attempt}.h5"
+    )
     model = trainer.start()
     if hdf5.is_current(checkpoint, "model", origin, verify=True):
         model = read_model(checkpoint)

@@ -12,6 +12,7 @@ from mompnet_cli.physics.observations import Observations
 from mompnet_cli.storage import hdf5, records
 from mompnet_cli.storage.hdf5 import Field, Provenance
 from mompnet_cli.storage.rows import write_rows
+from mompnet_cli.verdict.goodness import GoodnessOfFit
 
 
 def write_corrected(
@@ -19,6 +20,7 @@ def write_corrected(
     data: Observations,
     correction: Correction,
     batches: Iterable[np.ndarray],
+    goodness: GoodnessOfFit,
     doubts: Iterable[Doubt],
     provenance: Provenance,
 ) -> None:
@@ -37,7 +39,7 @@ def write_corrected(
     }
     with hdf5.stream(path, "corrected", provenance, 8 * math.prod(shape)) as file:
         records.put_doubts(file, doubts)
-        hdf5.put(file, fields)
+        hdf5.put(file, fields | records.goodness_fields(goodness))
         values = hdf5.reserve(
             file, "observations", shape, np.complex64, "channel", records.CHANNEL_AXES
         )

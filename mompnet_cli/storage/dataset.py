@@ -57,6 +57,7 @@ def write_dataset(
         "user_labels": Field(data.labels, "1", "user"),
         "noise_variance": Field(data.noise_variances, "channel²", "observation"),
         "is_test": Field(dataset.is_test, "1", "observation"),
+        "incomplete_rows": Field(data.incomplete_rows, "index", "incomplete"),
         **under("system", records.system_fields(data.system)),
         **under("scene", records.place_fields(dataset.place)),
     }
@@ -95,6 +96,7 @@ def open_dataset(path: Path) -> Iterator[Dataset]:
                 file["noise_variance"][()],
                 file["user"][()],
                 list(file["user_labels"].asstr()[()]),
+                records.optional(file, "incomplete_rows", np.zeros(0, int)),
             )
             place = records.read_place(file["scene"])
             told = (

@@ -17,6 +17,7 @@ from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.storage import hdf5, records
 from mompnet_cli.storage.hdf5 import Field, Provenance
 from mompnet_cli.storage.rows import write_rows
+from mompnet_cli.verdict.goodness import GoodnessOfFit
 
 # Each field of `PathTable`, in order: its name in the file and its unit.
 _PATHS = [
@@ -57,7 +58,9 @@ class EstimatesWriter:
                 )
             self.arrays[name][start : start + len(values)] = values
 
-    def write_locations(self, locations: Locations, doubts: list[Doubt]) -> None:
+    def write_locations(
+        self, locations: Locations, goodness: GoodnessOfFit, doubts: list[Doubt]
+    ) -> None:
         records.put_doubts(self.file, doubts)
         fields = {
             "positions": Field(locations.candidates, "m", "observation mirror xyz"),
@@ -68,7 +71,7 @@ class EstimatesWriter:
         }
         if locations.map_confidence is not None:
             fields["position_confidence"] = Field(locations.map_confidence, "1", "observation")
-        hdf5.put(self.file, fields)
+        hdf5.put(self.file, fields | records.goodness_fields(goodness))
         self.file["fix_status"].attrs["codes"] = " ".join(s.name.lower() for s in Status)
 
 
@@ -91,6 +94,6 @@ def create_estimates(
         yield EstimatesWriter(file, channels, data.system)
 
 
-def read_doubts(path: Path) -> tuple[Doubt, ...]:
-    with hdf5.open_file(path, "estimates") as file, hdf5.parsing(path):
+def read_doubts(path: Path, kind: str = "estimates") -> tuple[Doubt, ...]:
+    with hdf5.open_file(path, kind) as file, hdf5.parsing(path):
         return records.read_doubts(file)

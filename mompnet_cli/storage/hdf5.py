@@ -17,7 +17,7 @@ from mompnet_cli import __version__, limits
 from mompnet_cli.errors import InputError, require
 from mompnet_cli.storage import atomic
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # HDF5 1.8 checksums its own structures, and MATLAB and old clusters can read it.
 _LIBRARY = ("v108", "v108")
 _MADE_BY = {

@@ -41,6 +41,8 @@ def write_model(path: Path, model: Model, provenance: Provenance) -> None:
         fields["anchors/covariance"] = Field(covariance, "1", axes)
         fields["anchors/bend"] = Field(model.anchoring.bend, "1", "coordinate term")
         fields["anchors/range_std"] = Field(model.anchoring.range_std_m, "m")
+        stds = [model.anchoring.user_range_stds_m.get(label, np.nan) for label in model.labels]
+        fields["anchors/user_range_std"] = Field(stds, "m", "user")
     identity = hdf5.digest([provenance.recipe, *map(blocks.pack, model.hardware.blocks)])
     with hdf5.create(path, "model", provenance, identity) as file:
         file.attrs["recovery"] = json.dumps(asdict(model.recovery))
@@ -94,4 +96,10 @@ def _read_anchoring(group: h5py.Group) -> Anchoring:
     rows = records.optional(group, "rows", np.zeros(0, int))
     range_std_m = float(records.optional(group, "range_std", 0))
     bend = records.optional(group, "bend", np.zeros((1, 0)))
-    return Anchoring(int(group["count"][()]), group["covariance"][()], rows, range_std_m, bend)
+    stds = zip(
+        group.file["user_labels"].asstr()[()],
+        records.optional(group, "user_range_std", []),
+        strict=False,
+    )
+    own = {label: float(std) for label, std in stds if np.isfinite(std)}
+    return Anchoring(int(group["count"][()]), group["covariance"][()], rows, range_std_m, bend, own)

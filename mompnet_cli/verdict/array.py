@@ -8,25 +8,22 @@ from mompnet_cli.doubts import Doubt, Effect
 from mompnet_cli.learning.model import Model
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics import layouts
-from mompnet_cli.physics.system import BS, MS, System
-from mompnet_cli.verdict.antennas import FOLDS, can_withhold, withheld_antennas
-from mompnet_cli.verdict.sample import Sample, median_share
+from mompnet_cli.physics.system import BS, System
+from mompnet_cli.verdict.goodness import MISFIT, wavefronts_at_bs
+from mompnet_cli.verdict.sample import FEWEST_SUBCARRIERS, Sample
 
-_MISFIT = 0.007  # of the signal at withheld antennas; the shipped scenes stay under 0.002
-_GHOSTS = 0.005
+_NOTICEABLE = 0.007  # of the main path's power; with true hardware the median is under 0.0005
 _DISTINCT, _FEWEST_DIRECTIONS = 0.05, 5  # in direction cosine
-_PATHS = 12  # enough to predict with
+_FEWEST_ALIGNED = 6  # Random phases of five antennas lie along a ramp one time in twenty.
 
 
 def _advice(model: Model) -> str:
-    phases = (
-        ""
-        if model.is_whole
-        else " If their phases or cables differ much, train with hardware=full."
-    )
+    radio = " If their coupling or their cables differ much, train with hardware=full and anchors."
     return (
-        "The model takes the antennas to be steady, and to stand as stated. Check axes=, their "
-        f"order, and system.bs_spacing, system.bs_rows or bs_antenna_positions.{phases}"
+        "The model takes the antennas to be steady, and to stand as stated. Check axes=, "
+        "system.bs_spacing, system.bs_rows and system.bs_order, or bs_antenna_positions."
+        + radio
+        * (not model.is_whole)
     )
 
 
@@ -43,114 +40,75 @@ def grating_lobes(system: System, prior: Prior) -> Doubt | None:
     return Doubt("grating_lobes", message)
 
 
-def misfit(sample: Sample, model: Model, trust_noise: bool = True) -> float:
-    """The median share of the signal that is mispredicted at withheld antennas."""
-    rows, data = sample.clearest, sample.floored
-    scores = withheld_antennas(
-        replace(model, recovery=sample.prober(_PATHS).recovery), data, rows, sample.memory_mb
-    )
-    variances = sample.data.noise_variances[rows]
-    if not trust_noise:
-        variances = sample.all_paths.residual_energies / data.system.observed_size
-    # The noise, twice its scatter, and generously what the fitted paths carry over of it.
-    expected = (scores.values + 2 * np.sqrt(scores.values) + 3 * (scores.counts + 1)) * variances
-    return median_share(scores.errors - expected, scores.energies - scores.values * variances)
-
-
-def plane_waves(sample: Sample, unseen_rows: np.ndarray, trust_noise: bool) -> Doubt | None:
+def plane_waves(sample: Sample, unseen_rows: np.ndarray) -> Doubt | None:
+    """Whether the usual observation's strongest path is a plane wave to the model."""
     model, data = sample.model, sample.data
-    if not can_withhold(data):
+    if len(unseen := np.intersect1d(unseen_rows, sample.candidates)) >= 4:
+        sample = replace(sample, among=unseen)
+    seen = wavefronts_at_bs(model, sample.floored, sample.clearest, sample.memory_mb)
+    misfit = float(np.median(seen.misfits))
+    if misfit < _NOTICEABLE:
         return None
-    if FOLDS <= len(unseen_rows) < len(data):
-        sample = replace(sample, among=unseen_rows)
-    missed = misfit(sample, model, trust_noise)
-    # What no few paths describe cannot be predicted either, and is not the array's fault.
-    if (
-        missed
-        < _MISFIT + 3 * max(sample.unexplained(sample.all_paths, sample.clearest), 0) * trust_noise
-    ):
-        return None
-    seen = f"predicts withheld BS antennas with an error of {missed:.1%} of the signal"
+    seen_as = f"{misfit:.1%} of the strongest path is no plane wave"
+    if not seen.blames_hardware():
+        message = (
+            f"Several waves arrive at once, as in rich scattering: typically {seen_as}. That says "
+            "nothing against the calibration or the channels, but such observations get no "
+            "position."
+        )
+        is_notable = misfit > MISFIT and len(data.system.observed) >= FEWEST_SUBCARRIERS
+        return Doubt("scattering", message) if is_notable else None
     if model.is_nominal:
-        message = f"The array as designed {seen}. Calibrate it with `mompnet train`."
+        message = (
+            f"To the array as designed, {seen_as}, so the channels are less accurate than they "
+            "could be. Calibrate it with `mompnet train`."
+        )
         return Doubt("array", message, Effect.WEAKENS)
-    nominal = misfit(sample, Model.nominal(data.system, data.labels, model.recovery), trust_noise)
-    verdict = "does not help" if missed > 0.8 * nominal else "does not fit"
-    message = (
-        f"The calibration {verdict}: it {seen}, and the design with {max(nominal, 0):.1%}. "
-        f"{_advice(model)}"
-    )
-    return Doubt("array", message, Effect.WITHHOLDS)
-
-
-def ghosts(sample: Sample) -> Doubt | None:
-    """If a plane wave does not look as the model says, it is fitted as several, which share their
-    delay and their direction at the MS. Real paths hardly ever do."""
-    fit, system = sample.all_paths, sample.data.system
-    if system.shape[2] < 8 or sample.model.is_nominal:
-        return None
-    main = fit.coordinates[np.arange(len(fit.counts)), fit.energies.argmax(axis=1)]
-    widths = [
-        m.bandwidths()[0] for m in system.manifolds(system.nominal().blocks, observed_only=True)
-    ]
-    gaps = np.abs(fit.coordinates - main[:, None]) * np.concatenate(widths)
-    bs, ms, delay = (np.linalg.norm(gaps[..., columns], axis=2) for columns in system.columns)
-    twins = (bs > 1) & (ms < 0.3) & (delay < 0.15)
-    share = median_share(np.sum(fit.energies * twins, axis=1), fit.observed_energies)
-    if share < _GHOSTS:
-        return None
-    message = (
-        f"The model does not fit this array: {share:.1%} of the signal goes to copies of the main "
-        f"path in other BS directions. {_advice(sample.model)}"
-    )
-    # Anchors that agree show that the main path's direction is right all the same.
-    return Doubt(
-        "array", message, Effect.NONE if sample.model.anchor_count > 3 else Effect.WITHHOLDS
-    )
-
-
-def smear(sample: Sample) -> Doubt | None:
-    """A diffuse part takes up a calibration's errors too, but those lie at the main path's
-    delay."""
-    fit, system = sample.all_paths, sample.data.system
-    if not sample.model.recovery.diffuse or sample.model.is_nominal or system.shape[2] < 8:
-        return None
-    variances = sample.floored.noise_variances[sample.clearest]
-    pairs = len(system.live[BS]) * len(system.live[MS])
-    there = pairs * (fit.disturbances - variances)
-    share = median_share(there, fit.observed_energies)
-    if share < _MISFIT or share < sample.unexplained(fit, sample.clearest) / 2:
-        return None
-    message = (
-        f"The model does not fit this array: it leaves {share:.1%} of the signal at the main "
-        f"path's own delay. {_advice(sample.model)}"
-    )
-    return Doubt("array", message, Effect.WITHHOLDS)
+    advice = _advice(model)
+    if misfit > MISFIT and len(seen.noise) > 1 and seen.largest_alike().mean() > 0.4:
+        advice = (
+            "The antennas' gains are steady but not the model's, as after a restart of the radio "
+            "or too short a training. Train afresh on this data, without model= or train.epochs."
+        )
+    message = f"The calibration does not fit: {seen_as} to it, so the channels suffer. {advice}"
+    # Anchors that agree show that a small misfit leaves the main path's direction right.
+    is_harmless = model.anchor_count > 3 and misfit < MISFIT
+    return Doubt("array", message, Effect.NONE if is_harmless else Effect.WITHHOLDS)
 
 
 def credibility(model: Model) -> Doubt | None:
     """Training may fit an array of another kind by bending the model out of shape."""
     bs, live = model.hardware.bs, model.system.live[BS]
     design, points, gains = model.system.designs[BS][live], bs.points[0, live], bs.gains[0, live]
-    if len(live) < 3:
+    if len(live) < 2:
         return None
     strays = points - design @ layouts.slopes(design, points)
     strays -= strays.mean(axis=0)
     if np.sqrt(np.mean(strays**2)) > 0.2:
         message = (
             f"The learned BS antennas stray {np.abs(strays).max():.2f} wavelengths from where they "
-            f"should be, so the model does not fit this array. {_advice(model)}"
+            "were said to stand. Either the paths come from too few directions to show that, or "
+            f"the array has another shape. {_advice(model)}"
         )
         return Doubt("array", message, Effect.WITHHOLDS)
+    if model.anchoring is not None:
+        return None
     # A blind start looks for the ramp that aligns the phases best, and may find one by chance.
-    aligned = 0.95 if model.is_whole else 0.8
-    if model.anchoring is None and abs(gains.sum()) < aligned * np.abs(gains).sum():
+    start = model.snapshots.get(0)
+    began_blind = model.is_whole or (start is not None and (start.bs.gains != 1).any())
+    advice = "Channels do not depend on it. For positions, train with anchors=FILE or anchors=map."
+    if abs(gains.sum()) < (0.95 if began_blind else 0.8) * np.abs(gains).sum():
         message = (
             "The BS antennas' phases are so far apart that every direction may be shifted, which "
-            "no observation reveals. Channels do not depend on it. For positions, train with "
-            "anchors=FILE or anchors=map."
+            f"no observation reveals. {advice}"
         )
         return Doubt("array", message, Effect.WITHHOLDS if model.is_whole else Effect.WEAKENS)
+    if model.is_whole and not model.is_nominal and len(live) < _FEWEST_ALIGNED:
+        message = (
+            f"With any phases on only {len(live)} BS antennas, every direction may be shifted, "
+            f"which no observation reveals. {advice}"
+        )
+        return Doubt("array", message, Effect.WEAKENS)
     return None
 
 

@@ -9,6 +9,7 @@ from mompnet_cli.verdict.sample import Sample
 
 _CLEAR = 50  # noise variances: a path with this energy is no false alarm
 _ENOUGH = 16  # observations, to speak of a trend
+_FEWEST_OF_A_USER = 5
 
 
 def _main_paths(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -19,12 +20,6 @@ def _main_paths(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     )
     main = clear, fit.energies[clear].argmax(axis=1)
     return clear, fit.coordinates[main][:, -1] % 1, 20 * np.log10(fit.amplitudes[main])
-
-
-def _cell(sample: Sample) -> float:
-    """The delay resolution, as a share of the range at which delays wrap."""
-    system = sample.data.system
-    return system.pilot_spacing_hz / max(np.ptp(system.offsets_hz), system.pilot_spacing_hz)
 
 
 def _spread(values: np.ndarray) -> float:
@@ -38,10 +33,23 @@ def _range_spread_db(delays: np.ndarray, levels_db: np.ndarray, share: float = 0
     return _spread(levels_db[strong] + 20 * np.log10(np.maximum(delays[strong], 1e-9)))
 
 
+def _unrelated(delays: np.ndarray, levels_db: np.ndarray) -> bool:
+    """Whether the main paths' power fails to fall with their delay."""
+    strong = levels_db >= np.median(levels_db)
+    early, weak = (
+        np.argsort(np.argsort(v[strong])) - (strong.sum() - 1) / 2 for v in (delays, levels_db)
+    )
+    # The strongest quarter are the nearest, whose delays have not wrapped.
+    scattered = min(_range_spread_db(delays, levels_db, share) for share in (0.5, 0.25)) > 2.5
+    # A receiver that locks on to the main path puts it at one delay, however strong it is.
+    locked = np.mean(np.abs(delays / np.median(delays) - 1) < 0.1) > 0.5 and _spread(levels_db) > 2
+    return bool(locked or (scattered and early @ weak > -0.4 * early @ early))
+
+
 def conjugated(sample: Sample) -> Doubt | None:
     """Conjugation reverses time: echoes come first, and far users are strong."""
     fit, (clear, delays, levels) = sample.strongest_paths[0], _main_paths(sample)
-    if len(clear) < _ENOUGH // 2 or _cell(sample) > 1 / 8:
+    if len(clear) < _ENOUGH // 2 or sample.data.system.delay_cell > 1 / 8:
         return None
     lags = (fit.coordinates[clear, :, -1] - delays[:, None] + 0.5) % 1 - 0.5
     floors = np.maximum(
@@ -50,14 +58,21 @@ def conjugated(sample: Sample) -> Doubt | None:
     )
     echoes = (
         (fit.energies[clear] > floors[:, None])
-        & (np.abs(lags) > _cell(sample))
+        & (np.abs(lags) > sample.data.system.delay_cell)
         & (np.abs(lags) < 1 / 3)
     )
     votes = np.sign(np.sum(np.sign(lags) * echoes, axis=1))
     early, late = np.sum(votes < 0), np.sum(votes > 0)
     reversed_echoes = early > 4 * late and early - late > 2.8 * np.sqrt(early + late)
     as_is, mirrored = (_range_spread_db(each, levels) for each in (delays, 1 - delays))
-    reversed_power = len(clear) >= _ENOUGH and as_is > max(1, 4 * mirrored) and early >= late
+    # Channels that were all scaled to one power would fit any equal delays.
+    unranged = _range_spread_db(np.ones(len(clear)), levels)
+    reversed_power = (
+        len(clear) >= _ENOUGH
+        and early >= late
+        and as_is > max(1, 4 * mirrored)
+        and unranged > 2 * mirrored
+    )
     if not (reversed_echoes or reversed_power):
         return None
     seen = (
@@ -77,7 +92,13 @@ def timing(sample: Sample, site: Site, prior: Prior) -> Doubt | None:
     if not len(clear) or not direct.found.any():
         return None
     # A delay just below zero shows as one at the far end of the range.
-    if np.mean((delays < 0.1 * _cell(sample)) | (delays > 1 - min(4 * _cell(sample), 0.05))) > 0.4:
+    if (
+        np.mean(
+            (delays < 0.1 * sample.data.system.delay_cell)
+            | (delays > 1 - min(4 * sample.data.system.delay_cell, 0.05))
+        )
+        > 0.4
+    ):
         message = (
             "Main paths lie at zero delay or before it, so delays seem to count from the first "
             "path or from a receiver's own timing. Ranges need absolute delays (in Sionna, "
@@ -94,16 +115,14 @@ def timing(sample: Sample, site: Site, prior: Prior) -> Doubt | None:
         return Doubt("timing", message, Effect.WITHHOLDS)
     if len(clear) < _ENOUGH or not prior.use_power:
         return None
-    early, weak = (
-        np.argsort(np.argsort(v[strong])) - (strong.sum() - 1) / 2 for v in (delays, levels)
-    )
-    # The strongest quarter are the nearest, whose delays have not wrapped.
-    scattered = min(_range_spread_db(delays, levels, share) for share in (0.5, 0.25)) > 2.5
-    unrelated = scattered and early @ weak > -0.4 * early @ early
-    # A receiver that locks on to the main path puts it at one delay, however strong it is.
-    middle = np.median(delays)
-    locked = np.mean(np.abs(delays / middle - 1) < 0.1) > 0.5 and _spread(levels) > 2
-    if unrelated or locked or np.mean(status == Status.WRAPPED) > 0.7:
+    # Users may transmit with different powers, so each is also taken on its own.
+    users, relative = direct.users[clear], levels.copy()
+    for user in np.flatnonzero(np.bincount(users) >= _FEWEST_OF_A_USER):
+        relative[users == user] += np.percentile(levels, 75) - np.percentile(
+            levels[users == user], 75
+        )
+    is_unrelated = _unrelated(delays, levels) and _unrelated(delays, relative)
+    if is_unrelated or np.mean(status == Status.WRAPPED) > 0.7:
         message = (
             "Power does not fall with delay, so delays do not seem to be ranges: observations may "
             "each have their own timing offset, or lie past the pilots' range. If a gain control "

@@ -7,7 +7,7 @@ import numpy as np
 from mompnet_cli.doubts import Doubt, Effect
 from mompnet_cli.localization.inference import Inference, survey
 from mompnet_cli.recovery.noise import NoiseMeter
-from mompnet_cli.verdict.sample import PATH_CAP, Sample
+from mompnet_cli.verdict.sample import FEWEST_SUBCARRIERS, PATH_CAP, Sample
 
 _NOISE_TOLERANCE = 0.2
 _ROUNDING = 1e-6  # of the power: below this, noise is as good as none
@@ -19,7 +19,7 @@ def subcarrier_order(sample: Sample) -> Doubt | None:
     system, rows = sample.data.system, sample.clearest
     ascending = np.sort(system.offsets_hz)
     is_sorted = np.array_equal(ascending, system.offsets_hz)
-    if system.shape[2] < 8:
+    if system.shape[2] < FEWEST_SUBCARRIERS:
         return None
     other = replace(system, offsets_hz=np.fft.ifftshift(ascending) if is_sorted else ascending)
     ours, theirs = (
@@ -35,7 +35,8 @@ def subcarrier_order(sample: Sample) -> Doubt | None:
         if is_sorted
         else "in ascending order. Import without fft_order, or sort frequencies_hz."
     )
-    return Doubt("order", f"Paths fit far better if the subcarriers are {cause}", Effect.WITHHOLDS)
+    message = f"The channels suffer, since paths fit far better if the subcarriers are {cause}"
+    return Doubt("order", message, Effect.WITHHOLDS)
 
 
 def stated_noise(sample: Sample) -> Doubt | None:
@@ -64,37 +65,43 @@ def stated_noise(sample: Sample) -> Doubt | None:
     message = (
         "The noise variance is stated as "
         f"{np.median(data.noise_variances[rows]):.3g}, and the data shows "
-        f"{np.median(measured):.3g}. It must be the power of one value, not decibels or an "
-        "amplitude; interference and dense scattering add to it. Import with "
-        "noise_variance=estimate."
+        f"{np.median(measured):.3g}, so the channels are less accurate than they could be. It must "
+        "be the power of one value, not decibels or an amplitude; interference and dense "
+        "scattering add to it. Import with noise_variance=estimate."
     )
     return Doubt("noise", message, Effect.WEAKENS)
 
 
-def atom_cap(sample: Sample) -> Doubt | None:
+def unexplained_signal(sample: Sample) -> Doubt | None:
+    """Whether the paths leave much of the signal out."""
+    return _scattering(sample) if sample.model.recovery.diffuse else _atom_cap(sample)
+
+
+def _atom_cap(sample: Sample) -> Doubt | None:
     """On the grid a clear observation always takes every atom, so the off-grid fit is the judge."""
     rows, fit, size = sample.clearest, sample.all_paths, sample.data.system.observed_size
     capped = fit.counts >= max(min(PATH_CAP, size // (2 + fit.coordinates.shape[2])), 1)
     left = sample.unexplained(fit, rows)
-    if capped.mean() > 0.5 and left > _NOTICEABLE and not sample.model.is_nominal:
+    # Nominal hardware leaves a little too, which calibrating mends.
+    if capped.mean() > 0.5 and left > (_SERIOUS if sample.model.is_nominal else _NOTICEABLE):
         message = (
-            f"Fits run to the cap of {fit.counts.max()} paths and still leave {left:.1%} of the "
-            "signal, so a few plane waves do not describe this data. Diffuse scattering or a "
-            "receive filter does that. Train with hardware=full."
+            f"Even {fit.counts.max()} paths leave {left:.1%} of the signal, so the clearest "
+            f"channels are no better than {10 * np.log10(left):.0f} dB. Diffuse scattering or a "
+            "receive filter does that. Train with hardware=full, which estimates both."
         )
         return Doubt("cap", message, Effect.WEAKENS)
     own = survey(sample.model, sample.data, rows, sample.memory_mb)[0]
     cap, lost = own.gains.shape[1], sample.unexplained(own, rows)
     if np.mean(own.counts == cap) > 0.5 and lost > max(2 * left, _SERIOUS):
         message = (
-            f"Fits run to the cap of {cap} atoms and leave {lost:.0%} of the signal. Raise "
-            "recovery.max_atoms."
+            f"Fits run to the cap of {cap} atoms and leave {lost:.0%} of the signal out of the "
+            "channels. Raise recovery.max_atoms."
         )
         return Doubt("cap", message)
     return None
 
 
-def scattering(sample: Sample) -> Doubt | None:
+def _scattering(sample: Sample) -> Doubt | None:
     """A diffuse part mends the channels whatever it holds, but it has no direction."""
     left = sample.unexplained(sample.all_paths, sample.clearest)
     if left < _MOSTLY:

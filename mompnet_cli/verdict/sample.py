@@ -14,6 +14,7 @@ from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.recovery.settings import Recovery
 
 PATH_CAP = 30
+FEWEST_SUBCARRIERS = 8  # to tell paths apart by their delays
 _ROWS, _VALUES = 96, 2**24  # the most observations in a sample, and the most values in them
 _CLEAREST = 24
 _STRONGEST_PATHS = 4
@@ -29,9 +30,13 @@ class Sample:
     memory_mb: int
     among: np.ndarray | None = None  # the rows to choose from; by default all
 
+    @property
+    def candidates(self) -> np.ndarray:
+        return np.arange(len(self.data)) if self.among is None else self.among
+
     @cached_property
     def rows(self) -> np.ndarray:
-        among = np.arange(len(self.data)) if self.among is None else self.among
+        among = self.candidates
         count = min(len(among), _ROWS, max(_VALUES // self.data.system.observed_size, 4))
         return np.sort(np.random.default_rng(0).choice(among, count, replace=False))
 
@@ -81,6 +86,12 @@ class Sample:
         size, variances = self.data.system.observed_size, self.data.noise_variances[rows]
         excess = fit.residual_energies - (size + 2 * np.sqrt(size)) * variances
         return median_share(excess, fit.observed_energies - size * variances)
+
+
+def evenly_spaced(rows: np.ndarray, data: Observations) -> np.ndarray:
+    """Enough of `rows` to see whether one in twenty is odd, at a small share of training's cost."""
+    count = np.clip(_VALUES // 4 // data.system.observed_size, _CLEAREST, 400)
+    return rows[np.unique(np.linspace(0, len(rows) - 1, count).round().astype(int))]
 
 
 def median_share(parts: np.ndarray, wholes: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """Positions for a whole data set, from a map that is first compared with a sample of it."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from mompnet_cli.localization.mapped.trust import Bias, Trust
 from mompnet_cli.localization.mapped.unmapped import unmapped_chances
 from mompnet_cli.localization.mapped.verdict import Verdict
 from mompnet_cli.localization.positions import Locations, Prior, Status
-from mompnet_cli.localization.unknowns import common_delay_std_m
+from mompnet_cli.localization.unknowns import common_delay_std_m, range_stds_m
 from mompnet_cli.parallel import parallel_map, split_rows
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.scene_map import SceneMap
@@ -25,6 +26,8 @@ from mompnet_cli.recovery import compiled
 _SAMPLES = (40, 100, 240)  # the observations of each round of comparing
 _BLOCK = 2000  # observations that are searched for look-alikes together
 _UNKNOWN_HEIGHT_M = 0.5
+_HEIGHT_SHARES = np.array([1, 0.3, 0.05])
+_DECISIVE = 5  # log odds, for a narrower spread to be taken
 _RAMPS = np.linspace(-1, 1, 161)
 _VAGUE_M = (
     2.0  # With lengths less certain, every ramp fits some cell, and trying them takes minutes.
@@ -45,10 +48,10 @@ class Locator:
 
     @classmethod
     def compared(cls, scene: SceneMap, seen: Sightings, model: Model, prior: Prior) -> "Locator":
-        spread_m = 0 if scene.slopes else prior.height_spread_m
+        own_m = common_delay_std_m(model.hardware.ms)
         trust = Trust(
-            height_std_m=_UNKNOWN_HEIGHT_M if prior.height_m is None else np.hypot(spread_m, 0.01),
-            length_std_m=common_delay_std_m(model.hardware.ms),
+            height_std_m=_height_std_m(prior),
+            length_std_m=min(own_m, range_stds_m(model).max()),  # Anchors may have shown it.
         )
         poses = Poses.of(model.system) if len(model.system.live[MS]) > 1 else None
         blind = Bias.left_by(model)
@@ -59,6 +62,8 @@ class Locator:
         if has_any_ramp and not model.system.sees_elevation and trust.length_std_m < _VAGUE_M:
             locator, blind = locator._with_any_ramp(seen.take(rows[: _SAMPLES[-1]]))
         for size in _SAMPLES if len(rows) >= FEWEST_LINKS else ():
+            if size > _SAMPLES[0] and prior.height_m is not None and prior.height_spread_m:
+                locator = locator._with_likeliest_heights(seen.take(rows[: _SAMPLES[0]]), prior)
             locator = locator._learned(seen.take(rows[:size]), blind, prior.use_power)
         return locator
 
@@ -74,6 +79,13 @@ class Locator:
         scores = parallel_map(lambda trial: trial._fixes(few)[0].evidence.clip(0).sum(), trials)
         free = self.bias._replace(covariance=self.bias.covariance + np.diag(ramp))
         return trials[np.argmax(list(scores))], free
+
+    def _with_likeliest_heights(self, sample: Sightings, prior: Prior) -> "Locator":
+        """The users may be nearer to their stated height than its spread allows for."""
+        spreads = _height_std_m(prior) * _HEIGHT_SHARES
+        trials = [replace(self, trust=self.trust._replace(height_std_m=std)) for std in spreads]
+        scores = np.array([trial._fixes(sample)[0].evidence.clip(0).sum() for trial in trials])
+        return trials[np.argmax(scores > scores.max() - _DECISIVE)]
 
     def _learned(self, sample: Sightings, blind: Bias, use_power: bool) -> "Locator":
         fixes, trust, bias = self._fixes(sample)[0], self.trust, self.bias
@@ -137,6 +149,10 @@ class Locator:
         names = ("wall_error_m", "wall_gain_db", "wall_spread_db", "unknown_paths", "absent_paths")
         trust = {name: float(getattr(self.trust, name)) for name in names}
         return {"explained": self.verdict.share} | trust
+
+
+def _height_std_m(prior: Prior) -> float:
+    return _UNKNOWN_HEIGHT_M if prior.height_m is None else math.hypot(prior.height_spread_m, 0.01)
 
 
 def apply_map(

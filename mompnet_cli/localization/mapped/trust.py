@@ -10,10 +10,10 @@ from scipy.linalg import block_diag
 from mompnet_cli.learning.model import Anchoring, Model
 from mompnet_cli.localization.mapped.sightings import Sightings
 from mompnet_cli.localization.unknowns import (
-    blind_range_std_m,
     common_delay_std_m,
     cosine_covariance,
     cosine_terms,
+    range_stds_m,
 )
 from mompnet_cli.physics.system import BS, SPEED_OF_LIGHT
 
@@ -44,7 +44,7 @@ class Bias(NamedTuple):
 
     @classmethod
     def left_by(cls, model: Model) -> "Bias":
-        cosines, length_m = cosine_covariance(model), blind_range_std_m(model)
+        cosines, length_m = cosine_covariance(model), float(range_stds_m(model).min())
         if model.anchoring is None:
             affine = np.arange(cosines.shape[1]) <= len(cosines)
             cosines = cosines + np.diag(affine * _ANY_COSINE**2)

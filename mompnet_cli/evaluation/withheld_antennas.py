@@ -16,7 +16,7 @@ from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import BS
 
-FOLDS = 4  # Each observation withholds every fourth antenna, and they take turns.
+_FOLDS = 4  # Each observation withholds every fourth antenna, and they take turns.
 
 
 class Withheld(NamedTuple):
@@ -29,7 +29,7 @@ class Withheld(NamedTuple):
 
 
 def can_withhold(data: Observations) -> bool:
-    return len(data.system.live[BS]) >= FOLDS
+    return len(data.system.live[BS]) >= _FOLDS
 
 
 def withheld_antennas(
@@ -41,10 +41,10 @@ def withheld_antennas(
         antennas = np.arange(len(system.live[BS]))
         if system.sees_elevation:  # Every fourth of a panel's could be a whole row.
             antennas = np.random.default_rng(0).permutation(antennas)
-        antennas = np.sort(antennas[fold::FOLDS])
+        antennas = np.sort(antennas[fold::_FOLDS])
         reduced = replace(system, dead_bs=np.union1d(system.dead_bs, system.live[BS][antennas]))
         infer = Inference.of(model, replace(data, system=reduced))
-        for places in split_rows(np.arange(fold, len(rows), FOLDS), data.batch_rows(memory_mb)):
+        for places in split_rows(np.arange(fold, len(rows), _FOLDS), data.batch_rows(memory_mb)):
             batch = data.read(rows[places])
             fit = infer.estimator.fit(*batch)
             channels = infer.estimator.channels(fit, batch[2])
@@ -52,5 +52,5 @@ def withheld_antennas(
             sizes = np.full(len(places), seen[0].size)
             scores[:, places] = energy(predicted - seen), energy(seen), sizes, fit.counts
 
-    list(parallel_map(score, range(min(FOLDS, len(rows)))))
+    list(parallel_map(score, range(min(_FOLDS, len(rows)))))
     return Withheld(*scores)

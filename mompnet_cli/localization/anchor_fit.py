@@ -1,0 +1,109 @@
+"""How well anchors agree: the estimated direction cosines as a linear function of the true ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mompnet_cli.learning.model import Model
+from mompnet_cli.localization.conventions import Convention
+from mompnet_cli.localization.direct import DirectPaths
+from mompnet_cli.localization.timing import FARTHEST_M, Timing
+from mompnet_cli.localization.unknowns import bending_stds, bending_terms
+from mompnet_cli.physics import layouts
+from mompnet_cli.physics.links import Site
+from mompnet_cli.physics.system import BS, System
+
+MIN_SPREAD = 0.2  # of the anchors' direction cosines
+_STRETCH_SPREAD = 0.1  # expected. It holds what anchors at like elevations leave of a plane's.
+
+
+class AnchorFit(NamedTuple):
+    """û = S u + o, but for a bend, from m anchors."""
+
+    ranges_m: np.ndarray  # (m,) as surveyed
+    timing: Timing
+    on_time: np.ndarray  # (m,) whose path has the right length, as far as that can be told
+    usable: np.ndarray  # (m,) whose direction agrees too
+    spread: float = 0.0  # of their cosines
+    terms: np.ndarray | None = None  # (C, C + 1 + bending terms): S, o and any bend
+    covariance: np.ndarray = np.zeros((1, 2, 2))
+    misfit: float = np.inf  # χ² for each degree of freedom
+    scatter_m: float = 0.0  # the least error of the survey that explains it
+
+    @property
+    def fewest(self) -> int:
+        """Without ranges to vouch for them, any two anchors would agree."""
+        return 2 if self.timing.is_steady else 3
+
+
+def sightlines(
+    direct: DirectPaths, positions_m: np.ndarray, site: Site, system: System, convention: Convention
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The anchors' ranges (m,), their true cosines (m, C), and the estimated ones."""
+    offsets = positions_m @ convention.survey + convention.survey_origin_m - site.position_m
+    ranges = np.linalg.norm(offsets, axis=1)
+    cosines = offsets @ convention.axes(system, site).T / np.maximum(ranges, 1e-12)[:, None]
+    seen = (direct.ms_cosines if convention.ends_swapped else direct.cosines).reshape(cosines.shape)
+    # An even array responds alike to cosines 1 / spacing apart, and a large ramp takes some across.
+    periods, gaps = np.minimum(layouts.periods(system.designs[BS]), 100), seen - cosines
+    common = periods * np.angle(direct.found @ np.exp(2j * np.pi * gaps / periods)) / (2 * np.pi)
+    return ranges, cosines, seen - periods * np.rint((gaps - common) / periods)
+
+
+def fit_anchors(
+    direct: DirectPaths, positions_m: np.ndarray, site: Site, model: Model, convention: Convention
+) -> AnchorFit:
+    ranges, cosines, seen = sightlines(direct, positions_m, site, model.system, convention)
+    timing = Timing.of(direct, ranges, model)
+    on_time = timing.agreeing if timing.is_steady else direct.found & (ranges < FARTHEST_M)
+    usable = _aligned(seen, cosines, on_time, model.system)
+    spread = float(np.ptp(cosines[usable], axis=0).max()) if usable.any() else 0.0
+    fit = AnchorFit(ranges, timing, on_time, usable, spread)
+    if usable.sum() < fit.fewest or spread < MIN_SPREAD:
+        return fit
+    stds = direct.cosine_stds.reshape(cosines.shape)
+    known = seen[usable], stds[usable], cosines[usable], ranges[usable]
+    return AnchorFit(
+        ranges, timing, on_time, usable, spread, *_regress(*known, bends=bending_stds(model))
+    )
+
+
+def _regress(
+    seen: np.ndarray, stds: np.ndarray, cosines: np.ndarray, ranges_m: np.ndarray, bends: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """An error of the survey turns a near anchor more than a far one. The least one that explains
+    the misfit sets the weights."""
+    count, width = cosines.shape
+    design = np.column_stack([cosines, np.ones(count), bending_terms(cosines)[:, : bends.shape[1]]])
+    affine = np.tile([(width > 1) / _STRETCH_SPREAD**2] * width + [0], (width, 1))
+    precisions, gaps, misfits = np.hstack([affine, 1 / bends**2]), (seen - cosines).T, []
+    prior = precisions[..., None] * np.eye(design.shape[1])
+    for survey_m in (0, *np.geomspace(1e-3, 100, 100)):
+        weights = 1 / (stds.T**2 + (survey_m / np.maximum(ranges_m, 1e-3)) ** 2)
+        weighted = design.T * weights[:, None]
+        covariance = np.linalg.inv(weighted @ design + prior)
+        fitted = np.matvec(covariance @ weighted, gaps)
+        left = np.sum(weights * (gaps - fitted @ design.T) ** 2) + np.sum(precisions * fitted**2)
+        misfits.append(float(left / (width * max(count - width - 1, 1))))
+        if misfits[-1] <= 1:
+            break
+    return fitted + np.eye(width, design.shape[1]), covariance, misfits[0], survey_m
+
+
+def _aligned(
+    seen: np.ndarray, cosines: np.ndarray, among: np.ndarray, system: System
+) -> np.ndarray:
+    """Along each axis, those within a quarter of a beam of the line that most others lie on."""
+    apertures = np.ptp(system.designs[BS], axis=0) + system.bs_spacing
+    for ours, true, aperture in zip(seen.T, cosines.T, apertures, strict=True):
+        candidates, best = np.flatnonzero(among)[:50], np.zeros_like(among)
+        if not len(candidates) or np.ptp(true[candidates]) < MIN_SPREAD:
+            continue
+        for i in candidates:
+            for j in candidates[true[candidates] >= true[i] + MIN_SPREAD]:
+                slope = (ours[j] - ours[i]) / (true[j] - true[i])
+                off = ours - ours[i] - slope * (true - true[i])
+                agreeing = among & (np.abs(off) < 0.25 / aperture) & (0.5 < slope < 2)
+                best = max(best, agreeing, key=np.count_nonzero)
+        among = best
+    return among

@@ -1,0 +1,77 @@
+"""Line of sight, judged by received power.
+
+In free space, amplitude times range is the same for every direct path of one transmitter, and
+greater than for any reflection. That product, in dB, is called a path's level here. The highest
+dense cluster of levels gives the direct paths' own, in whatever units the data has.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mompnet_cli.localization.direct import DirectPaths
+
+_FEWEST_ROWS, _FEWEST_OF_A_USER = 16, 8  # to find a cluster in
+_REFLECTION_DB = 4.5  # A path this far below the cluster is as likely reflected as direct.
+_FADING_DB = 1.2  # How sharply: a direct path fades with an unresolved ground reflection.
+_DENSE = 0.3  # of the densest cluster. Interferers' levels scatter, and so stay below this.
+_TOO_STRONG_DB = 3.0  # above nearly all of the cluster
+_CONTESTED = 10 ** (-15 / 20)  # Nothing this strong arrives before a direct path.
+
+
+class Sight(NamedTuple):
+    """What the power of n paths says."""
+
+    confidence: np.ndarray  # the chance that a path is direct
+    too_weak: np.ndarray  # for its range: it has wrapped, or it is a reflection
+    too_strong: np.ndarray  # for any path of this user
+
+
+def weigh_power(direct: DirectPaths, possible: np.ndarray, max_range_m: float) -> Sight | None:
+    """From the paths that are `possible` as direct ones; None if those are too few."""
+    if possible.sum() < _FEWEST_ROWS:
+        return None
+    ranges = np.where(possible, direct.ranges_m, 1)
+    levels = 20 * np.log10(np.where(possible, direct.amplitudes, 1) * ranges)
+    voters = possible & (direct.precursors < _CONTESTED)
+    voters = voters if voters.sum() >= _FEWEST_ROWS else possible
+
+    shared = _cluster(levels[voters])
+    middles, tops = (np.full(len(levels), level) for level in shared)
+    order = np.argsort(direct.users, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(direct.users[order])) + 1):
+        own = rows[voters[rows]]
+        if cluster := _own_cluster(levels[own], ranges[own], shared[0]):
+            middles[rows], tops[rows] = cluster
+
+    deficits, one_wrap_db = middles - levels, 20 * np.log10(1 + max_range_m / ranges)
+    too_strong = possible & (levels > tops + _TOO_STRONG_DB)
+    confidence = (1 + np.tanh((_REFLECTION_DB - deficits) / (2 * _FADING_DB))) / 2
+    too_weak = deficits > np.maximum(one_wrap_db / 2, _REFLECTION_DB + _FADING_DB)
+    return Sight(confidence * ~too_strong, too_weak, too_strong)
+
+
+def _cluster(levels_db: np.ndarray) -> tuple[float, float]:
+    """The middle and the top of the highest dense cluster."""
+    trials = np.sort(levels_db)[:: len(levels_db) // 1000 + 1]
+    densities = np.exp(-((trials[:, None] - trials) ** 2) / 2).sum(axis=1)  # smoothed over 1 dB
+    highest = trials[densities >= _DENSE * densities.max()].max()
+    kept = levels_db[levels_db < highest + _TOO_STRONG_DB]
+    top = np.percentile(kept, 95)
+    return float(np.median(kept[kept > top - _REFLECTION_DB])), float(top)
+
+
+def _own_cluster(
+    levels_db: np.ndarray, ranges_m: np.ndarray, shared_db: float
+) -> tuple[float, float] | None:
+    """That of a user who transmits with another power than the rest, if this one does."""
+    if len(levels_db) < _FEWEST_OF_A_USER:
+        return None
+    middle, top = _cluster(levels_db)
+    members, below = ((top - levels_db) // _REFLECTION_DB == step for step in (0, 1))
+    if members.sum() < _FEWEST_OF_A_USER or abs(middle - shared_db) < _REFLECTION_DB / 2:
+        return None
+    # A user who never has line of sight is weak too, but not by the same amount at every range.
+    nearest, farthest = np.percentile(ranges_m[members], [10, 90])
+    is_free_space = members.sum() >= 2 * below.sum() and farthest > 1.4 * nearest
+    return (middle, top) if middle > shared_db or is_free_space else None

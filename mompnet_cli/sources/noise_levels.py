@@ -1,0 +1,81 @@
+"""The noise of imported observations: its variance, and whether it is white."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mompnet_cli.doubts import NOT_WHITE, Doubt, Effect
+from mompnet_cli.errors import require
+from mompnet_cli.parallel import parallel_map
+from mompnet_cli.physics.system import BS, MS, System
+from mompnet_cli.recovery.noise import NoiseMeter, pool
+from mompnet_cli.recovery.whiteness import colour_of_noise, copies
+from mompnet_cli.sources.screening import Screened
+from mompnet_cli.wording import some
+
+ESTIMATE = "estimate"  # as a noise variance: whatever the file says, measure it
+_ROWS, _VALUES = 48, 2**22  # the most that are looked at
+
+
+def white_part(system: System, values: Screened) -> tuple[System, list[Doubt]]:
+    """The antennas and subcarriers that have noise of their own, and doubts about the others."""
+    rows = np.setdiff1d(np.flatnonzero(values.powers), values.incomplete_rows)
+    count = min(len(rows), _ROWS, max(_VALUES // system.observed_size, 1))
+    if not count:
+        return system, []
+    sample, doubts = values[rows[np.linspace(0, len(rows) - 1, count).astype(int)]], []
+    for axis, end, effect in [(BS, "bs", Effect.WITHHOLDS), (MS, "ms", Effect.NONE)]:
+        if copied := copies(sample, system, axis):
+            message = (
+                f"{end.upper()} antenna {some(f'{a} is a copy of {b}' for a, b in copied.items())} "
+                "(from 0), so the channels and the calibration are wrong there. Export the data "
+                "again, or set the copies to NaN."
+            )
+            doubts.append(Doubt(NOT_WHITE, message, effect))
+            dead = np.union1d(getattr(system, f"dead_{end}"), list(copied))
+            system = replace(system, **{f"dead_{end}": dead})  # type: ignore[arg-type]
+    if colour := colour_of_noise(sample, system):
+        cause = (
+            "smoothed or interpolated across subcarriers. Import its raw pilots if you can; "
+            "pilots=START::STEP keeps only some of the subcarriers."
+        )
+        if comb := colour.pilots:
+            cause = f"filled in a comb. Import with pilots={comb.start}::{comb.step} to keep that."
+            filled = np.delete(np.arange(system.shape[2]), comb)
+            system = replace(system, missing=np.union1d(system.missing, filled))
+        message = (
+            f"The noise is not white: it is {colour.contrast_db:.0f} dB weaker at some delays than "
+            "around the paths. The estimators take such noise for signal, so the channels suffer. "
+            f"The receiver seems to have {cause}"
+        )
+        # A comb that was filled in repeats every path at a far longer delay.
+        doubts.append(Doubt(NOT_WHITE, message, Effect.WITHHOLDS if comb else Effect.WEAKENS))
+    return system, doubts
+
+
+def measure_noise(
+    system: System, values: Screened, batches: list[np.ndarray], notify: Callable[[str], None]
+) -> tuple[np.ndarray, str]:
+    meter = NoiseMeter(system)
+    measured = parallel_map(lambda rows: meter.measure(values[rows]), batches)
+    variances, shared = pool(np.concatenate(list(measured)))
+    if meter.is_rough:
+        notify(
+            f"In observations of {'×'.join(map(str, system.shape))} the noise cannot be told from "
+            "paths and hardware errors, so its estimate is rough. Give noise_variance=, the "
+            "variance of one value."
+        )
+    scope = "one for all observations" if shared else "for each observation"
+    return variances, f"estimated, {scope}"
+
+
+def checked_noise(variances: np.ndarray, values: Screened) -> np.ndarray:
+    fix = f"Give noise_variance= for one value in the observations' units, or ={ESTIMATE}."
+    require((variances >= 0).all(), f"noise_variance is negative: a power, not decibels. {fix}")
+    require(
+        variances.mean() <= 2 * values.powers.mean(),
+        f"noise_variance ({variances.mean():.3g}) is above the observations' whole power "
+        f"({values.powers.mean():.3g}). {fix}",
+    )
+    return variances

@@ -1,0 +1,87 @@
+"""Train again if the first result was spoiled by some observations, or is stuck.
+
+Sound data takes one attempt, and a look at a sample of its observations.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mompnet_cli.learning.model import Model
+from mompnet_cli.verdict.goodness import (
+    MANY,
+    MISFIT,
+    Judgement,
+    judge,
+    measure,
+    quick,
+    wavefronts_at_bs,
+)
+from mompnet_cli.verdict.sample import FEWEST_SUBCARRIERS, evenly_spaced
+
+if TYPE_CHECKING:
+    from mompnet_cli.learning.trainer import Trainer
+
+_MOST_ATTEMPTS = 4
+_FEWEST_ROWS = 8  # to train on
+
+
+def train_until_sound(
+    first: "Trainer", train: Callable[["Trainer", int], Model], say: Callable[[str], None]
+) -> tuple["Trainer", Model]:
+    """The attempt whose model fits the most observations. `train` gets each with its number."""
+    trainer, attempts, sample = first, [], evenly_spaced(first.rows, first.data)
+    for number in range(1, _MOST_ATTEMPTS + 1):
+        model = train(trainer, number)
+        if first.is_cut_short or len(first.data.system.observed) < FEWEST_SUBCARRIERS:
+            return trainer, model
+        verdict = _judged(first, model, sample)
+        # Nearly all observations fit a model that a few have spoiled, but less closely.
+        cost = np.log(np.minimum(verdict.goodness.bs_misfit, MISFIT) + MISFIT / 50).mean()
+        attempts.append((cost - 0.01 * number, trainer, model))
+        following = _next(first, trainer, model, verdict)
+        if following is None or number == _MOST_ATTEMPTS:
+            break
+        trainer = following
+        say(
+            f"{verdict.odd_share:.0%} of the observations do not fit the result. Training again on "
+            f"{len(trainer.rows)} of {len(first.rows)}"
+            + (", with another initialization." if trainer.blind else ".")
+        )
+    return min(attempts, key=lambda attempt: attempt[0])[1:]
+
+
+def _judged(trainer: "Trainer", model: Model, rows: np.ndarray) -> Judgement:
+    misfits = measure(quick(model), trainer.data, rows, trainer.memory_mb)
+    return judge(misfits, model, trainer.data, rows)
+
+
+def _next(first: "Trainer", last: "Trainer", model: Model, verdict: Judgement) -> "Trainer | None":
+    """The attempt to make after `last`, if any is worth making."""
+    is_first = len(last.rows) == len(first.rows)
+    if verdict.odd_share < 0.5 and not verdict.singles_out and is_first:
+        return None
+    seen = wavefronts_at_bs(model, first.data, verdict.rows, first.memory_mb)
+    odd = np.flatnonzero(seen.misfits > MISFIT)
+    if len(odd) > MANY * len(verdict.rows) and not seen.take(odd).blames_hardware():
+        return None  # The channel is rich, and those observations are as good as any.
+
+    if verdict.odd_share < 0.5:
+        is_complete = len(verdict.rows) == len(first.rows)
+        rows = (verdict if is_complete else _judged(first, model, first.rows)).sound_rows
+        spoiling, unused = np.setdiff1d(last.rows, rows), np.setdiff1d(rows, last.rows)
+        is_settled = len(spoiling) <= 0.03 * len(rows) and len(unused) <= 0.25 * len(rows)
+        return None if is_settled or len(rows) < _FEWEST_ROWS else replace(last, rows=rows)
+
+    # Most do not fit. Follow the largest group that shows one state of the hardware.
+    if len(odd) < _FEWEST_ROWS:
+        return None
+    group = verdict.rows[odd[seen.take(odd).largest_alike()]]
+    others = np.sum(seen.resolutions < MISFIT / 2) - len(group)
+    is_one_of_several = max(others / 3, _FEWEST_ROWS) <= len(group) <= 4 * others
+    can_restart = last.can_start_blind and not last.starts_blind
+    if is_one_of_several and len(np.setxor1d(group, last.rows)) > 0.25 * len(group):
+        return replace(last, rows=group, blind=last.blind or can_restart)
+    return replace(last, blind=True) if can_restart else None

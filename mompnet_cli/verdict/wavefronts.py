@@ -1,0 +1,152 @@
+"""How each observation's strongest path looks across an array, beside the model's plane wave.
+
+Spare paths can fit any error of the hardware, so a small residual proves nothing about a
+calibration. But they do so with copies of the true path, at its own delay and at its own direction
+at the other end. With only the distinct paths taken out, the error stays in view.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mompnet_cli.localization.direct import real_cosines
+from mompnet_cli.physics.manifold import SINGLE, Manifold
+from mompnet_cli.physics.system import BS, DELAY, MS
+from mompnet_cli.recovery.estimator import Estimator
+from mompnet_cli.recovery.fit import Fit
+
+_SAME = 0.9  # Two responses with this squared correlation are a fifth of a beam apart.
+_NEWTON_STEPS = 3  # enough to get from the nearest atom of any grid to the peak
+SIGMAS = 4  # Noise must miss an excess by this many standard deviations for it to count.
+
+
+class Wavefronts(NamedTuple):
+    """The strongest path of each of n observations, at the N live antennas of one end."""
+
+    received: np.ndarray  # (n, N) at unit norm; zero where there is no path
+    expected: np.ndarray  # (n, N) the steering vector that fits it best, scaled to fit
+    noise: np.ndarray  # (n,) the variance of one entry, from noise and from diffuse scattering
+
+    def take(self, rows: np.ndarray) -> "Wavefronts":
+        return Wavefronts(*(values[rows] for values in self))
+
+    @property
+    def _freedom(self) -> int:
+        return max(self.received.shape[1] - 1, 1)
+
+    @property
+    def resolutions(self) -> np.ndarray:
+        """The least misfit that stands out from the noise."""
+        return SIGMAS * np.sqrt(self._freedom) * self.noise
+
+    @property
+    def misfits(self) -> np.ndarray:
+        """The share of each path's power that surely lies off the plane wave."""
+        off = _power(self.received - self.expected) - self._freedom * self.noise
+        return np.maximum(off - self.resolutions, 0)
+
+    @property
+    def phase_misfits(self) -> np.ndarray:
+        """The part of that in the phases alone.
+
+        Noise and scattering disturb amplitudes as much as phases, so this is the hardware's.
+        """
+        amplitudes = _power(np.abs(self.received) - np.abs(self.expected))
+        off = _power(self.received - self.expected) - 3 * amplitudes
+        return np.maximum(off - self.resolutions, 0)
+
+    def blames_hardware(self) -> bool:
+        """Whether the misfits are the hardware's, and not those of a rich channel.
+
+        Several waves fade: they change each antenna's amplitude from one observation to the next,
+        by about a third of their misfit or more. One wave through wrong hardware does not.
+        """
+        sizes, count = np.abs(self.received), len(self.received)
+        fading = _power(sizes - np.abs(self.expected))
+        if count >= 4:
+            fading = np.minimum(fading, _power(sizes - sizes.mean(axis=0)) * count / (count - 1))
+        fading -= self._freedom * self.noise / 2
+        return bool(np.median(fading / np.maximum(self.misfits + self.resolutions, 1e-12)) < 0.15)
+
+    def largest_alike(self) -> np.ndarray:
+        """Which depart from their plane waves in one same way, as after a radio's restart."""
+        departures = self.received * np.exp(-1j * np.angle(self.expected))
+        models = departures[:: len(departures) // 200 + 1]
+        alike = np.abs(models.conj() @ departures.T) ** 2 > _SAME * (1 - self._freedom * self.noise)
+        return alike[alike.sum(axis=1).argmax()]
+
+
+def main_wavefronts(
+    estimator: Estimator,
+    fit: Fit,
+    observations: np.ndarray,
+    variances: np.ndarray,
+    users: np.ndarray,
+) -> list[Wavefronts]:
+    """At the BS and at the MS, from the `fit` that `estimator` made of these observations."""
+    system, fit, rows = estimator.system, fit.trimmed(), np.arange(len(users))
+    hardware, devices = estimator.hardware.of_users(users)
+    manifolds = [m.of_users(devices) for m in system.manifolds(hardware.blocks, observed_only=True)]
+    coordinates = [fit.coordinates[..., columns] for columns in system.columns]
+    responses = [m.response(c, SINGLE) for m, c in zip(manifolds, coordinates, strict=True)]
+    main = rows, fit.energies.argmax(axis=1)
+    probes = [_unit(each[main]) for each in responses]
+    overlaps = [np.matvec(r, p.conj()) for r, p in zip(responses, probes, strict=True)]
+    is_same = [np.abs(o) ** 2 > _SAME * _power(r) for o, r in zip(overlaps, responses, strict=True)]
+
+    # What all pairs of antennas receive at the main path's delay, without the distinct paths.
+    seen = system.measured(estimator.aligned(observations, users))
+    pairs = np.matvec(seen.reshape(len(rows), -1, seen.shape[3]), probes[DELAY].conj())
+    is_distinct = ~(is_same[DELAY] & (is_same[BS] | is_same[MS]))
+    others = SINGLE.working(is_distinct * fit.gains * overlaps[DELAY])[..., None] * responses[BS]
+    pairs = pairs.reshape(seen.shape[:3]) - others.swapaxes(1, 2) @ responses[MS]
+    pairs = pairs.astype(complex) * (fit.counts > 0)[:, None, None]
+
+    # One path gives a matrix of rank one through any hardware. The rest is not the hardware's.
+    at_bs = np.matvec(pairs, probes[MS].conj())
+    at_ms = np.vecmat(_unit(at_bs), pairs)
+    at_bs = np.matvec(pairs, _unit(at_ms).conj())
+    freedom = (pairs.shape[1] - 1) * (pairs.shape[2] - 1)
+    rest = _power(pairs.reshape(len(rows), -1)) - _power(at_bs)
+    noise = np.maximum(variances, rest / freedom if freedom else 0)
+
+    def wavefronts(axis: int, received: np.ndarray) -> Wavefronts:
+        powers, unit = _power(received), _unit(received)
+        found = coordinates[axis][main]
+        expected = _nearest_wave(manifolds[axis], found, unit)
+        if ((real := real_cosines(found, system.designs[axis], estimator.recovery)) != found).any():
+            other = _nearest_wave(manifolds[axis], real, unit)
+            expected = np.where((_power(other) > _power(expected))[:, None], other, expected)
+        return Wavefronts(
+            unit, expected, np.divide(noise, powers, out=rows * 0.0 + 1, where=powers > 0)
+        )
+
+    return [wavefronts(BS, at_bs), wavefronts(MS, at_ms)]
+
+
+def _nearest_wave(manifold: Manifold, cosines: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The steering vectors that best fit `vectors` (n, N), by Gauss-Newton from `cosines`."""
+    turns = 2j * np.pi * manifold.positions.swapaxes(1, 2)
+    longest = 1 / np.maximum(manifold.bandwidths(), 1)
+    for step in reversed(range(_NEWTON_STEPS + 1)):
+        waves = manifold.waves(cosines[:, None])
+        stack = manifold.mix(np.concatenate([waves, turns * waves], 1))
+        stack /= np.maximum(np.linalg.norm(stack[:, :1], axis=2, keepdims=True), 1e-30)
+        steering, slopes = stack[:, 0], stack[:, 1:]
+        gains = np.vecdot(steering, vectors)[:, None]
+        if step:
+            across = slopes - np.vecdot(steering[:, None], slopes)[..., None] * steering[:, None]
+            moves = gains[..., None] * across
+            curvature = (moves.conj() @ moves.swapaxes(1, 2)).real + 1e-3 * np.eye(len(turns[0]))
+            steps = np.linalg.solve(curvature, np.vecdot(moves, vectors[:, None]).real[..., None])
+            cosines = cosines + np.clip(steps[..., 0], -longest, longest)
+    return gains * steering
+
+
+def _power(vectors: np.ndarray) -> np.ndarray:
+    return np.vecdot(vectors, vectors).real
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    norms = np.sqrt(_power(vectors))[..., None]
+    return vectors / np.where(norms > 0, norms, 1)
