@@ -91,7 +91,7 @@ class Pipeline(Surroundings):
                 measure(quick(model), self.data, rows, self.memory_mb), model, self.data, rows
             )
         if isinstance(anchors, Anchors):
-            anchors, complaints = _sound_anchors(anchors, judgement)
+            anchors, complaints = _sound_anchors(anchors, self._singled_out(judgement))
             doubts += complaints
         if anchors is not None:
             model, complaints = self._anchored(model, anchors)
@@ -147,6 +147,11 @@ class Pipeline(Surroundings):
         kept = (d._replace(effect=Effect.NONE) for d in doubts if d.check not in _NOT_OF_CHANNELS)
         return Checked(goodness, list(kept))
 
+    def _singled_out(self, judgement: Judgement) -> np.ndarray:
+        return np.union1d(
+            self.data.incomplete_rows, judgement.odd_rows if judgement.singles_out else []
+        )
+
     def _examine(
         self, model: Model, judgement: Judgement, just_trained: bool = False
     ) -> list[Doubt]:
@@ -154,8 +159,7 @@ class Pipeline(Surroundings):
         data, settled = self.data, _SETTLED_BY_ANCHORS if model.anchoring else ()
         earlier = [d for d in model.doubts if d.check in _OF_A_MODEL and d.effect]
         earlier += [d for d in self.data_doubts if d.check in _OF_A_DATA_SET]
-        odd = judgement.odd_rows if judgement.singles_out else data.incomplete_rows
-        among = np.setdiff1d(np.arange(len(data)), odd)
+        among = np.setdiff1d(np.arange(len(data)), self._singled_out(judgement))
         own = replace(model.for_users(data.labels), system=data.system)
         sample = Sample(own, data, self.memory_mb, among if len(among) else None)
         is_white = all(doubt.check != NOT_WHITE for doubt in self.data_doubts)
@@ -231,9 +235,9 @@ class Pipeline(Surroundings):
         return self.locate(model, rows, checked, parts[0].concatenate(parts)), checked.goodness
 
 
-def _sound_anchors(anchors: Anchors, judgement: Judgement) -> tuple[Anchors | None, list[Doubt]]:
-    """Without those among the observations that were singled out. If none is left, None."""
-    odd = np.isin(anchors.rows, judgement.odd_rows) & judgement.singles_out
+def _sound_anchors(anchors: Anchors, odd_rows: np.ndarray) -> tuple[Anchors | None, list[Doubt]]:
+    """Without those among the `odd_rows`. If none is left, None."""
+    odd = np.isin(anchors.rows, odd_rows)
     message = f"Anchor {some(anchors.rows[odd])} left out: its observation does not fit the model."
     kept = Anchors(anchors.rows[~odd], anchors.positions_m[~odd])
     return None if odd.all() else kept, [Doubt("anchors", message)] * bool(odd.any())

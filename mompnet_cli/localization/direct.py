@@ -8,6 +8,7 @@ import numpy as np
 
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.elements import amplitude_gain
+from mompnet_cli.physics.manifold import Manifold
 from mompnet_cli.physics.system import BS, DELAY, MS, Hardware, System
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.recovery.settings import Recovery
@@ -72,6 +73,9 @@ def direct_paths(
         stds[axis] = np.sqrt(
             variance + (_steps(system, recovery, axis) ** 2 / 12 if on_grid else 0)
         )
+    if not on_grid:
+        stds[BS] = np.hypot(stds[BS], _twin_pull(fit, slots, system, manifolds))
+
     powers = np.abs(fit.gains) ** 2
     total = np.maximum(powers.sum(axis=1), np.finfo(float).tiny)
     products = np.abs(fit.gains * delays)
@@ -91,6 +95,19 @@ def direct_paths(
         ms_cosines=fit.coordinates[rows, slots, system.columns[MS]],
         users=users,
     )
+
+
+def _twin_pull(
+    fit: Fit, slots: np.ndarray, system: System, manifolds: list[Manifold]
+) -> np.ndarray:
+    """How far off the BS cosines may be, (n, C), if the path has been split from one that is nearly
+    the same, as beside a wall. The two are then uncertain by about their distance."""
+    own = np.arange(len(slots)), slots
+    gaps = fit.coordinates - fit.coordinates[own][:, None]
+    overlaps = np.exp(-(gaps**2) @ np.concatenate([m.bandwidths()[0] for m in manifolds]) ** 2)
+    ratios = np.minimum(fit.amplitudes / np.maximum(fit.amplitudes[own], 1e-100)[:, None], 1)
+    pulls = (ratios * overlaps**2)[..., None] * gaps[..., system.columns[BS]]
+    return np.linalg.norm(pulls, axis=1)
 
 
 def real_cosines(cosines: np.ndarray, design: np.ndarray, recovery: Recovery) -> np.ndarray:

@@ -46,7 +46,10 @@ def weigh_power(direct: DirectPaths, possible: np.ndarray, max_range_m: float) -
 
     deficits, one_wrap_db = middles - levels, 20 * np.log10(1 + max_range_m / ranges)
     too_strong = possible & (levels > tops + _TOO_STRONG_DB)
-    confidence = (1 + np.tanh((_REFLECTION_DB - deficits) / (2 * _FADING_DB))) / 2
+    # An echo ρ that lifts direct paths by 1 + ρ lowers others by 1 - ρ, and none further.
+    deepest_fade_db = -20 * np.log10(np.maximum(2 - 10 ** ((tops - middles) / 20), 0.1))
+    even_db = np.clip(deepest_fade_db + 1, _REFLECTION_DB / 2, _REFLECTION_DB)
+    confidence = (1 + np.tanh((1 - deficits / even_db) * _REFLECTION_DB / (2 * _FADING_DB))) / 2
     too_weak = deficits > np.maximum(one_wrap_db / 2, _REFLECTION_DB + _FADING_DB)
     return Sight(confidence * ~too_strong, too_weak, too_strong)
 

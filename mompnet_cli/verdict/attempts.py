@@ -31,16 +31,17 @@ _FEWEST_ROWS = 8  # to train on
 def train_until_sound(
     first: "Trainer", train: Callable[["Trainer", int], Model], say: Callable[[str], None]
 ) -> tuple["Trainer", Model]:
-    """The attempt whose model fits the most observations. `train` gets each with its number."""
+    """The last attempt that most observations fit or, if there is none, the one that comes nearest.
+
+    `train` is given each attempt with its number.
+    """
     trainer, attempts, sample = first, [], evenly_spaced(first.rows, first.data)
     for number in range(1, _MOST_ATTEMPTS + 1):
         model = train(trainer, number)
         if first.is_cut_short or len(first.data.system.observed) < FEWEST_SUBCARRIERS:
             return trainer, model
         verdict = _judged(first, model, sample)
-        # Nearly all observations fit a model that a few have spoiled, but less closely.
-        cost = np.log(np.minimum(verdict.goodness.bs_misfit, MISFIT) + MISFIT / 50).mean()
-        attempts.append((cost - 0.01 * number, trainer, model))
+        attempts.append((max(verdict.odd_share, 0.5), -number, trainer, model))
         following = _next(first, trainer, model, verdict)
         if following is None or number == _MOST_ATTEMPTS:
             break
@@ -50,7 +51,7 @@ def train_until_sound(
             f"{len(trainer.rows)} of {len(first.rows)}"
             + (", with another initialization." if trainer.blind else ".")
         )
-    return min(attempts, key=lambda attempt: attempt[0])[1:]
+    return min(attempts, key=lambda attempt: attempt[:2])[2:]
 
 
 def _judged(trainer: "Trainer", model: Model, rows: np.ndarray) -> Judgement:

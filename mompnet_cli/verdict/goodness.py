@@ -157,11 +157,14 @@ def _runs(odd: np.ndarray, telling: np.ndarray) -> list[tuple[int, int]]:
     flags = odd[places]
     votes = np.convolve(np.pad(flags, 2, "edge"), np.ones(5), "valid")
     edges = np.flatnonzero(np.diff(votes > 2, prepend=False, append=False)).reshape(-1, 2)
+    # A few observations that fit by chance do not end a run.
+    short_gaps = 2 * np.flatnonzero(edges[1:, 0] - edges[:-1, 1] < _SHORTEST_RUN)
+    edges = np.delete(edges, [*(short_gaps + 1), *(short_gaps + 2)]).reshape(-1, 2)
     edges = edges[np.diff(edges)[:, 0] >= _SHORTEST_RUN]
     inside = np.zeros(len(places), bool)
     for start, stop in edges:
         inside[start:stop] = True
-    if not len(edges) or inside.all() or flags[inside].mean() < 0.8 or flags[~inside].mean() > 0.1:
+    if not len(edges) or inside.all() or flags[inside].mean() < 0.7 or flags[~inside].mean() > 0.1:
         return []
     fitting = np.concatenate([[-1], places, [len(odd)]])
     return [(fitting[start] + 1, fitting[stop + 1]) for start, stop in edges]
