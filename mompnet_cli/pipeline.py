@@ -29,11 +29,11 @@ from mompnet_cli.verdict.goodness import (
     Judgement,
     Misfits,
     judge,
+    judge_quickly,
     measure,
-    quick,
     too_strong,
 )
-from mompnet_cli.verdict.sample import Sample, evenly_spaced
+from mompnet_cli.verdict.sample import Sample
 from mompnet_cli.wording import some
 
 if TYPE_CHECKING:
@@ -80,16 +80,12 @@ class Pipeline(Surroundings):
 
         `train` runs each attempt, whose number it is given too.
         """
-        trainer, model = train_until_sound(self._trainer(start, training), train, self.say)
-        known, doubts, rows = self, trainer.doubts(), np.arange(len(self.data))
-        misfits = measure(
-            quick(model), self.data, sample := evenly_spaced(rows, self.data), self.memory_mb
+        trainer, model, judgement = train_until_sound(
+            self._trainer(start, training), train, self.say
         )
-        judgement = judge(misfits, model, self.data, sample)
-        if judgement.singles_out and len(sample) < len(rows):
-            judgement = judge(
-                measure(quick(model), self.data, rows, self.memory_mb), model, self.data, rows
-            )
+        known, doubts = self, trainer.doubts()
+        if judgement.singles_out:  # Only a look at every row can name the right ones.
+            judgement = judge_quickly(model, self.data, np.arange(len(self.data)), self.memory_mb)
         if isinstance(anchors, Anchors):
             anchors, complaints = _sound_anchors(anchors, self._singled_out(judgement))
             doubts += complaints
@@ -140,12 +136,10 @@ class Pipeline(Surroundings):
 
     def check_channels(self, model: Model) -> Checked:
         """The same of every row, for someone who wants no positions."""
-        rows = np.arange(len(self.data))
-        goodness, doubts = self.check(
-            model, rows, measure(quick(model), self.data, rows, self.memory_mb)
-        )
+        judgement = judge_quickly(model, self.data, np.arange(len(self.data)), self.memory_mb)
+        doubts = self._examine(model, judgement)
         kept = (d._replace(effect=Effect.NONE) for d in doubts if d.check not in _NOT_OF_CHANNELS)
-        return Checked(goodness, list(kept))
+        return Checked(judgement.goodness, list(kept))
 
     def _singled_out(self, judgement: Judgement) -> np.ndarray:
         return np.union1d(

@@ -18,6 +18,7 @@ from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import BS, DELAY
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.recovery.diffuse import DelayFilter
+from mompnet_cli.verdict.goodness import Misfits
 
 # Past these the baselines' dense matrices would take longer than everything else.
 _MOST_LMMSE_LENGTH, _MOST_GENIE_PATHS = 2048, 256
@@ -64,13 +65,20 @@ class Pursuit:
 
     model: Model
     inference: Inference
+    # If this is given, it gets how well each batch's observations fit, by the batch's first row.
+    misfits: dict[int, Misfits] | None = None
 
     @classmethod
     def of(cls, model: Model, data: Observations) -> "Pursuit":
         return cls(model, Inference.of(model, data))
 
     def __call__(self, batch: Batch) -> Estimate:
-        return self.inference(*batch[1:])
+        estimate = self.inference(*batch[1:])
+        if self.misfits is not None and estimate.fit is not None:
+            self.misfits[batch.rows[0]] = Misfits.of(
+                self.inference.estimator, estimate.fit, *batch[1:]
+            )
+        return estimate
 
 
 def _least_squares(setting: Setting) -> ChannelEstimator | None:

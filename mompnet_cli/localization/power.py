@@ -15,7 +15,7 @@ _FEWEST_ROWS, _FEWEST_OF_A_USER = 16, 8  # to find a cluster in
 _REFLECTION_DB = 4.5  # A path this far below the cluster is as likely reflected as direct.
 _FADING_DB = 1.2  # How sharply: a direct path fades with an unresolved ground reflection.
 _DENSE = 0.3  # of the densest cluster. Interferers' levels scatter, and so stay below this.
-_TOO_STRONG_DB = 3.0  # above nearly all of the cluster
+_TOO_STRONG_DB = 3.0  # above nearly all of the cluster, or more if that is wide
 _CONTESTED = 10 ** (-15 / 20)  # Nothing this strong arrives before a direct path.
 
 
@@ -45,7 +45,7 @@ def weigh_power(direct: DirectPaths, possible: np.ndarray, max_range_m: float) -
             middles[rows], tops[rows] = cluster
 
     deficits, one_wrap_db = middles - levels, 20 * np.log10(1 + max_range_m / ranges)
-    too_strong = possible & (levels > tops + _TOO_STRONG_DB)
+    too_strong = possible & (levels > tops + np.maximum(_TOO_STRONG_DB, 1.5 * (tops - middles)))
     # An echo ρ that lifts direct paths by 1 + ρ lowers others by 1 - ρ, and none further.
     deepest_fade_db = -20 * np.log10(np.maximum(2 - 10 ** ((tops - middles) / 20), 0.1))
     even_db = np.clip(deepest_fade_db + 1, _REFLECTION_DB / 2, _REFLECTION_DB)

@@ -20,11 +20,12 @@ from mompnet_cli.learning.model import Model
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.positions import Status
 from mompnet_cli.physics.truth import Truth
-from mompnet_cli.pipeline import Located
+from mompnet_cli.pipeline import Checked, Located
 from mompnet_cli.stages.common import Inputs
 from mompnet_cli.storage import records
 from mompnet_cli.storage.hdf5 import Field
 from mompnet_cli.storage.records import under
+from mompnet_cli.verdict.goodness import Misfits
 
 _MOST_ANTENNA_ROWS = 64
 
@@ -50,14 +51,13 @@ class Scoring:
         self._trained_here = inputs.trained_here
         self._is_compare_given = "evaluate.compare" in inputs.config.given
         self._unseen = self._pipeline.unseen_rows(self._model)
-        self._checked = self._pipeline.check(inputs.model, self._rows)
+        self._as_trained = inputs.model  # with the users that it has seen
         self._metrics: dict[str, Any] = {
             "estimator": self._model.recovery.estimator,
             "hardware": self._model.kind,
             "anchors": self._model.anchor_count,
             "observations": len(self._rows),
             "held_out": bool(dataset.is_test.any()),
-            "notices": to_records(self._checked.doubts),
         }
         place = self._pipeline.place
         if self._pipeline.uses_map and not place.scene:
@@ -89,15 +89,21 @@ class Scoring:
         if setting.truth.channels is None:
             measured = self._trial.against_withheld(estimators, withheld)
             self._add_errors("withheld_db", measured)
-            direct: dict[str, DirectPaths] = {}
+            direct, misfits = dict[str, DirectPaths](), None
         else:
-            measured = self._trial.against_truth(estimators)
+            judging = replace(Pursuit.of(self._model, self._data), misfits={})
+            measured = self._trial.against_truth(estimators | {"learned": judging})
+            misfits = Misfits.concatenate(
+                [part for _, part in sorted((judging.misfits or {}).items())]
+            )
             self._add_errors("nmse_db", measured)
             self._add_curve()
             direct = measured.direct
+        checked = self._pipeline.check(self._as_trained, self._rows, misfits)
+        self._metrics["notices"] = to_records(checked.doubts)
         self._add_antennas({n: models[n] for n in ("nominal", "learned") if n in models})
         self._add_parameters()
-        self._add_locations(models, direct)
+        self._add_locations(models, direct, checked)
         return self._fields, self._metrics
 
     def _add_errors(self, title: str, measured: Measured) -> None:
@@ -190,12 +196,14 @@ class Scoring:
             scene = self._pipeline.map_source.file.stem
             self._metrics["map"] = {"scene": scene, "fix_rate": fixes} | located.findings
 
-    def _add_locations(self, models: dict[str, Model], direct: dict[str, DirectPaths]) -> None:
+    def _add_locations(
+        self, models: dict[str, Model], direct: dict[str, DirectPaths], checked: Checked
+    ) -> None:
         """Anchors are left out: their positions were given."""
         truth, anchoring = self._setting.truth, self._model.anchoring
         if truth.positions_m is None:
             if self._pipeline.uses_map:
-                self._add_verdict(self._pipeline.locate(self._model, self._rows, self._checked))
+                self._add_verdict(self._pipeline.locate(self._model, self._rows, checked))
             return
         scored = np.isfinite(truth.positions_m[self._rows]).all(axis=1)
         known = np.flatnonzero(scored & ~np.isin(self._rows, anchoring.rows if anchoring else []))
@@ -212,8 +220,8 @@ class Scoring:
             fields["line_of_sight"] = Field(sight, "1", "located")
         scores = self._metrics["localization"] = {}
         for name, model in models.items():
-            checked = self._checked if name == "learned" else None
-            located = self._pipeline.locate(model, self._rows, checked, direct.get(name))
+            own = checked if name == "learned" else None
+            located = self._pipeline.locate(model, self._rows, own, direct.get(name))
             found = located.locations.take(known)
             scores[name] = score_locations(found, positions, sight)
             fields[f"{name}/error"] = Field(location_errors(found, positions), "m", "located")

@@ -5,7 +5,7 @@ Sound data takes one attempt, and a look at a sample of its observations.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,7 @@ from mompnet_cli.verdict.goodness import (
     MANY,
     MISFIT,
     Judgement,
-    judge,
-    measure,
-    quick,
+    judge_quickly,
     wavefronts_at_bs,
 )
 from mompnet_cli.verdict.sample import FEWEST_SUBCARRIERS, evenly_spaced
@@ -28,9 +26,15 @@ _MOST_ATTEMPTS = 4
 _FEWEST_ROWS = 8  # to train on
 
 
+class Attempt(NamedTuple):
+    trainer: "Trainer"
+    model: Model
+    verdict: Judgement  # of a sample of the training observations
+
+
 def train_until_sound(
     first: "Trainer", train: Callable[["Trainer", int], Model], say: Callable[[str], None]
-) -> tuple["Trainer", Model]:
+) -> Attempt:
     """The last attempt that most observations fit or, if there is none, the one that comes nearest.
 
     `train` is given each attempt with its number.
@@ -38,10 +42,10 @@ def train_until_sound(
     trainer, attempts, sample = first, [], evenly_spaced(first.rows, first.data)
     for number in range(1, _MOST_ATTEMPTS + 1):
         model = train(trainer, number)
+        verdict = judge_quickly(model, first.data, sample, first.memory_mb)
+        attempts.append(Attempt(trainer, model, verdict))
         if first.is_cut_short or len(first.data.system.observed) < FEWEST_SUBCARRIERS:
-            return trainer, model
-        verdict = _judged(first, model, sample)
-        attempts.append((max(verdict.odd_share, 0.5), -number, trainer, model))
+            break
         following = _next(first, trainer, model, verdict)
         if following is None or number == _MOST_ATTEMPTS:
             break
@@ -51,12 +55,7 @@ def train_until_sound(
             f"{len(trainer.rows)} of {len(first.rows)}"
             + (", with another initialization." if trainer.blind else ".")
         )
-    return min(attempts, key=lambda attempt: attempt[:2])[2:]
-
-
-def _judged(trainer: "Trainer", model: Model, rows: np.ndarray) -> Judgement:
-    misfits = measure(quick(model), trainer.data, rows, trainer.memory_mb)
-    return judge(misfits, model, trainer.data, rows)
+    return min(reversed(attempts), key=lambda attempt: max(attempt.verdict.odd_share, 0.5))
 
 
 def _next(first: "Trainer", last: "Trainer", model: Model, verdict: Judgement) -> "Trainer | None":
@@ -70,8 +69,9 @@ def _next(first: "Trainer", last: "Trainer", model: Model, verdict: Judgement) -
         return None  # The channel is rich, and those observations are as good as any.
 
     if verdict.odd_share < 0.5:
-        is_complete = len(verdict.rows) == len(first.rows)
-        rows = (verdict if is_complete else _judged(first, model, first.rows)).sound_rows
+        if len(verdict.rows) < len(first.rows):
+            verdict = judge_quickly(model, first.data, first.rows, first.memory_mb)
+        rows = verdict.sound_rows
         spoiling, unused = np.setdiff1d(last.rows, rows), np.setdiff1d(rows, last.rows)
         is_settled = len(spoiling) <= 0.03 * len(rows) and len(unused) <= 0.25 * len(rows)
         return None if is_settled or len(rows) < _FEWEST_ROWS else replace(last, rows=rows)

@@ -68,7 +68,7 @@ class Misfits(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def quick(model: Model) -> Model:
+def _quick(model: Model) -> Model:
     """With an estimator that finds just enough paths to judge the strongest."""
     recovery = replace(model.recovery, estimator="offgrid", max_atoms=_QUICK_PATHS, oversampling=10)
     return replace(model, recovery=replace(recovery, search="sequential", sweeps=2))
@@ -83,7 +83,7 @@ def measure(model: Model, data: Observations, rows: np.ndarray, memory_mb: int) 
 def wavefronts_at_bs(
     model: Model, data: Observations, rows: np.ndarray, memory_mb: int
 ) -> Wavefronts:
-    estimator = Inference.of(quick(model), data).estimator
+    estimator = Inference.of(_quick(model), data).estimator
     parts = data.map(
         lambda *b: main_wavefronts(estimator, estimator.fit(*b), *b)[0], rows, memory_mb
     )
@@ -144,6 +144,11 @@ def judge(misfits: Misfits, model: Model, data: Observations, rows: np.ndarray) 
         doubts += _user_doubts(misfits, model, data, rows, ~unsound)
     goodness = GoodnessOfFit(misfits.residual, whole, misfits.whole[:, 1], ~unsound)
     return Judgement(rows, goodness, float(share), doubts)
+
+
+def judge_quickly(model: Model, data: Observations, rows: np.ndarray, memory_mb: int) -> Judgement:
+    """The same for rows that need no estimate."""
+    return judge(measure(_quick(model), data, rows, memory_mb), model, data, rows)
 
 
 def _runs(odd: np.ndarray, telling: np.ndarray) -> list[tuple[int, int]]:

@@ -88,8 +88,11 @@ def main_wavefronts(
     hardware, devices = estimator.hardware.of_users(users)
     manifolds = [m.of_users(devices) for m in system.manifolds(hardware.blocks, observed_only=True)]
     coordinates = [fit.coordinates[..., columns] for columns in system.columns]
-    responses = [m.response(c, SINGLE) for m, c in zip(manifolds, coordinates, strict=True)]
-    main = rows, fit.energies.argmax(axis=1)
+    responses = [manifolds[axis].response(coordinates[axis], SINGLE) for axis in (BS, MS)]
+    main, delays = (rows, fit.energies.argmax(axis=1)), coordinates[DELAY][fit.present]
+    # The pilots' responses are the longest by far, so the empty slots are spared.
+    responses.append(np.zeros((*fit.gains.shape, len(system.observed)), np.complex64))
+    responses[DELAY][fit.present] = manifolds[DELAY].response(delays[None], SINGLE)[0]
     probes = [_unit(each[main]) for each in responses]
     overlaps = [np.matvec(r, p.conj()) for r, p in zip(responses, probes, strict=True)]
     is_same = [np.abs(o) ** 2 > _SAME * _power(r) for o, r in zip(overlaps, responses, strict=True)]
