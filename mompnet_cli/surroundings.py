@@ -60,6 +60,12 @@ class Surroundings:
             min(len(system.live[BS]), len(system.observed)) > 1,
             "The map needs several BS antennas and subcarriers. Set localization.map=false.",
         )
+        bearings = system.array_axes[BS] @ place.site.frame
+        require(
+            np.linalg.norm(bearings[:, :2]) > 0.1,
+            "The map needs a BS that sees bearings, and an upright line does not. Check "
+            "system.bs_rows, or set localization.map=false and leave anchors=map out.",
+        )
         usual_m = place.radius_m if place.scene else scene_preset(self.scene)["radius_m"]
         radius_m = float(self.told.get("scene.radius_m", usual_m))
         return MapSource(

@@ -3,7 +3,8 @@
 import json
 import subprocess
 import sys
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import h5py
@@ -85,17 +86,35 @@ class Field:
     gains: np.ndarray
     frequencies_hz: np.ndarray
 
-    def anchors(self, first=0):
-        rows = np.array([1, 14, 29, 44, 58])
-        return np.column_stack([rows + first, self.users_m[rows]])
-
-    def error_db(self, channels):
-        return 20 * np.log10(
-            np.linalg.norm(channels - self.channels) / np.linalg.norm(self.channels)
+    def shuffled(self):
+        """So that any run of rows comes from all bearings."""
+        rows = np.random.default_rng(0).permutation(len(self.y))
+        return replace(
+            self, y=self.y[rows], channels=self.channels[rows], users_m=self.users_m[rows]
         )
 
+    def through(self, factors):
+        """The observations of a radio that multiplies the channels by `factors`."""
+        return self.y + (factors - 1) * self.channels
+
+    def anchors(self, first=0, among=None):
+        rows = np.array([1, 14, 29, 44, 58])
+        if among is not None:
+            ordered = np.flatnonzero(among)[
+                np.argsort(self.users_m[among, 1] / self.users_m[among, 0])
+            ]
+            rows = ordered[rows * len(ordered) // 60]
+        return np.column_stack([rows + first, self.users_m[rows]])
+
+    def error_db(self, channels, rows=slice(None)):
+        error = (channels - self.channels)[rows]
+        return 20 * np.log10(np.linalg.norm(error) / np.linalg.norm(self.channels[rows]))
+
+    def errors_m(self, candidates):
+        return np.linalg.norm(candidates - self.users_m[:, None], axis=2).min(axis=1)
+
     def error_m(self, candidates):
-        return np.median(np.linalg.norm(candidates - self.users_m[:, None], axis=2).min(axis=1))
+        return np.median(self.errors_m(candidates))
 
 
 def field(
@@ -144,6 +163,13 @@ def import_arrays(folder, *overrides, **arrays):
     folder.mkdir(exist_ok=True)
     np.savez(folder / "in.npz", **arrays)
     mompnet("import", folder, f"source={folder / 'in.npz'}", *overrides)
+
+
+def quietly(function, *arguments, **keywords):
+    """The result, and the text of all warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return function(*arguments, **keywords), " ".join(str(w.message) for w in caught)
 
 
 def notices(capsys):

@@ -3,11 +3,14 @@
 import tracemalloc
 from dataclasses import replace
 
+import combinations
 import numpy as np
 import pytest
 from helpers import COURTYARD_TRACE, SYSTEM, mompnet, plant, refusal
 
 from mompnet_cli import InputError, Recovery, Training, estimate, machine
+from mompnet_cli.config.checks import leaves
+from mompnet_cli.config.compose import load
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.trainer import Trainer
 from mompnet_cli.physics.layouts import panel
@@ -63,3 +66,16 @@ def test_a_panel_with_countless_grating_lobes_gives_no_position():
         estimator=Recovery(oversampling=2, max_atoms=2),
     )
     assert np.isnan(found.positions).all() and found.paths.counts.all()
+
+
+def test_a_sample_of_combinations_of_keys_each_ends_soundly():
+    outcomes = list(combinations.run_capped([2, 9, 10, 11, 14]))
+    assert {outcome.kind for outcome in outcomes} == {"result", "refusal"}, outcomes
+
+
+def test_the_draw_of_combinations_covers_the_keys_of_a_run():
+    ours = {key for key, _ in leaves(load().tree())} | {"hardware", "estimator"}
+    groups = ("system.", "impairments.", "recovery.", "train.", "localization.", "evaluate.")
+    assert {key for key in ours if key.startswith(groups)} - {"train.seed"} <= set(
+        combinations.KEYS
+    )

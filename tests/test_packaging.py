@@ -1,16 +1,20 @@
 import ast
 import os
+import re
 import runpy
 import subprocess
 import sys
 import tempfile
 import zipfile
+from importlib.util import resolve_name
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 from helpers import ROOT, shell, stored
 from llvmlite import binding as llvm
 
+import mompnet_cli
 from mompnet_cli import InputError
 from mompnet_cli.recovery import compiled
 from mompnet_cli.recovery.compiled import cache_folder
@@ -28,6 +32,17 @@ LAYERS = [
     {"learning"},
     {"recovery"},
     {"physics"},
+    {
+        "console",
+        "doubts",
+        "errors",
+        "limits",
+        "machine",
+        "parallel",
+        "resources",
+        "wording",
+        "__version__",
+    },
 ]
 
 
@@ -55,27 +70,32 @@ def test_the_wheel_runs_away_from_the_checkout(tmp_path):
     )
 
 
+def imported_names(file):
+    """Each module or name that a file imports, in full, however the import is written."""
+    package = ".".join(file.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Constant) and re.fullmatch(
+            r"mompnet_cli\.[\w.]+", str(node.value)
+        ):
+            yield node.value  # as for import_module
+
+
 def test_imports_run_one_way():
     depth = {name: level for level, names in enumerate(LAYERS) for name in names}
-    for file in (ROOT / "mompnet_cli").glob("*/**/*.py"):
-        own = depth[file.relative_to(ROOT).parts[1]]
-        for node in ast.walk(ast.parse(file.read_text())):
-            modules = (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            for top, _, rest in (module.partition(".") for module in modules):
-                if top == "mompnet_cli":
-                    other = rest.partition(".")[0]
-                    assert other == file.relative_to(ROOT).parts[1] or depth.get(other, 99) > own, (
-                        file
-                    )
-                assert own < depth["reproduction"] or top not in ("hydra", "omegaconf", "h5py"), (
-                    file
-                )
+    depth |= dict.fromkeys(mompnet_cli.__all__, depth["api"])
+    for file in (ROOT / "mompnet_cli").rglob("*.py"):
+        layer = Path(file.relative_to(ROOT).parts[1]).stem
+        for top, other, *_ in (f"{name}.".split(".") for name in imported_names(file)):
+            if top == "mompnet_cli" and not layer.startswith("__"):
+                is_beside = depth.get(other) == depth[layer] and layer not in ("storage", "sources")
+                assert other == layer or is_beside or depth[other] > depth[layer], (file, other)
+            if top in ("hydra", "omegaconf", "h5py"):
+                assert depth[layer] < depth["reproduction"], file
 
 
 def test_estimating_loads_no_tensorflow_and_importing_leaves_its_threads_alone(run_dir):

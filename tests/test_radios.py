@@ -1,6 +1,5 @@
 """hardware=full, mostly on radios that are written out here and not by mompnet's simulator."""
 
-import warnings
 from dataclasses import replace
 
 import keras
@@ -14,6 +13,7 @@ from helpers import (
     metrics,
     mompnet,
     plant,
+    quietly,
     refusal,
     stored,
 )
@@ -48,12 +48,6 @@ def through_a_radio(scene, longest_ns=60, seed=0):
         "ab,nbms,as,ms->nams", coupling, plain, bs * rng.uniform(0.7, 1, (8, 1)), ms * response
     )
     return replace(scene, channels=channels, y=scene.y - scene.channels + channels)
-
-
-def quietly(function, *arguments, **keywords):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return function(*arguments, **keywords), " ".join(str(w.message) for w in caught)
 
 
 RADIO = through_a_radio(SCENE)

@@ -1,9 +1,10 @@
 import copy
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
-from helpers import PAPER_MODEL, SYSTEM, plant, to_vectors
+from helpers import PAPER_MODEL, SYSTEM, field, mompnet, plant, stored, to_vectors
 from released import program
 
 from mompnet_cli import calibrate, estimate
@@ -11,8 +12,10 @@ from mompnet_cli.errors import InputError
 from mompnet_cli.evaluation.parameters import parameter_errors
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.settings import Training
+from mompnet_cli.learning.signatures import Signatures
 from mompnet_cli.learning.trainer import Trainer
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
+from mompnet_cli.physics.layouts import direction_grid, neighbours, panel
 from mompnet_cli.physics.system import MS, System, centred
 from mompnet_cli.recovery.estimator import Estimator
 from mompnet_cli.recovery.settings import Recovery
@@ -132,3 +135,49 @@ def test_spare_atoms_do_not_hide_wrong_gains():
         y, calibrate(y, noise_variance=variance), estimator="offgrid", noise_variance=variance
     )
     assert found.paths.counts.mean() < 2.2
+
+
+def test_an_ms_that_has_learned_the_opposite_errors_is_turned_back():
+    true = PLANTED.hardware
+    design = SYSTEM.nominal().ms.positions
+    opposite = np.vstack([true.ms.positions[:1], 2 * design - true.ms.positions[1:]])
+    hardware = replace(true, ms=replace(true.ms, positions=opposite))
+    origin = Model(SYSTEM, ["0", "1"], hardware, Recovery(max_atoms=10))
+    still = trainer(origin=origin, optimizer="adam", learning_rate=1e-9, epochs=1)
+    errors = parameter_errors(still.train().hardware.ms, true.ms, wavelength_m=1)
+    assert parameter_errors(hardware.ms, true.ms, 1)["position_mae_aligned_m"] > 0.04
+    assert errors["position_mae_aligned_m"] < 0.015
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_training_that_sticks_starts_again_from_what_the_observations_show():
+    scene = field(phases=np.pi)
+    model = calibrate(scene.y, estimator="offgrid", frequencies_hz=scene.frequencies_hz)
+    found = estimate(scene.y, model)
+    assert found.fit.is_sound.all() and found.paths.counts.mean() < 3.3
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_panel_with_large_position_errors_is_initialized(seed):
+    """From one side and from above, as a street shows it."""
+    rng, design = np.random.default_rng(seed), panel(16, 4, 0.5)[:, 1:]
+    cosines = np.column_stack([rng.uniform(0.1, 0.9, 120), -rng.uniform(0.1, 0.45, 120)])
+    points, phases = design + rng.uniform(-0.24, 0.24, (16, 2)), rng.random(16)
+    coupling = np.eye(16) + 0.15 * neighbours(design)
+    vectors = np.exp(2j * np.pi * (cosines @ points.T + phases)) @ coupling
+    vectors += 0.05 * rng.standard_normal((120, 16, 2)) @ [1, 1j]
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    found = Signatures(vectors, np.full(120, 0.003), design).fit()
+    steering = found.waves(direction_grid(design, 40, 1.2)) @ found.mixing.T
+    steering /= np.linalg.norm(steering, axis=1, keepdims=True)
+    misfits = 1 - np.abs(vectors @ steering.conj().T).max(axis=1) ** 2
+    assert np.median(misfits) < 0.01  # The noise alone leaves 0.005.
+
+
+def test_the_test_rows_are_never_trained_on(run_dir):
+    with h5py.File(run_dir / "dataset.h5", "r+") as file:
+        for row in np.flatnonzero(file["is_test"][()]):
+            file["observations"][row] *= np.linspace(1, 1.05, 8)[:, None, None]
+    before = stored(run_dir / "model.h5", "hardware/bs_gains")
+    mompnet("train", run_dir)
+    np.testing.assert_array_equal(stored(run_dir / "model.h5", "hardware/bs_gains"), before)

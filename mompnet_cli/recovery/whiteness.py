@@ -67,15 +67,23 @@ def _evenly_spaced_run(system: System) -> np.ndarray:
 
 def _comb(y: np.ndarray, weak: np.ndarray, run: np.ndarray) -> slice | None:
     """Values filled in from every k-th subcarrier span only one k-th of the dimensions."""
-    powers = np.linalg.svd(y.reshape(-1, len(run))[: 8 * len(run)], compute_uv=False) ** 2
+    rows, noise = (
+        y.reshape(-1, len(run))[: 8 * len(run)],
+        np.median(np.mean(np.abs(weak) ** 2, axis=1), axis=0),
+    )
+    powers = np.linalg.svd(rows, compute_uv=False) ** 2 / len(rows)
     powers = np.maximum(powers, _SIDELOBES**2 * powers[0])
     ranks = {k: -(-len(run) // k) for k in range(2, min(_WIDEST_COMB, len(run) // 4) + 1)}
-    cliffs = {k: powers[r - 2] / powers[r + 1] for k, r in ranks.items() if r + 1 < len(powers)}
+    # The paths' own dimensions end in a cliff too, but that one ends at the noise.
+    cliffs = {
+        k: powers[r - 2] / powers[r + 1]
+        for k, r in ranks.items()
+        if r + 1 < len(powers) and powers[r + 1] < noise.mean() / _UNEVEN
+    }
     if max(cliffs.values(), default=0) < _CLIFF:
         return None
     # Between the pilots, noise is an average of theirs, and so is weaker.
     steps = [k for k, cliff in cliffs.items() if cliff > max(cliffs.values()) / _CLIFF]
-    noise = np.median(np.mean(np.abs(weak) ** 2, axis=1), axis=0)
     levels = {
         k: np.bincount(run % k, noise, k) / np.maximum(np.bincount(run % k, None, k), 1)
         for k in steps

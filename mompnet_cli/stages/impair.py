@@ -38,7 +38,8 @@ def run(config: Config) -> None:
     trace = read_trace(source)
     require(
         config.users <= len(trace.links),
-        f"users={config.users} is more than the {len(trace.links)} links. Lower it.",
+        f"users={config.users} is more than the {len(trace.links)} links. Lower it, or raise "
+        "trace.links.",
     )
     users = np.arange(len(trace.links)) % config.users
     is_test = hold_out(users, config.test_fraction)
