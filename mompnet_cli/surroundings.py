@@ -58,7 +58,8 @@ class Surroundings:
         )
         require(
             min(len(system.live[BS]), len(system.observed)) > 1,
-            "The map needs several BS antennas and subcarriers. Set localization.map=false.",
+            "The map needs several BS antennas and subcarriers. Raise system.bs_antennas or "
+            "system.subcarriers, or set localization.map=false and leave anchors=map out.",
         )
         bearings = system.array_axes[BS] @ place.site.frame
         require(

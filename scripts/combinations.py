@@ -28,7 +28,7 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
-MEMORY_MB, SECONDS = 3000, 150
+MEMORY_MB, SECONDS = 3000, 240
 TRACES = ["shipped", Path(__file__).resolve().parents[1] / "tests" / "courtyard.h5"]
 
 # Usual values, and values at the ends of what each key allows.

@@ -14,6 +14,7 @@ from mompnet_cli.physics.channels import Multipath, synthesize, white_noise
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Anchors, Observations
 from mompnet_cli.recovery.settings import Recovery
+from mompnet_cli.sources.anchor_table import checked_anchors
 
 SITE = Site(np.array([10.0, -5, 12]), yaw_rad=0.5)
 HARDWARE = plant(1).hardware
@@ -131,3 +132,28 @@ def test_anchors_undo_a_ramp_that_takes_cosines_round_the_end(monkeypatch):
     data, ramped = observe(), replace(even, bs=even.bs.redirected(1, 0.7))
     model, messages = anchored(replace(MODEL, hardware=ramped), data, [1, 10, 20, 30, 38])
     assert not messages and np.median(location_errors(located(data, model), POSITIONS)) < 0.03
+
+
+def test_a_reflection_that_loses_little_is_doubted_only_where_direct_paths_do_not_fade():
+    fading = np.abs(1 + 0.4 * np.exp(1j * np.arange(40)))
+    steady, faded = (located(observe(only(7, 15), only(7, 0.7, other))) for other in (1, fading))
+    assert steady.confidence[7] < 0.3 and faded.confidence[7] > 0.4
+
+
+def test_an_anchor_beside_a_wall_counts_for_less():
+    """Its echo is a few centimetres longer and a few hundredths off in cosine."""
+    data, cosines = observe(), SITE.sight(POSITIONS)[1]
+    echo = observe(0.1, only(20, 0.9j), cosines + 0.06).values
+    direct = survey(
+        MODEL,
+        replace(data, values=data.values + only(20, 1)[:, None, None, None] * echo),
+        np.arange(40),
+        1024,
+    )[1]
+    assert abs(direct.cosines[20] - cosines[20]) < 2 * direct.cosine_stds[20]
+    assert direct.cosine_stds[20] > 0.02 > 10 * np.median(direct.cosine_stds)
+
+
+def test_an_anchor_may_be_listed_only_once():
+    with pytest.raises(ValueError, match="observation 3 twice"):
+        checked_anchors(np.array([[3, 0, 0, 0], [3, 1, 1, 1]]), 9, "anchors")

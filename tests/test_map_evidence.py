@@ -17,6 +17,7 @@ SYSTEM = System(16, 8, centred(64, 1.5e6))
 MODEL = Model(SYSTEM, ["0"], SYSTEM.nominal(), Recovery("offgrid"), Anchoring(0, np.zeros((2, 2))))
 # Mirrors: the normal, the offset and the amplitude.
 DIRECT, GROUND = (np.zeros(3), 0, 1), (np.array([0, 0, 1]), 0, 0.6)
+LOW = (np.array([0, 0, 1]), -10, 0.5)  # a ground whose echo is resolved
 NORTH, SOUTH = (np.array([0, 1, 0]), 30, 0.5), (np.array([0, 1, 0]), -25, 0.5)
 
 
@@ -60,14 +61,14 @@ def channel(user, mirrors, rng, gain=1.0):
     return total
 
 
-def located(channels, scene):
+def located(channels, scene, height_spread_m=0.0):
     y, count = np.array(channels), len(channels)
     y += 0.01 * np.random.default_rng(1).standard_normal((*y.shape, 2)) @ [1, 1j]
     data = Observations(
         SYSTEM, y.astype(np.complex64), np.full(count, 2e-4), np.zeros(count, int), ["0"]
     )
     seen = sight(MODEL, data, np.arange(count), 1024)
-    return Locator.compared(scene, seen, MODEL, Prior()).locate(seen)
+    return Locator.compared(scene, seen, MODEL, Prior(height_spread_m=height_spread_m)).locate(seen)
 
 
 def users(count, rng, xs=(20, 55), ys=(-15, 15)):
@@ -125,3 +126,16 @@ def test_a_lone_path_loses_its_fix_where_its_look_alikes_fit_nothing():
     elsewhere = [channel(user, [DIRECT], rng, 0.6) for user in users(30, rng, (43, 50), (-45, -40))]
     apart, among = (located([lone, *known, *others], scene) for others in (elsewhere, strangers))
     assert (apart.status[0], among.status[0]) == (Status.FIX, Status.UNMAPPED)
+
+
+def test_a_heights_spread_widens_the_uncertainty_only_as_far_as_the_paths_call_for():
+    rng, mirrors, stated = np.random.default_rng(0), [DIRECT, NORTH, SOUTH], []
+    for scatter_m in (0, 0.5):
+        truth = users(50, rng, xs=(12, 25))
+        truth[:, 2] += rng.normal(0, scatter_m, 50)
+        channels = [channel(user, [*mirrors, LOW], rng) for user in truth]
+        found = located(channels, scene_map([*mirrors, LOW]), height_spread_m=0.5)
+        errors = np.linalg.norm(found.chosen - truth, axis=1)
+        assert np.mean(errors < 3 * found.uncertainty_m) > 0.85
+        stated.append(np.nanmedian(found.uncertainty_m))
+    assert stated[0] < stated[1]

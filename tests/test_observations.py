@@ -10,7 +10,7 @@ from helpers import SYSTEM, field, import_arrays, mompnet, notices, plant, quiet
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mompnet_cli import Recovery, calibrate, correct, estimate
+from mompnet_cli import Recovery, Training, calibrate, correct, estimate
 from mompnet_cli.learning.model import Model
 from mompnet_cli.localization.positions import Status
 from mompnet_cli.physics.aperture import Aperture
@@ -142,8 +142,9 @@ def test_a_user_without_line_of_sight_does_not_pass_for_a_quiet_one():
     assert np.array_equal(found.locations.confidence > 0.5, ~hidden)
 
 
-def test_an_interferer_takes_no_position_from_the_clean_observations():
-    hit = np.random.default_rng(0).random(60) < 0.3
+@pytest.mark.parametrize("share", [0.3, 0.6])
+def test_an_interferer_takes_no_position_from_the_clean_observations(share):
+    hit = np.random.default_rng(0).random(60) < share
     other = np.roll(SCENE.channels, 7, 0) * np.exp(
         -2j * np.pi * (SCENE.frequencies_hz - 3.5e9) / 6e6
     )
@@ -192,3 +193,26 @@ def test_the_commands_store_each_observations_fit(tmp_path, capsys):
             assert "observations" in [doubt["check"] for doubt in json.loads(file.attrs["notices"])]
     mompnet("evaluate", tmp_path, "evaluate.figures=false")
     assert "changes at observation 40" in " ".join(notices(capsys))
+
+
+def gain_error(model):
+    """Of the BS's phases, beyond the ramp that no observation shows."""
+    phases = np.unwrap(np.angle(model.hardware.bs.gains[0] / SCENE.gains))
+    return np.std(phases - np.polyval(np.polyfit(range(8), phases, 1), range(8)))
+
+
+def test_observations_after_a_small_change_do_not_bias_the_calibration():
+    y = SCENE.through(where(ROWS >= 36, np.exp(0.25j * (-1) ** np.arange(8))[:, None, None]))
+    model, said = quietly(
+        calibrate, y, training=Training(["bs_gains"], "adam", max_atoms=3), **SITE
+    )
+    assert "changes at observation 36" in said and gain_error(model) < 0.004
+
+
+def test_incomplete_observations_are_never_trained_on():
+    y, settings = SCENE.y.copy(), {"training": Training(epochs=2), "noise_variance": SCENE.variance}
+    y[::5, 2] = 0
+    first = quietly(calibrate, y, **settings)[0]
+    y[::5] *= np.arange(8)[:, None, None]
+    second = quietly(calibrate, y, **settings)[0]
+    np.testing.assert_array_equal(first.hardware.bs.gains, second.hardware.bs.gains)

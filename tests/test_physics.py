@@ -8,8 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mompnet_cli.physics.aperture import Aperture
+from mompnet_cli.physics.channels import energy, noise_variances
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
 from mompnet_cli.physics.observations import hold_out
+from mompnet_cli.physics.simulation import add_noise
 from mompnet_cli.physics.system import System, centred
 
 seeds = st.integers(0, 10**6)
@@ -95,3 +97,11 @@ def test_every_user_keeps_a_training_observation(users, fraction):
     assert set(users[~is_test]) == set(users)
     for user in set(users):
         assert abs(is_test[users == user].sum() - fraction * (users == user).sum()) <= 1
+
+
+def test_each_observation_has_its_own_noise_at_the_stated_snr():
+    channels = plant(40).channels
+    variances = noise_variances(energy(channels), channels[0].size, 20)
+    noise = add_noise(channels, variances, 0, np.arange(40)) - channels
+    assert energy(channels).sum() / energy(noise).sum() == pytest.approx(100, rel=0.02)
+    assert abs(np.vdot(noise[0], noise[1])) < 0.1 * energy(noise)[0]

@@ -1,6 +1,7 @@
 import csv
 import json
 import shutil
+from dataclasses import replace
 
 import h5py
 import matplotlib
@@ -11,6 +12,7 @@ from helpers import COURTYARD_TRACE, metrics, mompnet, refusal, stored
 
 from mompnet_cli.physics.channels import Multipath, energy, synthesize
 from mompnet_cli.storage.model import read_model
+from mompnet_cli.storage.tables import write_csv
 
 
 def identity(path):
@@ -172,3 +174,30 @@ def test_figures_need_no_latex_whatever_matplotlibrc_says(run_dir, monkeypatch):
     with matplotlib.rc_context({"text.usetex": True}):
         mompnet("export", run_dir)
     assert (run_dir / "calibration.png").exists()
+
+
+def test_the_lmmse_baseline_learns_from_the_training_rows(run_dir):
+    scores = []
+    for _ in range(2):
+        mompnet("evaluate", run_dir, "evaluate.compare=[lmmse]", "evaluate.figures=false")
+        scores.append(metrics(run_dir)["nmse_db"]["lmmse"]["pooled"])
+        with h5py.File(run_dir / "dataset.h5", "r+") as file:
+            for row in np.flatnonzero(~file["is_test"][()]):
+                file["observations"][row] = file["observations"][row].conj()
+    assert scores[1] > scores[0] + 0.1
+
+
+def test_a_model_keeps_to_its_carrier_and_gives_a_new_user_a_nominal_ms(finished_run):
+    model = read_model(finished_run / "model.h5")
+    with pytest.raises(ValueError, match="28 GHz as its carrier"):
+        model.check_fits(replace(model.system, carrier_hz=3.5e9))
+    positions = model.for_users(["new", "1"]).hardware.ms.positions
+    np.testing.assert_array_equal(
+        positions, [[-0.75, -0.25, 0.25, 0.75], model.hardware.ms.positions[1]]
+    )
+
+
+def test_a_table_holds_no_text_that_a_spreadsheet_would_run(tmp_path):
+    write_csv(tmp_path / "a.csv", ["label", "value"], [["=1+1", -2.5], [" @home", "-x"]])
+    lines = (tmp_path / "a.csv").read_text("utf-8-sig").splitlines()
+    assert lines[1:] == ["'=1+1,-2.5", "' @home,'-x"]

@@ -27,6 +27,14 @@ class Sight(NamedTuple):
     too_strong: np.ndarray  # for any path of this user
 
 
+class _Cluster(NamedTuple):
+    """Of the direct paths' levels, in dB."""
+
+    middle: float
+    top: float
+    fade: float  # how far below the middle they reach
+
+
 def weigh_power(direct: DirectPaths, possible: np.ndarray, max_range_m: float) -> Sight | None:
     """From the paths that are `possible` as direct ones; None if those are too few."""
     if possible.sum() < _FEWEST_ROWS:
@@ -37,44 +45,44 @@ def weigh_power(direct: DirectPaths, possible: np.ndarray, max_range_m: float) -
     voters = voters if voters.sum() >= _FEWEST_ROWS else possible
 
     shared = _cluster(levels[voters])
-    middles, tops = (np.full(len(levels), level) for level in shared)
+    middles, tops, fades = (np.full(len(levels), level) for level in shared)
     order = np.argsort(direct.users, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(direct.users[order])) + 1):
         own = rows[voters[rows]]
-        if cluster := _own_cluster(levels[own], ranges[own], shared[0]):
-            middles[rows], tops[rows] = cluster
+        if cluster := _own_cluster(levels[own], ranges[own], shared.middle):
+            middles[rows], tops[rows], fades[rows] = cluster
 
     deficits, one_wrap_db = middles - levels, 20 * np.log10(1 + max_range_m / ranges)
     too_strong = possible & (levels > tops + np.maximum(_TOO_STRONG_DB, 1.5 * (tops - middles)))
-    # An echo ρ that lifts direct paths by 1 + ρ lowers others by 1 - ρ, and none further.
-    deepest_fade_db = -20 * np.log10(np.maximum(2 - 10 ** ((tops - middles) / 20), 0.1))
-    even_db = np.clip(deepest_fade_db + 1, _REFLECTION_DB / 2, _REFLECTION_DB)
+    even_db = np.clip(fades + 1, _REFLECTION_DB / 2, _REFLECTION_DB)
     confidence = (1 + np.tanh((1 - deficits / even_db) * _REFLECTION_DB / (2 * _FADING_DB))) / 2
     too_weak = deficits > np.maximum(one_wrap_db / 2, _REFLECTION_DB + _FADING_DB)
     return Sight(confidence * ~too_strong, too_weak, too_strong)
 
 
-def _cluster(levels_db: np.ndarray) -> tuple[float, float]:
-    """The middle and the top of the highest dense cluster."""
+def _cluster(levels_db: np.ndarray) -> _Cluster:
+    """The highest dense one."""
     trials = np.sort(levels_db)[:: len(levels_db) // 1000 + 1]
     densities = np.exp(-((trials[:, None] - trials) ** 2) / 2).sum(axis=1)  # smoothed over 1 dB
-    highest = trials[densities >= _DENSE * densities.max()].max()
-    kept = levels_db[levels_db < highest + _TOO_STRONG_DB]
+    dense = trials[densities >= _DENSE * densities.max()]
+    kept = levels_db[levels_db < dense[-1] + _TOO_STRONG_DB]
     top = np.percentile(kept, 95)
-    return float(np.median(kept[kept > top - _REFLECTION_DB])), float(top)
+    middle = np.median(kept[kept > top - _REFLECTION_DB])
+    bottom = dense[np.flatnonzero(np.diff(dense, prepend=-np.inf) > 1)[-1]]
+    # An echo ρ that lifts some direct paths by 1 + ρ lowers others by 1 - ρ.
+    fade = -20 * np.log10(max(2 - 10 ** ((top - middle) / 20), 0.1))
+    return _Cluster(middle, top, max(fade, middle - bottom))
 
 
-def _own_cluster(
-    levels_db: np.ndarray, ranges_m: np.ndarray, shared_db: float
-) -> tuple[float, float] | None:
+def _own_cluster(levels_db: np.ndarray, ranges_m: np.ndarray, shared_db: float) -> _Cluster | None:
     """That of a user who transmits with another power than the rest, if this one does."""
     if len(levels_db) < _FEWEST_OF_A_USER:
         return None
-    middle, top = _cluster(levels_db)
+    middle, top, _ = own = _cluster(levels_db)
     members, below = ((top - levels_db) // _REFLECTION_DB == step for step in (0, 1))
     if members.sum() < _FEWEST_OF_A_USER or abs(middle - shared_db) < _REFLECTION_DB / 2:
         return None
     # A user who never has line of sight is weak too, but not by the same amount at every range.
     nearest, farthest = np.percentile(ranges_m[members], [10, 90])
     is_free_space = members.sum() >= 2 * below.sum() and farthest > 1.4 * nearest
-    return (middle, top) if middle > shared_db or is_free_space else None
+    return own if middle > shared_db or is_free_space else None

@@ -28,7 +28,7 @@ _BLOCK = 2000  # observations that are searched for look-alikes together
 _UNKNOWN_HEIGHT_M = 0.5
 _HEIGHT_SHARES = np.array([1, 0.3, 0.05])
 _DECISIVE = 5  # log odds, for a narrower spread to be taken
-_RAMPS = np.linspace(-1, 1, 161)
+_RAMPS_EACH, _MOST_RAMPS = 10, 161  # that are tried, for each antenna and in all
 _VAGUE_M = (
     2.0  # With lengths less certain, every ramp fits some cell, and trying them takes minutes.
 )
@@ -60,14 +60,16 @@ class Locator:
         rows = np.random.default_rng(0).permutation(np.flatnonzero(seen.counts))
         has_any_ramp = model.is_whole and model.anchoring is None
         if has_any_ramp and not model.system.sees_elevation and trust.length_std_m < _VAGUE_M:
-            locator, blind = locator._with_any_ramp(seen.take(rows[: _SAMPLES[-1]]))
+            locator, blind = locator._with_any_ramp(
+                seen.take(rows[: _SAMPLES[-1]]), model.system.bs_antennas
+            )
         for size in _SAMPLES if len(rows) >= FEWEST_LINKS else ():
             if size > _SAMPLES[0] and prior.height_m is not None and prior.height_spread_m:
                 locator = locator._with_likeliest_heights(seen.take(rows[: _SAMPLES[0]]), prior)
             locator = locator._learned(seen.take(rows[:size]), blind, prior.use_power)
         return locator
 
-    def _with_any_ramp(self, sample: Sightings) -> tuple["Locator", Bias]:
+    def _with_any_ramp(self, sample: Sightings, antennas: int) -> tuple["Locator", Bias]:
         """Arbitrary phases shift a line's cosines by any amount, so each is tried on a few
         observations. Returns the prior that leaves the shift free, too."""
         paths = sample.is_distinct.sum(axis=1)
@@ -75,7 +77,8 @@ class Locator:
             return self, self.bias
         few = sample.take(np.argsort(-np.minimum(paths, 3), kind="stable")[:FEWEST_LINKS])
         ramp = np.arange(len(self.bias.mean)) == 1
-        trials = [replace(self, bias=self.bias._replace(mean=shift * ramp)) for shift in _RAMPS]
+        shifts = np.linspace(-1, 1, min(_RAMPS_EACH * antennas + 1, _MOST_RAMPS))
+        trials = [replace(self, bias=self.bias._replace(mean=shift * ramp)) for shift in shifts]
         scores = parallel_map(lambda trial: trial._fixes(few)[0].evidence.clip(0).sum(), trials)
         free = self.bias._replace(covariance=self.bias.covariance + np.diag(ramp))
         return trials[np.argmax(list(scores))], free
