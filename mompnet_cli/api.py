@@ -194,7 +194,7 @@ def correct(
     """
     pipeline, model, notices = _prepare(defaultdict(lambda: None, locals()), calibration)
     data = pipeline.data
-    doubts = pipeline.check_channels(model.for_other_data()).doubts
+    doubts = pipeline.examiner(model.for_other_data()).check_channels().doubts
     _warn(notices + model.unseen_doubts(data.labels) + doubts)
     correction = Correction.of(data.system, model.for_users(data.labels).hardware)
     parts = data.map(

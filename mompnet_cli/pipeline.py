@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mompnet_cli import limits
-from mompnet_cli.doubts import NOT_WHITE, Doubt, Effect
-from mompnet_cli.errors import require
+from mompnet_cli.doubts import Doubt, Effect
 from mompnet_cli.learning.model import Model
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.localization.anchors import apply_anchors
@@ -22,18 +21,10 @@ from mompnet_cli.physics.observations import Anchors, hold_out
 from mompnet_cli.physics.scene_map import SceneMap
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.surroundings import Surroundings
-from mompnet_cli.verdict import examine
 from mompnet_cli.verdict.attempts import train_until_sound
-from mompnet_cli.verdict.goodness import (
-    GoodnessOfFit,
-    Judgement,
-    Misfits,
-    judge,
-    judge_quickly,
-    measure,
-    too_strong,
-)
-from mompnet_cli.verdict.sample import Sample
+from mompnet_cli.verdict.examiner import SETTLED_BY_A_MAP, Checked, Examiner
+from mompnet_cli.verdict.goodness import GoodnessOfFit, judge_quickly, too_strong
+from mompnet_cli.verdict.misfits import Misfits
 from mompnet_cli.wording import some
 
 if TYPE_CHECKING:
@@ -41,19 +32,6 @@ if TYPE_CHECKING:
 
 _FEWEST_TO_SPARE, _MOST_CHECK_ROWS = 20, 100
 _FEWEST_TO_TRAIN = 8
-# Checks whose doubts end if the observations bear a map out, or if anchors agree with them.
-_SETTLED_BY_A_MAP = ("timing", "conjugate", "grating_lobes", "layout", "ends")
-_SETTLED_BY_ANCHORS = ("ends",)
-# Checks whose doubts hold wherever the model, or the data set, is used.
-_OF_A_MODEL, _OF_A_DATA_SET = ("directions", "anchors", "ends"), (NOT_WHITE, "incomplete", "ends")
-_NOT_OF_CHANNELS = ("timing", "grating_lobes", "layout", "anchors", "ends")
-
-
-class Checked(NamedTuple):
-    """What the checks make of some rows of a data set."""
-
-    goodness: GoodnessOfFit
-    doubts: list[Doubt]
 
 
 class Located(NamedTuple):
@@ -66,7 +44,6 @@ class Located(NamedTuple):
 class Pipeline(Surroundings):
     test_rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     memory_mb: int = limits.DEFAULT_MEMORY_MB
-
     data_doubts: Sequence[Doubt] = ()  # from when the data was read
 
     def calibrate(
@@ -87,7 +64,7 @@ class Pipeline(Surroundings):
         if judgement.singles_out:  # Only a look at every row can name the right ones.
             judgement = judge_quickly(model, self.data, np.arange(len(self.data)), self.memory_mb)
         if isinstance(anchors, Anchors):
-            anchors, complaints = _sound_anchors(anchors, self._singled_out(judgement))
+            anchors, complaints = _sound_anchors(anchors, judgement.set_aside(self.data))
             doubts += complaints
         if anchors is not None:
             model, complaints = self._anchored(model, anchors)
@@ -97,7 +74,7 @@ class Pipeline(Surroundings):
             if isinstance(anchors, Anchors) and "user_height_m" in frame.keys() - self.told.keys():
                 frame["user_height_m"] = float(np.median(anchors.positions_m[:, 2]))
             known = replace(self, told=frame | dict(self.told))
-        doubts += known._examine(model, judgement, just_trained=True)
+        doubts += known.examiner(model).doubts(judgement, just_trained=True)
         return replace(model, told=dict(known.told), doubts=tuple(doubts)), trainer
 
     def _trainer(self, start: Model, training: Training) -> "Trainer":
@@ -109,14 +86,10 @@ class Pipeline(Surroundings):
         spare = not len(self.test_rows) and count >= _FEWEST_TO_SPARE
         checks = np.flatnonzero(hold_out(self.data.users, share if spare else 0))
         rows = np.setdiff1d(np.arange(count), np.union1d(self.test_rows, checks))
-        if len(complete := np.setdiff1d(rows, self.data.incomplete_rows)) < len(rows):
-            require(
-                len(complete) >= _FEWEST_TO_TRAIN,
-                f"Only {len(complete)} training observations have every antenna and subcarrier. "
-                "Set those that are often lost to NaN throughout, and import the data again.",
-            )
+        complete = np.setdiff1d(rows, self.data.incomplete_rows)
+        rows = complete if len(complete) >= _FEWEST_TO_TRAIN else rows
         origin = replace(start, check_rows=checks)
-        return Trainer(self.data, complete, origin, training, self.memory_mb)
+        return Trainer(self.data, rows, origin, training, self.memory_mb)
 
     def _anchored(self, model: Model, anchors: Anchors | SceneMap) -> tuple[Model, list[Doubt]]:
         if isinstance(anchors, Anchors):
@@ -128,41 +101,9 @@ class Pipeline(Surroundings):
     def unseen_rows(self, model: Model) -> np.ndarray:
         return self.test_rows if len(self.test_rows) else model.check_rows
 
-    def check(self, model: Model, rows: np.ndarray, misfits: Misfits | None = None) -> Checked:
-        """Each of `rows`, and the whole data set. Their `misfits` are measured unless given."""
-        misfits = misfits or measure(model, self.data, rows, self.memory_mb)
-        judgement = judge(misfits, model, self.data, rows)
-        return Checked(judgement.goodness, self._examine(model, judgement))
-
-    def check_channels(self, model: Model) -> Checked:
-        """The same of every row, for someone who wants no positions."""
-        judgement = judge_quickly(model, self.data, np.arange(len(self.data)), self.memory_mb)
-        doubts = self._examine(model, judgement)
-        kept = (d._replace(effect=Effect.NONE) for d in doubts if d.check not in _NOT_OF_CHANNELS)
-        return Checked(judgement.goodness, list(kept))
-
-    def _singled_out(self, judgement: Judgement) -> np.ndarray:
-        return np.union1d(
-            self.data.incomplete_rows, judgement.odd_rows if judgement.singles_out else []
-        )
-
-    def _examine(
-        self, model: Model, judgement: Judgement, just_trained: bool = False
-    ) -> list[Doubt]:
-        """The observations that were singled out have no say on the others."""
-        data, settled = self.data, _SETTLED_BY_ANCHORS if model.anchoring else ()
-        earlier = [d for d in model.doubts if d.check in _OF_A_MODEL and d.effect]
-        earlier += [d for d in self.data_doubts if d.check in _OF_A_DATA_SET]
-        among = np.setdiff1d(np.arange(len(data)), self._singled_out(judgement))
-        own = replace(model.for_users(data.labels), system=data.system)
-        sample = Sample(own, data, self.memory_mb, among if len(among) else None)
-        is_white = all(doubt.check != NOT_WHITE for doubt in self.data_doubts)
-        found = examine(
-            sample, self.unseen_rows(model), self.place.site, self.prior, just_trained, is_white
-        )
-        return (
-            [d for d in dict.fromkeys(earlier) if d.check not in settled] + judgement.doubts + found
-        )
+    def examiner(self, model: Model) -> Examiner:
+        known = self.unseen_rows(model), self.place.site, self.prior
+        return Examiner(model, self.data, self.data_doubts, *known, self.memory_mb)
 
     def locate(
         self,
@@ -190,12 +131,11 @@ class Pipeline(Surroundings):
             counts=paths.counts * sound, is_distinct=paths.is_distinct & sound[:, None]
         )
         locator = Locator.compared(self.scene_map, paths, model, self.prior_on_map)
-        settled = _SETTLED_BY_A_MAP if locator.verdict.is_confirmed else ()
+        settled = SETTLED_BY_A_MAP if locator.verdict.is_confirmed else ()
         doubts = [d for d in doubts if d.check not in settled] + locator.verdict.doubts(site)
         if self.scene_map.seems_y_up:  # Its mirror positions can fit, so no comparison need fail.
-            doubts = [d for d in doubts if d.check != "map"] + [
-                Doubt("map", Y_UP, Effect.WITHHOLDS)
-            ]
+            doubts = [doubt for doubt in doubts if doubt.check != "map"]
+            doubts.append(Doubt("map", Y_UP, Effect.WITHHOLDS))
         return Located(locator.locate(paths).only(sound).doubted(doubts), doubts, locator.findings)
 
     def estimate(
@@ -225,7 +165,7 @@ class Pipeline(Surroundings):
             start += len(channels)
             parts.append(paths)
             misfits.append(each)
-        checked = self.check(model, rows, Misfits.concatenate(misfits))
+        checked = self.examiner(model).check(rows, Misfits.concatenate(misfits))
         return self.locate(model, rows, checked, parts[0].concatenate(parts)), checked.goodness
 
 

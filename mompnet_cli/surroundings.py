@@ -79,11 +79,11 @@ class Surroundings:
 
     @cached_property
     def _ground_m(self) -> float:
-        """The level that the users' height counts from. For measurements, only a scene knows it."""
+        """The level that the users' height counts from. Measurements take it from a level scene."""
         if self.scene and not self.origin.scene:
             with suppress(InputError):  # Whoever needs the map itself is told why there is none.
-                heights = self.scene_map.centres_m[:, 2]
-                return round(float(np.median(heights)) - self.place.user_height_m, 3)
+                if not self.scene_map.slopes:
+                    return round(self.scene_map.centres_m[0, 2] - self.place.user_height_m, 3)
         return self.place.ground_m
 
     @property

@@ -18,7 +18,7 @@ from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import BS, DELAY
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.recovery.diffuse import DelayFilter
-from mompnet_cli.verdict.goodness import Misfits
+from mompnet_cli.verdict.misfits import Misfits
 
 # Past these the baselines' dense matrices would take longer than everything else.
 _MOST_LMMSE_LENGTH, _MOST_GENIE_PATHS = 2048, 256

@@ -167,7 +167,7 @@ def _lost_values(rows: np.ndarray, count: int) -> list[Doubt]:
     message = (
         f"{len(rows)} of {count} observations lack an antenna or a subcarrier that the others "
         f"have: {some(rows)} (from 0). The gaps are taken for measured zeros, so those channels "
-        "are poor. They get no position, and training leaves them out."
+        "are poor. They get no position, and training leaves them out if enough others remain."
     )
     return [Doubt("incomplete", message)] * bool(len(rows))
 

@@ -19,7 +19,7 @@ def run(config: Config) -> None:
         if reusable(config, path, "corrected", origin):
             report(read_doubts(path, "corrected"))
             return
-        goodness, doubts = inputs.pipeline.check_channels(inputs.model)
+        goodness, doubts = inputs.pipeline.examiner(inputs.model).check_channels()
         report(doubts)
         correction = Correction.of(data.system, model.hardware)
         batches = data.map(

@@ -20,12 +20,13 @@ from mompnet_cli.learning.model import Model
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.positions import Status
 from mompnet_cli.physics.truth import Truth
-from mompnet_cli.pipeline import Checked, Located
+from mompnet_cli.pipeline import Located
 from mompnet_cli.stages.common import Inputs
 from mompnet_cli.storage import records
 from mompnet_cli.storage.hdf5 import Field
 from mompnet_cli.storage.records import under
-from mompnet_cli.verdict.goodness import Misfits
+from mompnet_cli.verdict.examiner import Checked
+from mompnet_cli.verdict.misfits import Misfits
 
 _MOST_ANTENNA_ROWS = 64
 
@@ -99,7 +100,7 @@ class Scoring:
             self._add_errors("nmse_db", measured)
             self._add_curve()
             direct = measured.direct
-        checked = self._pipeline.check(self._as_trained, self._rows, misfits)
+        checked = self._pipeline.examiner(self._as_trained).check(self._rows, misfits)
         self._metrics["notices"] = to_records(checked.doubts)
         self._add_antennas({n: models[n] for n in ("nominal", "learned") if n in models})
         self._add_parameters()

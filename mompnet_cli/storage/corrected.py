@@ -10,6 +10,7 @@ from mompnet_cli.doubts import Doubt
 from mompnet_cli.physics.correction import Correction
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.storage import hdf5, records
+from mompnet_cli.storage.estimates import goodness_fields
 from mompnet_cli.storage.hdf5 import Field, Provenance
 from mompnet_cli.storage.rows import write_rows
 from mompnet_cli.verdict.goodness import GoodnessOfFit
@@ -39,7 +40,7 @@ def write_corrected(
     }
     with hdf5.stream(path, "corrected", provenance, 8 * math.prod(shape)) as file:
         records.put_doubts(file, doubts)
-        hdf5.put(file, fields | records.goodness_fields(goodness))
+        hdf5.put(file, fields | goodness_fields(goodness))
         values = hdf5.reserve(
             file, "observations", shape, np.complex64, "channel", records.CHANNEL_AXES
         )

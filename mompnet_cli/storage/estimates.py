@@ -71,7 +71,7 @@ class EstimatesWriter:
         }
         if locations.map_confidence is not None:
             fields["position_confidence"] = Field(locations.map_confidence, "1", "observation")
-        hdf5.put(self.file, fields | records.goodness_fields(goodness))
+        hdf5.put(self.file, fields | goodness_fields(goodness))
         self.file["fix_status"].attrs["codes"] = " ".join(s.name.lower() for s in Status)
 
 
@@ -92,6 +92,10 @@ def create_estimates(
         }
         hdf5.put(file, fields)
         yield EstimatesWriter(file, channels, data.system)
+
+
+def goodness_fields(goodness: GoodnessOfFit) -> dict[str, Field]:
+    return {f"fit/{name}": Field(v, "1", "observation") for name, v in goodness._asdict().items()}
 
 
 def read_doubts(path: Path, kind: str = "estimates") -> tuple[Doubt, ...]:

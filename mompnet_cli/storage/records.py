@@ -14,7 +14,6 @@ from mompnet_cli.physics.blocks import BLOCKS
 from mompnet_cli.physics.links import Links, Place, Site
 from mompnet_cli.physics.system import AXES, DELAY, MS, Hardware, System, block_name, locate_block
 from mompnet_cli.storage.hdf5 import Field
-from mompnet_cli.verdict.goodness import GoodnessOfFit
 
 CHANNEL_AXES = "observation bs ms subcarrier"
 
@@ -34,10 +33,6 @@ def put_doubts(file: h5py.File, found: Iterable[Doubt]) -> None:
 
 def read_doubts(file: h5py.File) -> tuple[Doubt, ...]:
     return doubts.from_records(json.loads(file.attrs.get("notices", "[]")))
-
-
-def goodness_fields(goodness: GoodnessOfFit) -> dict[str, Field]:
-    return {f"fit/{name}": Field(v, "1", "observation") for name, v in goodness._asdict().items()}
 
 
 def place_fields(place: Place) -> dict[str, Field]:

@@ -9,7 +9,8 @@ from mompnet_cli.learning.model import Model
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.system import BS, System
-from mompnet_cli.verdict.goodness import MISFIT, wavefronts_at_bs
+from mompnet_cli.verdict.goodness import MISFIT
+from mompnet_cli.verdict.misfits import wavefronts_at_bs
 from mompnet_cli.verdict.sample import FEWEST_SUBCARRIERS, Sample
 
 _NOTICEABLE = 0.007  # of the main path's power; with true hardware the median is under 0.0005

@@ -10,13 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mompnet_cli.learning.model import Model
-from mompnet_cli.verdict.goodness import (
-    MANY,
-    MISFIT,
-    Judgement,
-    judge_quickly,
-    wavefronts_at_bs,
-)
+from mompnet_cli.verdict.goodness import MANY, MISFIT, Judgement, judge_quickly
+from mompnet_cli.verdict.misfits import wavefronts_at_bs
 from mompnet_cli.verdict.sample import FEWEST_SUBCARRIERS, evenly_spaced
 
 if TYPE_CHECKING:

@@ -1,19 +1,14 @@
-"""How well each observation fits the model, and which of them therefore get no position."""
+"""Which observations do not fit the model, and so get no position."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mompnet_cli.doubts import Doubt
 from mompnet_cli.learning.model import Model
-from mompnet_cli.localization.inference import Inference
 from mompnet_cli.localization.positions import Locations, Status
 from mompnet_cli.physics.observations import Observations
-from mompnet_cli.recovery.estimator import Estimator
-from mompnet_cli.recovery.fit import Fit
-from mompnet_cli.verdict.wavefronts import SIGMAS, Wavefronts, main_wavefronts
+from mompnet_cli.verdict.misfits import Misfits, measure, quick
 from mompnet_cli.wording import some
 
 # Shares of the main path's power. With the true hardware, on separate traces of three scenes, at
@@ -24,7 +19,6 @@ _UNUSUAL = 3  # times the median
 MANY = 0.05  # of the observations
 _SHORTEST_RUN = 6  # observations in a row; at 2.5% each, chance makes none
 _FEWEST_OF_A_USER, _MOST_USERS = 8, 200
-_QUICK_PATHS = 6
 
 
 class GoodnessOfFit(NamedTuple):
@@ -34,60 +28,6 @@ class GoodnessOfFit(NamedTuple):
     bs_misfit: np.ndarray  # the share of the strongest path that is no plane wave at the BS
     ms_misfit: np.ndarray  # the same at the MS
     is_sound: np.ndarray  # False where the observation does not fit, and so has no position
-
-
-class Misfits(NamedTuple):
-    """What each of n observations shows on its own. The first three are (n, 2): BS and MS."""
-
-    whole: np.ndarray
-    phases: np.ndarray
-    resolutions: np.ndarray
-    residual: np.ndarray  # as in `GoodnessOfFit`
-    unexplained: np.ndarray  # the share of the signal that the paths surely leave
-
-    @classmethod
-    def of(
-        cls, estimator: Estimator, fit: Fit, y: np.ndarray, variances: np.ndarray, users: np.ndarray
-    ) -> "Misfits":
-        ends, size = (
-            main_wavefronts(estimator, fit, y, variances, users),
-            estimator.system.observed_size,
-        )
-        excess = fit.residual_energies - (size + SIGMAS * np.sqrt(size)) * variances
-        noise = np.maximum(size * variances, 1e-12 * fit.norms**2)
-        return cls(
-            np.column_stack([end.misfits for end in ends]),
-            np.column_stack([end.phase_misfits for end in ends]),
-            np.column_stack([end.resolutions for end in ends]),
-            fit.residual_energies / noise,
-            np.maximum(excess, 0) / np.maximum(fit.observed_energies - noise, noise),
-        )
-
-    @classmethod
-    def concatenate(cls, parts: Sequence["Misfits"]) -> "Misfits":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _quick(model: Model) -> Model:
-    """With an estimator that finds just enough paths to judge the strongest."""
-    recovery = replace(model.recovery, estimator="offgrid", max_atoms=_QUICK_PATHS, oversampling=10)
-    return replace(model, recovery=replace(recovery, search="sequential", sweeps=2))
-
-
-def measure(model: Model, data: Observations, rows: np.ndarray, memory_mb: int) -> Misfits:
-    estimator = Inference.of(model, data).estimator
-    parts = data.map(lambda *b: Misfits.of(estimator, estimator.fit(*b), *b), rows, memory_mb)
-    return Misfits.concatenate(list(parts))
-
-
-def wavefronts_at_bs(
-    model: Model, data: Observations, rows: np.ndarray, memory_mb: int
-) -> Wavefronts:
-    estimator = Inference.of(_quick(model), data).estimator
-    parts = data.map(
-        lambda *b: main_wavefronts(estimator, estimator.fit(*b), *b)[0], rows, memory_mb
-    )
-    return Wavefronts(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Judgement(NamedTuple):
@@ -103,13 +43,14 @@ class Judgement(NamedTuple):
         return self.rows[self.goodness.is_sound]
 
     @property
-    def odd_rows(self) -> np.ndarray:
-        return self.rows[~self.goodness.is_sound]
-
-    @property
     def singles_out(self) -> bool:
         """Whether some observations differ from others that fit."""
         return any(doubt.check == "observations" for doubt in self.doubts)
+
+    def set_aside(self, data: Observations) -> np.ndarray:
+        """The rows that were singled out, and those of `data` that are incomplete."""
+        odd = self.rows[~self.goodness.is_sound & self.singles_out]
+        return np.union1d(data.incomplete_rows, odd)
 
 
 def judge(misfits: Misfits, model: Model, data: Observations, rows: np.ndarray) -> Judgement:
@@ -148,7 +89,7 @@ def judge(misfits: Misfits, model: Model, data: Observations, rows: np.ndarray) 
 
 def judge_quickly(model: Model, data: Observations, rows: np.ndarray, memory_mb: int) -> Judgement:
     """The same for rows that need no estimate."""
-    return judge(measure(_quick(model), data, rows, memory_mb), model, data, rows)
+    return judge(measure(quick(model), data, rows, memory_mb), model, data, rows)
 
 
 def _runs(odd: np.ndarray, telling: np.ndarray) -> list[tuple[int, int]]:
