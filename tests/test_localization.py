@@ -7,6 +7,7 @@ from helpers import SYSTEM, plant
 from mompnet_cli.evaluation.location_scores import location_errors, score_locations
 from mompnet_cli.learning.model import Anchoring, Model
 from mompnet_cli.localization.anchors import apply_anchors
+from mompnet_cli.localization.direct import real_cosines
 from mompnet_cli.localization.inference import survey
 from mompnet_cli.localization.positions import Prior, Status, locate
 from mompnet_cli.physics.aperture import Aperture
@@ -157,3 +158,10 @@ def test_an_anchor_beside_a_wall_counts_for_less():
 def test_an_anchor_may_be_listed_only_once():
     with pytest.raises(ValueError, match="observation 3 twice"):
         checked_anchors(np.array([[3, 0, 0, 0], [3, 1, 1, 1]]), 9, "anchors")
+
+
+def test_an_alias_is_folded_back_by_the_learned_spacing():
+    design = SYSTEM.designs[0]
+    folded = real_cosines(np.array([[-1.3], [0.4]]), design, 1.04 * design, Recovery(reach=1.4))
+    waves = np.exp(2j * np.pi * np.outer([-1.3, folded[0, 0]], 1.04 * design))
+    assert abs(np.vdot(*waves)) == pytest.approx(8) and folded[0] > 0 and folded[1] == 0.4

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mompnet_cli import Recovery, Training, calibrate, correct, estimate
-from mompnet_cli.learning.model import Model
+from mompnet_cli.learning.model import Anchoring, Model
 from mompnet_cli.localization.positions import Status
 from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.recovery.estimator import Estimator
@@ -216,3 +216,22 @@ def test_incomplete_observations_are_never_trained_on():
     y[::5] *= np.arange(8)[:, None, None]
     second = quietly(calibrate, y, **settings)[0]
     np.testing.assert_array_equal(first.hardware.bs.gains, second.hardware.bs.gains)
+
+
+def test_a_calibration_that_needs_directions_which_do_not_exist_gives_no_position():
+    """Its antennas stand unevenly, so that the far side of the search is no alias of the near."""
+    model, rng = true_model(), np.random.default_rng(0)
+    bs = replace(
+        model.hardware.bs, positions=model.hardware.bs.positions + rng.uniform(-0.2, 0.2, 8)
+    )
+    model = replace(
+        model,
+        hardware=replace(model.hardware, bs=bs),
+        recovery=Recovery("offgrid", reach=1.4),
+        anchoring=Anchoring(5, np.zeros((2, 2))),
+    )
+    lone = field(phases=0, echoes=0).channels[:, :1]
+    for beyond, is_doubted in [(0.9, False), (1.3, True)]:
+        cosines = np.where(ROWS % 3, rng.uniform(-0.7, 0.7, 60), beyond)
+        y = lone * bs.response(cosines[None])[0][..., None, None] + SCENE.y - SCENE.channels
+        assert ("do not exist" in quietly(estimate, y, model)[1]) == is_doubted

@@ -56,6 +56,12 @@ def apply_anchors(
     if fit.misfit > _CLEARLY and fit.scatter_m > _SURVEY_M:
         message = f"The anchors disagree with each other by {fit.scatter_m:.1f} m. {_CHECK}"
         doubts.append(Doubt("anchors", message, Effect.WEAKENS))
+    elif model.is_whole and (fit.on_time & ~fit.usable).any():
+        message = (
+            "An anchor has the right range and the wrong direction. Either its position is wrong, "
+            "or the radio restarted and the calibration has taken in both of its states."
+        )
+        doubts.append(Doubt("anchors", message, Effect.WEAKENS))
     stretch, offset, bend = np.hsplit(fit.terms, [len(fit.terms), len(fit.terms) + 1])
     hardware = replace(model.hardware, bs=model.hardware.bs.redirected(stretch, offset[:, 0]))
     covariance = fit.covariance if len(fit.covariance) > 1 else fit.covariance[0]

@@ -52,7 +52,12 @@ def direct_paths(
     Unless delays are `timed` from the moment of sending, it is the strongest.
     """
     rows, on_grid = np.arange(len(fit.counts)), recovery.method.on_grid
-    cosines = real_cosines(fit.coordinates[..., system.columns[BS]], system.designs[BS], recovery)
+    cosines = real_cosines(
+        fit.coordinates[..., system.columns[BS]],
+        system.designs[BS],
+        hardware.bs.points[0],
+        recovery,
+    )
     delays = fit.coordinates[..., -1]
     slots = np.zeros_like(rows) if on_grid else fit.amplitudes.argmax(axis=1)
     if timed and not on_grid:
@@ -110,12 +115,18 @@ def _twin_pull(
     return np.linalg.norm(pulls, axis=1)
 
 
-def real_cosines(cosines: np.ndarray, design: np.ndarray, recovery: Recovery) -> np.ndarray:
-    """A search that reaches past the real directions may find a path's alias there."""
+def real_cosines(
+    cosines: np.ndarray, design: np.ndarray, points: np.ndarray, recovery: Recovery
+) -> np.ndarray:
+    """A search that reaches past the real directions may find a path's alias there.
+
+    How far away that lies follows from the scale of the learned `points` (N, C).
+    """
     periods = layouts.periods(design)
-    if recovery.reach == 1 or periods.min() < 2 - 1e-6:
+    if recovery.reach == 1 or periods.min() < 2 - 1e-6 or len(design) == 1:
         return cosines
-    aliases = cosines - np.sign(cosines) * np.minimum(periods, 9)
+    scales = np.clip(layouts.slopes(design, points).diagonal(), 0.5, 2)
+    aliases = cosines - np.sign(cosines) * np.minimum(periods, 9) / scales
     return np.where(np.abs(aliases) < np.abs(cosines), aliases, cosines)
 
 

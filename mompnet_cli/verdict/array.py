@@ -6,14 +6,16 @@ import numpy as np
 
 from mompnet_cli.doubts import Doubt, Effect
 from mompnet_cli.learning.model import Model
+from mompnet_cli.localization.direct import real_cosines
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.system import BS, System
-from mompnet_cli.verdict.goodness import MISFIT
+from mompnet_cli.verdict.goodness import MANY, MISFIT
 from mompnet_cli.verdict.misfits import wavefronts_at_bs
 from mompnet_cli.verdict.sample import FEWEST_SUBCARRIERS, Sample
 
 _NOTICEABLE = 0.007  # of the main path's power; with true hardware the median is under 0.0005
+_ALIAS = 0.75  # An alias correlates this well with its direction despite small position errors.
 _DISTINCT, _FEWEST_DIRECTIONS = 0.05, 5  # in direction cosine
 _FEWEST_ALIGNED = 6  # Random phases of five antennas lie along a ramp one time in twenty.
 
@@ -111,6 +113,34 @@ def credibility(model: Model) -> Doubt | None:
         )
         return Doubt("array", message, Effect.WEAKENS)
     return None
+
+
+def unreal_directions(sample: Sample) -> Doubt | None:
+    """Once anchors have fixed the directions, a path beyond them must be an alias of a real one.
+
+    Where users fill only a sector, `hardware=full` has room there for a second state of the radio.
+    """
+    model, (fit, direct) = sample.model, sample.strongest_paths
+    if model.anchoring is None or model.recovery.reach == 1 or not direct.found.any():
+        return None
+    bs, system = model.hardware.bs, model.system
+    found = fit.coordinates[
+        np.arange(len(fit.counts)), fit.energies.argmax(axis=1), system.columns[BS]
+    ]
+    real = real_cosines(found, system.designs[BS], bs.points[0], model.recovery)
+    ours, theirs = (bs.response(cosines[None, direct.found])[0] for cosines in (found, real))
+    overlaps = (
+        np.abs(np.vecdot(ours, theirs)) ** 2
+        / (np.vecdot(ours, ours) * np.vecdot(theirs, theirs)).real
+    )
+    if (share := np.mean(overlaps < _ALIAS)) < 3 * MANY:
+        return None
+    message = (
+        f"The calibration fits {share:.0%} of the strongest paths with directions that do not "
+        "exist, as it may if the radio restarted among the observations. Import and train on the "
+        "observations before and after any restart separately."
+    )
+    return Doubt("array", message, Effect.WITHHOLDS)
 
 
 def directions(sample: Sample) -> Doubt | None:

@@ -78,7 +78,11 @@ class Examiner:
         # If the noise is not white, the advice of these two would fit it and do harm.
         if all(doubt.check != NOT_WHITE for doubt in self.data_doubts):
             doubts.append(fits.stated_noise(sample) or fits.unexplained_signal(sample))
-        hardware = array.plane_waves(sample, self.unseen_rows) or array.credibility(sample.model)
+        hardware = (
+            array.plane_waves(sample, self.unseen_rows)
+            or array.credibility(sample.model)
+            or array.unreal_directions(sample)
+        )
         geometry = (
             delays.conjugated(sample)
             or (None if hardware and hardware.effect else wrong_layout(sample, site, prior))

@@ -117,7 +117,9 @@ def main_wavefronts(
         powers, unit = _power(received), _unit(received)
         found = coordinates[axis][main]
         expected = _nearest_wave(manifolds[axis], found, unit)
-        if ((real := real_cosines(found, system.designs[axis], estimator.recovery)) != found).any():
+        points = (hardware.bs, hardware.ms)[axis].points[0]
+        real = real_cosines(found, system.designs[axis], points, estimator.recovery)
+        if (real != found).any():
             other = _nearest_wave(manifolds[axis], real, unit)
             expected = np.where((_power(other) > _power(expected))[:, None], other, expected)
         return Wavefronts(
