@@ -1,9 +1,11 @@
 """Observations that differ from the rest lose their positions, and the rest keep theirs."""
 
 import json
+import re
 from dataclasses import replace
 
 import h5py
+import mistakes
 import numpy as np
 import pytest
 from helpers import SYSTEM, field, import_arrays, mompnet, notices, plant, quietly, stored
@@ -15,6 +17,8 @@ from mompnet_cli.learning.model import Anchoring, Model
 from mompnet_cli.localization.positions import Status
 from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.recovery.estimator import Estimator
+from mompnet_cli.resources import SHIPPED_TRACE
+from mompnet_cli.storage.paths import read_trace
 from mompnet_cli.verdict.wavefronts import main_wavefronts
 
 SCENE = field().shuffled()
@@ -235,3 +239,11 @@ def test_a_calibration_that_needs_directions_which_do_not_exist_gives_no_positio
         cosines = np.where(ROWS % 3, rng.uniform(-0.7, 0.7, 60), beyond)
         y = lone * bs.response(cosines[None])[0][..., None, None] + SCENE.y - SCENE.channels
         assert ("do not exist" in quietly(estimate, y, model)[1]) == is_doubted
+
+
+def test_a_restart_is_found_though_the_model_has_room_for_both_states():
+    """Étoile's users fill a sector, and the first attempt fits the second state beside them."""
+    name, case = next(mistakes.odd_observations(read_trace(SHIPPED_TRACE), seed=0))
+    model, said = quietly(calibrate, case.y, **case.told)
+    assert name == "restart" and re.search("changes at observation 16[01] ", said)
+    assert not any(doubt.effect for doubt in model.doubts)

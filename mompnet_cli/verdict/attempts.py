@@ -5,10 +5,12 @@ Sound data takes one attempt, and a look at a sample of its observations.
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import count
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mompnet_cli.learning.gauges import WIDEST_REACH
 from mompnet_cli.learning.model import Model
 from mompnet_cli.verdict.goodness import MANY, MISFIT, Judgement, judge_quickly
 from mompnet_cli.verdict.misfits import wavefronts_at_bs
@@ -34,23 +36,38 @@ def train_until_sound(
 
     `train` is given each attempt with its number.
     """
-    trainer, attempts, sample = first, [], evenly_spaced(first.rows, first.data)
-    for number in range(1, _MOST_ATTEMPTS + 1):
-        model = train(trainer, number)
-        verdict = judge_quickly(model, first.data, sample, first.memory_mb)
-        attempts.append(Attempt(trainer, model, verdict))
-        if first.is_cut_short or len(first.data.system.observed) < FEWEST_SUBCARRIERS:
+    numbers, sample = count(1), evenly_spaced(first.rows, first.data)
+
+    def attempt(trainer: "Trainer") -> Attempt:
+        model = train(trainer, next(numbers))
+        return Attempt(trainer, model, judge_quickly(model, first.data, sample, first.memory_mb))
+
+    attempts = [attempt(first)]
+    if first.is_cut_short or len(first.data.system.observed) < FEWEST_SUBCARRIERS:
+        return attempts[0]
+    for half in np.array_split(first.rows, 2) if _may_hold_two_states(attempts[0]) else ():
+        say(f"The radio may have restarted. Trying observations {half[0]} to {half[-1]} alone.")
+        if (probe := attempt(replace(first, rows=half))).verdict.has_runs:
+            attempts = [probe]
+        if probe.verdict.has_runs or not _may_hold_two_states(probe):
             break
-        following = _next(first, trainer, model, verdict)
-        if following is None or number == _MOST_ATTEMPTS:
-            break
-        trainer = following
+    while len(attempts) < _MOST_ATTEMPTS and (trainer := _next(first, *attempts[-1])):
         say(
-            f"{verdict.odd_share:.0%} of the observations do not fit the result. Training again on "
-            f"{len(trainer.rows)} of {len(first.rows)}"
+            f"{attempts[-1].verdict.odd_share:.0%} of the observations do not fit the result. "
+            f"Training again on {len(trainer.rows)} of {len(first.rows)}"
             + (", with another initialization." if trainer.blind else ".")
         )
-    return min(reversed(attempts), key=lambda attempt: max(attempt.verdict.odd_share, 0.5))
+        attempts.append(attempt(trainer))
+    return min(reversed(attempts), key=lambda each: max(each.verdict.odd_share, 0.5))
+
+
+def _may_hold_two_states(attempt: Attempt) -> bool:
+    """Where users fill only a sector, `hardware=full` can fit a second state of the radio in the
+    directions that are left. Its paths then spread beyond all real directions."""
+    trainer, model, verdict = attempt
+    has_spread = model.recovery.reach >= WIDEST_REACH > trainer.origin.recovery.reach
+    is_enough = len(trainer.rows) >= 4 * _FEWEST_ROWS
+    return has_spread and is_enough and trainer.can_start_blind and not verdict.has_runs
 
 
 def _next(first: "Trainer", last: "Trainer", model: Model, verdict: Judgement) -> "Trainer | None":

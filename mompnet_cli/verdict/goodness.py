@@ -36,6 +36,7 @@ class Judgement(NamedTuple):
     rows: np.ndarray
     goodness: GoodnessOfFit
     odd_share: float  # of those that are clear enough to tell, the share that does not fit
+    has_runs: bool  # whether those come one after another
     doubts: list[Doubt]  # if a minority or a run of them does not
 
     @property
@@ -84,7 +85,7 @@ def judge(misfits: Misfits, model: Model, data: Observations, rows: np.ndarray) 
     if not model.is_nominal and share < 0.5:
         doubts += _user_doubts(misfits, model, data, rows, ~unsound)
     goodness = GoodnessOfFit(misfits.residual, whole, misfits.whole[:, 1], ~unsound)
-    return Judgement(rows, goodness, float(share), doubts)
+    return Judgement(rows, goodness, float(share), bool(runs), doubts)
 
 
 def judge_quickly(model: Model, data: Observations, rows: np.ndarray, memory_mb: int) -> Judgement:
