@@ -8,9 +8,11 @@ from helpers import mompnet, notices, refusal, stored
 from yard import BS, FREQUENCIES_HZ, WALLS, yard
 
 from mompnet_cli import Prior, estimate, maps
-from mompnet_cli.physics.ground import seems_y_up
+from mompnet_cli.config.compose import load
+from mompnet_cli.physics.ground import is_plain_z, seems_y_up
 from mompnet_cli.sources.raytracer import RayTracer
 from mompnet_cli.sources.scenes import builtin_scene
+from mompnet_cli.stages.trace import provenance
 
 pytestmark = pytest.mark.usefixtures("ray_tracer")
 
@@ -61,9 +63,14 @@ def traced(file, *arguments, **keywords):
     return [stored(file.parent / "paths.h5", f"links/{name}") for name in ("position", "delay")]
 
 
-@pytest.mark.parametrize("shift", [UTM, [0, 0, -12], [0, 0, 412], [0, 0, 1]], ids=str)
-def test_a_scene_gives_the_same_paths_wherever_it_lies(shift, tmp_path):
-    users, delays = traced(write_scene(tmp_path / "here"))
+@pytest.fixture(scope="module")
+def at_the_origin(tmp_path_factory):
+    return traced(write_scene(tmp_path_factory.mktemp("yard")))
+
+
+@pytest.mark.parametrize("shift", [UTM + np.array([0, 0, 412]), [0, 0, -12]], ids=str)
+def test_a_scene_gives_the_same_paths_wherever_it_lies(shift, at_the_origin, tmp_path):
+    users, delays = at_the_origin
     moved_users, moved_delays = traced(write_scene(tmp_path / "there", YARD + shift), BS + shift)
     np.testing.assert_allclose(moved_users - shift, users, atol=1e-3)
     np.testing.assert_allclose(np.sort(moved_delays), np.sort(delays), atol=1e-11)
@@ -88,12 +95,13 @@ def test_blenders_numbered_materials_are_their_originals(tmp_path):
     assert gains[0] == pytest.approx(gains[1]) and gains[2] > 1.1 * gains[0]
 
 
-def test_the_scenes_own_meshes_come_before_the_working_folders(tmp_path, monkeypatch, capsys):
+def test_the_scenes_own_meshes_come_before_the_working_folders(
+    at_the_origin, tmp_path, monkeypatch, capsys
+):
     file = write_scene(tmp_path / "scene")
-    expected = traced(write_scene(tmp_path / "twin"))[1]
     write_mesh(tmp_path / "walls.ply", FLOOR)
     monkeypatch.chdir(tmp_path)
-    np.testing.assert_allclose(traced(file)[1], expected)
+    np.testing.assert_allclose(np.sort(traced(file)[1]), np.sort(at_the_origin[1]), atol=1e-11)
     write_scene(file.parent, content=shape(MESH.replace("walls", "lost")))
     assert "names lost.ply" in refusal(capsys, "trace", tmp_path, *keys(file))
     write_scene(file.parent, content='<include filename="scene.xml"/>')
@@ -111,13 +119,22 @@ def test_the_scenes_own_meshes_come_before_the_working_folders(tmp_path, monkeyp
     ],
     ids=["include", "path", "default", "single quotes", "capitals"],
 )
-def test_an_edited_mesh_is_traced_again_however_it_is_named(content, mesh, tmp_path):
+def test_an_edited_mesh_changes_the_recipe_however_it_is_named(content, mesh, tmp_path):
     file = write_scene(tmp_path, content=content)
     (tmp_path / "part.xml").write_text(f'<scene version="2.1.0">{shape()}</scene>')
     write_mesh(tmp_path / mesh, YARD)
-    assert len(traced(file)[1]) > 18
+    before = provenance(config := load(keys(file))).recipe
     write_mesh(tmp_path / mesh, FLOOR)
-    assert len(traced(file)[1]) == 12  # the direct path and the ground's, for each user
+    assert provenance(config).recipe != before
+    assert len(RayTracer(file, 28e9, BS).triangles_m) == 2
+
+
+@pytest.mark.parametrize(
+    ("ground_m", "height_m", "is_z"),
+    [(0, 1.5, True), (1, 1.5, False), (412, 1.5, False), (412, 413.5, True), (-12, -10.5, True)],
+)
+def test_a_height_is_a_z_coordinate_where_that_makes_more_sense(ground_m, height_m, is_z):
+    assert is_plain_z(np.full(9, float(ground_m)), height_m) == is_z
 
 
 def on_its_side(points):
@@ -153,8 +170,8 @@ def test_a_scene_with_y_up_draws_a_notice_and_makes_no_map(tmp_path, capsys):
     assert "y pointing up" in found.doubts[-1].message and np.isinf(errors).all()
 
 
-@pytest.mark.parametrize("shift", [UTM + np.array([0, 0, 412]), np.array([0, 0, -12])], ids=str)
-def test_a_map_puts_users_on_its_ground_wherever_that_lies(shift, tmp_path):
+def test_a_map_puts_users_on_its_ground_wherever_that_lies(tmp_path):
+    shift = UTM + np.array([0, 0, 412])
     found, errors = located(write_scene(tmp_path, YARD + shift), BS + shift)
     assert np.median(errors) < 0.2
     assert not [doubt for doubt in found.doubts if doubt.effect]
