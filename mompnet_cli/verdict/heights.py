@@ -13,6 +13,7 @@ from mompnet_cli.verdict.sample import Sample
 _USUAL_HEIGHT_M, _USUAL_SPREAD_M = 1.5, 0.5  # of users whose height was not given
 _FEWEST_USERS = 12
 _WRONG, _RIGHT = 3.0, 0.7  # the median miss, in standard deviations
+_FAR_BETTER = 8  # A reading that misses this many times less is right, even if it misses by more.
 
 
 def wrong_layout(sample: Sample, site: Site, prior: Prior) -> Doubt | None:
@@ -46,14 +47,14 @@ def wrong_layout(sample: Sample, site: Site, prior: Prior) -> Doubt | None:
     # A BS at z = 0 has not been placed, so the usual height says nothing.
     expected = prior.height_m if prior.height_m is not None else _USUAL_HEIGHT_M
     for height_m in [expected] * bool(site.position_m[2] or prior.height_m is not None) + [None]:
-        if miss(Convention(), height_m)[0] < _WRONG:
+        if (stated := miss(Convention(), height_m)[0]) < _WRONG:
             return None
         table = list(of_the_array(system, site))
         misses, levels = np.transpose([miss(each, height_m) for each in table])
         # Of readings that fit alike, take one with no number to fit, and with users below the BS.
         costs = misses + 0.2 * np.array([bool(each.fitted) for each in table])
         best = int(np.argmin(np.round(costs + 0.1 * (levels > site.position_m[2]), 6)))
-        if misses[best] < _RIGHT:
+        if misses[best] < max(_RIGHT, stated / _FAR_BETTER):
             message = (
                 f"As the array is stated, the users are not at z = {levels[best]:.1f} m. They all "
                 f"are if {table[best].finding}."
