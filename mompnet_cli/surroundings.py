@@ -18,6 +18,8 @@ from mompnet_cli.physics.scene_map import MapPlan, SceneMap
 from mompnet_cli.physics.system import BS
 from mompnet_cli.sources.scenes import scene_file, scene_preset
 
+_MOST_WRAPS = 20  # of the delays, within the users' radius
+
 
 @dataclass(frozen=True)
 class Surroundings:
@@ -69,6 +71,12 @@ class Surroundings:
         )
         usual_m = place.radius_m if place.scene else scene_preset(self.scene)["radius_m"]
         radius_m = float(self.told.get("scene.radius_m", usual_m))
+        require(
+            system.max_range_m >= radius_m / _MOST_WRAPS,
+            f"Delays wrap every {system.max_range_m:.3g} m, so a path fits nearly anywhere on a "
+            f"map of {radius_m:g} m. Lower system.pilot_spacing_hz or scene.radius_m, or set "
+            "localization.map=false and leave anchors=map out.",
+        )
         return MapSource(
             file, MapPlan(place.site, system.carrier_hz, place.user_height_m, radius_m)
         )

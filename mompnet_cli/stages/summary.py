@@ -22,7 +22,7 @@ def print_metrics(metrics: dict[str, Any]) -> None:
             rows = [
                 [
                     label(name),
-                    *(f"{value:.2f}" for value in figures.values()),
+                    *(_figure(value, ".2f") for value in figures.values()),
                     _figure(metrics["atoms"].get(name), ".1f", ""),
                 ]
                 for name, figures in metrics[key].items()
@@ -40,14 +40,14 @@ def print_metrics(metrics: dict[str, Any]) -> None:
             f"{which} observations)",
             ["", "mean", "median", "pooled"],
             [
-                [label(name), *(f"{v:.2f}" for v in figures.values())]
+                [label(name), *(_figure(v, ".2f") for v in figures.values())]
                 for name, figures in scores.items()
             ],
         )
 
     header = ["", "gain", "in phase", "aligned", "position (m)", "aligned (m)", "coupling"]
     errors = [
-        [f"{end}, {name}", *(f"{value:.1e}" for value in figures.values())]
+        [f"{end}, {name}", *(_figure(value, ".1e") for value in figures.values())]
         for end, key in [("BS", "parameters"), ("MS", "ms_parameters")]
         for name, figures in metrics.get(key, {}).items()
     ]
