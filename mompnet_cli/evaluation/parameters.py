@@ -62,7 +62,7 @@ def parameter_errors(estimate: Aperture, truth: Aperture, wavelength_m: float) -
     if "crosstalk" in (*estimate.more, *truth.more):
         pairs = layouts.neighbours(truth.manifold().design)
         gaps = np.abs(fitted.coupling_matrix() - truth.coupling_matrix())
-        errors["coupling_error"] = float(gaps[:, pairs].mean())
+        errors["coupling_error"] = float(gaps[:, pairs].mean()) if pairs.any() else np.nan
     if "delays" in truth.more:
         gaps = estimate.more.get("delays", 0) - truth.more["delays"]
         errors["delay_mae_aligned_ns"] = float(
