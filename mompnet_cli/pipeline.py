@@ -21,7 +21,7 @@ from mompnet_cli.physics.observations import Anchors, hold_out
 from mompnet_cli.physics.scene_map import SceneMap
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.surroundings import Surroundings
-from mompnet_cli.verdict.attempts import train_until_sound
+from mompnet_cli.verdict.attempts import FEWEST_TO_TRAIN, train_until_sound
 from mompnet_cli.verdict.examiner import SETTLED_BY_A_MAP, Checked, Examiner
 from mompnet_cli.verdict.goodness import GoodnessOfFit, judge_quickly, too_strong
 from mompnet_cli.verdict.misfits import Misfits
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
 
 _FEWEST_TO_SPARE, _MOST_CHECK_ROWS = 20, 100
-_FEWEST_TO_TRAIN = 8
 
 
 class Located(NamedTuple):
@@ -87,7 +86,7 @@ class Pipeline(Surroundings):
         checks = np.flatnonzero(hold_out(self.data.users, share if spare else 0))
         rows = np.setdiff1d(np.arange(count), np.union1d(self.test_rows, checks))
         complete = np.setdiff1d(rows, self.data.incomplete_rows)
-        rows = complete if len(complete) >= _FEWEST_TO_TRAIN else rows
+        rows = complete if len(complete) >= FEWEST_TO_TRAIN else rows
         origin = replace(start, check_rows=checks)
         return Trainer(self.data, rows, origin, training, self.memory_mb)
 

@@ -12,7 +12,7 @@ Y_UP = (
     "Blender, choose Y forward and Z up. If z does point up, give the scene a floor."
 )
 _LEVEL_M = 0.5  # Ground that varies by less counts as level, and this near to z = 0 as being there.
-_USUAL_HEIGHT_M = 1.5
+USUAL_HEIGHT_M = 1.5  # of a user above the ground
 
 
 def has_floor(ground_m: np.ndarray) -> bool:
@@ -47,7 +47,7 @@ def is_plain_z(ground_m: np.ndarray, user_height_m: float) -> bool:
     low, high = np.nanpercentile(ground_m, [5, 95])
     if high - low >= _LEVEL_M or high >= user_height_m:
         return False
-    as_z, as_height = (abs(h - _USUAL_HEIGHT_M) for h in (user_height_m - high, user_height_m))
+    as_z, as_height = (abs(h - USUAL_HEIGHT_M) for h in (user_height_m - high, user_height_m))
     return bool(abs(high) < _LEVEL_M or as_z < as_height)
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
 
 _MOST_ATTEMPTS = 4
-_FEWEST_ROWS = 8  # to train on
+FEWEST_TO_TRAIN = 8  # observations
 
 
 class Attempt(NamedTuple):
@@ -66,7 +66,7 @@ def _may_hold_two_states(attempt: Attempt) -> bool:
     directions that are left. Its paths then spread beyond all real directions."""
     trainer, model, verdict = attempt
     has_spread = model.recovery.reach >= WIDEST_REACH > trainer.origin.recovery.reach
-    is_enough = len(trainer.rows) >= 4 * _FEWEST_ROWS
+    is_enough = len(trainer.rows) >= 4 * FEWEST_TO_TRAIN
     return has_spread and is_enough and trainer.can_start_blind and not verdict.has_runs
 
 
@@ -86,14 +86,14 @@ def _next(first: "Trainer", last: "Trainer", model: Model, verdict: Judgement) -
         rows = verdict.sound_rows
         spoiling, unused = np.setdiff1d(last.rows, rows), np.setdiff1d(rows, last.rows)
         is_settled = len(spoiling) <= 0.03 * len(rows) and len(unused) <= 0.25 * len(rows)
-        return None if is_settled or len(rows) < _FEWEST_ROWS else replace(last, rows=rows)
+        return None if is_settled or len(rows) < FEWEST_TO_TRAIN else replace(last, rows=rows)
 
     # Most do not fit. Follow the largest group that shows one state of the hardware.
-    if len(odd) < _FEWEST_ROWS:
+    if len(odd) < FEWEST_TO_TRAIN:
         return None
     group = verdict.rows[odd[seen.take(odd).largest_alike()]]
     others = np.sum(seen.resolutions < MISFIT / 2) - len(group)
-    is_one_of_several = max(others / 3, _FEWEST_ROWS) <= len(group) <= 4 * others
+    is_one_of_several = max(others / 3, FEWEST_TO_TRAIN) <= len(group) <= 4 * others
     can_restart = last.can_start_blind and not last.starts_blind
     if is_one_of_several and len(np.setxor1d(group, last.rows)) > 0.25 * len(group):
         return replace(last, rows=group, blind=last.blind or can_restart)

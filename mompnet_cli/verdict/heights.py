@@ -7,10 +7,11 @@ from mompnet_cli.localization.conventions import Convention, of_the_array
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.localization.power import weigh_power
 from mompnet_cli.localization.unknowns import cosine_covariance, cosine_variances
+from mompnet_cli.physics.ground import USUAL_HEIGHT_M
 from mompnet_cli.physics.links import Site
 from mompnet_cli.verdict.sample import Sample
 
-_USUAL_HEIGHT_M, _USUAL_SPREAD_M = 1.5, 0.5  # of users whose height was not given
+_USUAL_SPREAD_M = 0.5  # of users whose height was not given
 _FEWEST_USERS = 12
 _WRONG, _RIGHT = 3.0, 0.7  # the median miss, in standard deviations
 _FAR_BETTER = 8  # A reading that misses this many times less is right, even if it misses by more.
@@ -45,7 +46,7 @@ def wrong_layout(sample: Sample, site: Site, prior: Prior) -> Doubt | None:
         return min((np.median(np.abs(heights - z).min(axis=0) / stds), z) for z in levels)
 
     # A BS at z = 0 has not been placed, so the usual height says nothing.
-    expected = prior.height_m if prior.height_m is not None else _USUAL_HEIGHT_M
+    expected = prior.height_m if prior.height_m is not None else USUAL_HEIGHT_M
     for height_m in [expected] * bool(site.position_m[2] or prior.height_m is not None) + [None]:
         if (stated := miss(Convention(), height_m)[0]) < _WRONG:
             return None
