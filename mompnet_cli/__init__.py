@@ -9,6 +9,7 @@ from mompnet_cli.common.moved import MovedModules
 if TYPE_CHECKING:
     from mompnet_cli.api import *  # noqa: F403
     from mompnet_cli.learning.network import MOMPnet
+    from mompnet_cli.link_level.estimator import SionnaChannelEstimator
 
 sys.meta_path.append(MovedModules())  # type: ignore[arg-type]
 
@@ -22,20 +23,23 @@ __all__ = [
     "Prior",
     "Recovery",
     "SimulatedData",
+    "SionnaChannelEstimator",
     "Training",
     "calibrate",
     "correct",
     "estimate",
     "load",
     "simulate",
+    "slot_observations",
 ]
+# The names that need TensorFlow, with their modules.
+_LATE = {"MOMPnet": "learning.network", "SionnaChannelEstimator": "link_level.estimator"}
 
 
 def __getattr__(name: str) -> Any:
     # `mompnet --help` should not wait for the API, nor the API for TensorFlow.
     if name in __all__:
-        module = "learning.network" if name == "MOMPnet" else "api"
-        return getattr(import_module(f"mompnet_cli.{module}"), name)
+        return getattr(import_module(f"mompnet_cli.{_LATE.get(name, 'api')}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -325,6 +325,35 @@ def pilots(_: Path) -> None:
     console.table("`estimate` with an eighth of the antennas and subcarriers lost", header, rows)
 
 
+def clusters(folder: Path) -> None:
+    """A UMi link beside Sionna's LMMSE, and `evaluate` with a diffuse part beside the release."""
+    from uplink import flat_lmmse, tf
+
+    sizes = {"ms_antennas": 1, "subcarriers": 64}
+    data = simulate("trace.links=100", source="umi", snr_db=10, users=1, system=sizes)
+    y, variance = data.observations, data.noise_variance[0]
+    system, recovery = System(16, 1, data.frequencies_hz - 28e9), Recovery("offgrid", diffuse=True)
+    model = Calibration(system, ["0"], data.hardware, recovery)
+    warnings.simplefilter("ignore")
+    runs = {"MOMPnet": partial(Estimator(model, noise_variance=variance), y)}
+    for order in ("t-f-s", "s-t-f"):
+        lmmse = flat_lmmse(data.channels, order)  # XLA cannot compile its least squares.
+        for mode, run in [("eager", lmmse), ("tf.function", tf.function(lmmse))]:
+            runs[f"Sionna, {order}, {mode}"] = partial(run, y[:, None], tf.constant(variance, "f4"))
+    times = {name: 1e3 * best_seconds(run) / len(y) for name, run in runs.items()}
+    rows = [[name, f"{ms:.1f}", f"{ms / times['MOMPnet']:.1f}"] for name, ms in times.items()]
+    console.table("A UMi link of 16×1×64", ["", "ms", "ratio"], rows)
+
+    keys = "source=shipped", "system.ms_antennas=4", "system.subcarriers=64", "users=2"
+    seconds = []
+    for version in (Version.of_commit(RELEASE, folder / "release"), NOW):
+        version.command("generate", folder, *keys, "impairments.diffuse_share=0.1")
+        version.command("train", folder, "hardware=full")
+        seconds.append(version.command("evaluate", folder).seconds)
+    then, now = seconds
+    console.say(f"evaluate: {now:.1f} s, and {then:.1f} s as released; {then / now:.1f} times.")
+
+
 def compiling(folder: Path) -> None:
     """Two first commands that start at once on an empty cache, and one after them."""
 
@@ -342,7 +371,7 @@ def compiling(folder: Path) -> None:
 
 
 def main() -> None:
-    every = commands, single, stages, training, scaling, radios, maps, pilots, compiling
+    every = commands, single, stages, training, scaling, radios, maps, pilots, clusters, compiling
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")

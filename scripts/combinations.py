@@ -51,6 +51,8 @@ DATA_KEYS = {
     "test_fraction": "0 0.95",
     "anchor_count": "0 1 2 40",
     "trace.links": "1 3 20",
+    "source": "umi uma cdl-a cdl-d",
+    "trace.delay_spread_ns": "1 1e4",
     "bs_yaw_deg": "90 -400",
     "bs_downtilt_deg": "10 90 -90",
     "user_height_m": "0 40",
@@ -74,6 +76,8 @@ DATA_KEYS = {
     "system.ms_order": "-y-z",
     "system.bs_circle": "true",
     "system.bs_pattern": "tr38901",
+    "system.bs_polarization": "VH cross",
+    "system.ms_polarization": "VH cross",
     "system.bs_beams": "1 2 5 8 8 20",
     "system.ms_beams": "1 3 4 9",
     "system.codebook": "dft subarrays",
@@ -106,7 +110,7 @@ METHOD_KEYS = {
     "localization.use_power": "false",
     "localization.height_spread_m": "0 0.5 1000",
     "localization.map": "true",
-    "evaluate.compare": "[] [wiener,false_alarm,somp]",
+    "evaluate.compare": "[] [wiener,false_alarm,somp] [genie_lmmse]",
     "evaluate.curve_points": "1 5",
     "evaluate.withheld_share": "0.01 0.9",
     "evaluate.figures": "true",
@@ -114,7 +118,7 @@ METHOD_KEYS = {
 KEYS = DATA_KEYS | METHOD_KEYS
 KEYS |= {f"impairments.{end}.{k}": v for end in ("bs", "ms") for k, v in ARRAY_ERRORS.items()}
 # These change the most code, so they are drawn more often than the others' one time in sixteen.
-CHANCES = {"hardware": 0.4, "impairments": 0.4, "estimator": 0.3, "anchors": 0.35}
+CHANCES = {"hardware": 0.4, "impairments": 0.4, "estimator": 0.3, "anchors": 0.35, "source": 0.12}
 CHANCES |= {key: 0.15 for key in KEYS if key.startswith("system.")}
 
 

@@ -11,12 +11,16 @@ import h5py
 import numpy as np
 
 from mompnet_cli.cli.main import main
+from mompnet_cli.config.schema import Config, SystemConfig
 from mompnet_cli.physics import blocks
 from mompnet_cli.physics.aperture import PAPER_BLOCKS
 from mompnet_cli.physics.channels import Multipath, energy, noise_variances, synthesize, white_noise
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
+from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import Hardware, System, centred
+from mompnet_cli.stages.impair import system_of
+from mompnet_cli.storage.paths import read_trace
 
 ROOT = Path(__file__).parents[1]
 COURTYARD_TRACE = ROOT / "tests" / "courtyard.h5"  # from `mompnet trace experiment=tiny`
@@ -203,3 +207,9 @@ def stored(path, name):
 
 def metrics(run_dir):
     return json.loads((run_dir / "metrics.json").read_text())
+
+
+def system_for(links, site, **keys):
+    """The arrays that `impair` builds from these `system` keys."""
+    trace = replace(read_trace(COURTYARD_TRACE), links=links, place=Place(site))
+    return system_of(Config(system=SystemConfig(**keys)), trace)

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from helpers import SYSTEM, plant
 
+from mompnet_cli.evaluation.wiener import WienerFilter
 from mompnet_cli.physics.channels import energy, white_noise
-from mompnet_cli.recovery.diffuse import DelayFilter
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import Recovery
 
 DIFFUSE = Recovery("offgrid", diffuse=True)
-FILTER = DelayFilter(SYSTEM, SYSTEM.manifolds(SYSTEM.nominal().blocks)[2])
+FILTER = WienerFilter(SYSTEM)
 WHOLE = [None] * 3
 # Scattering that is even over a fifth of the range, unlike the simulator's.
 TAPS = np.exp(-2j * np.pi * np.outer(np.linspace(0.3, 0.5, 40), np.arange(32))) / np.sqrt(40)
@@ -30,7 +30,7 @@ def test_it_is_no_worse_than_the_observation_or_the_wiener_filter(share, snr_db)
     planted = scattered(share, snr_db)
     y, variances, _ = planted.everything
     channels, fit = PathEstimator(SYSTEM, planted.hardware, DIFFUSE)(*planted.everything)
-    wiener = np.array([FILTER.wiener(each, WHOLE, 1, variances[0]) for each in y])
+    wiener = np.array([FILTER(each, WHOLE, 1, variances[0]) for each in y])
     assert planted.error_db(channels) < planted.error_db(wiener) + 0.5
     assert (energy(channels - planted.channels) < energy(y - planted.channels)).all()
     assert fit.counts.mean() < 3.5
@@ -43,7 +43,7 @@ def test_the_wiener_filter_comes_near_one_that_knows_the_profile():
     channel = white_noise((8, 4, 40), 1, rng) @ TAPS
     y, covariance = channel + white_noise(channel.shape, 0.01, rng), TAPS.conj().T @ TAPS
     best = y @ np.linalg.solve(covariance + 0.01 * np.eye(32), covariance)
-    assert np.linalg.norm(FILTER.wiener(y, WHOLE, 1, 0.01) - channel) < 1.12 * np.linalg.norm(
+    assert np.linalg.norm(FILTER(y, WHOLE, 1, 0.01) - channel) < 1.12 * np.linalg.norm(
         best - channel
     )
 
@@ -56,9 +56,9 @@ def test_it_fills_in_missing_subcarriers_and_wide_bands():
     )
     y = channel + white_noise(channel.shape, 0.03, rng)
     y[..., system.missing] = 0
-    found = DelayFilter(system, system.manifolds(system.nominal().blocks)[2]).diffuse_part(
-        y[..., system.observed], WHOLE, 1, 0.03
-    )
+    found = PathEstimator(system, system.nominal(), DIFFUSE)(y[None], [0.03], np.zeros(1, int))[0][
+        0
+    ]
     assert np.mean(np.abs(found - channel)[..., system.missing] ** 2) < 0.01
 
 

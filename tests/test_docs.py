@@ -15,6 +15,7 @@ RESULTS = {
     "own_baseline": lambda *n: all(n[8 + i] < n[4 + i] < n[i] for i in range(4)),
     "keras_network": lambda before, after: after < before - 10,
     "hybrid_beams": lambda *n: n[-1] < -27,
+    "sionna_link": lambda *n: all(n[6 + i] < n[3 + i] < 0.8 * n[i] for i in range(3)),
     "map_positions": lambda *n: n[0] < 0.1 and n[3] < 1 and n[4] > 85,
 }
 

@@ -19,9 +19,9 @@ from mompnet_cli.recovery import compiled
 from mompnet_cli.recovery.compiled import cache_folder
 
 LAYERS = [
-    "cli", "reproduction", "api", "stages", "config", "plots", "evaluation", "pipeline", "maps",
-    "storage", "sources", "checks", "localization", "learning", "calibration", "recovery",
-    "physics", "checks.notices", "common", "__version__",
+    "cli", "reproduction", "api", "link_level", "stages", "config", "plots", "evaluation",
+    "pipeline", "maps", "storage", "sources", "checks", "localization", "learning", "calibration",
+    "recovery", "physics", "checks.notices", "common", "__version__",
 ]  # fmt: skip
 
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import SYSTEM, mompnet, refusal, shell, stored
+from helpers import SYSTEM, mompnet, refusal, shell, stored, system_for
 
 from mompnet_cli.common.resources import SCENES, SHIPPED_TRACE
 from mompnet_cli.physics.channels import energy, synthesize
+from mompnet_cli.physics.elements import POLARIZATIONS
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
-from mompnet_cli.physics.layouts import panel
 from mompnet_cli.physics.links import Site
 from mompnet_cli.sources.raytracer import RayTracer, Solver
 from mompnet_cli.sources.scenes import builtin_scene, load_sionna
@@ -31,7 +31,9 @@ def test_our_channel_is_sionnas_own_with_real_arrays_at_both_ends(ray_tracer):
     ours = synthesize(SYSTEM, hardware, links.multipath(SYSTEM, site), np.zeros(3, int))
 
     rt, scene = load_sionna(), tracer.scene
-    pattern = scene.rx_array.antenna_pattern
+    pattern = rt.PlanarArray(
+        num_rows=1, num_cols=1, pattern="iso", polarization="V"
+    ).antenna_pattern
     scene.tx_array, scene.rx_array = (
         rt.AntennaArray(pattern, np.outer([0, 1, 0], array.positions[0]))
         for array in (hardware.bs, hardware.ms)
@@ -46,21 +48,24 @@ def test_our_channel_is_sionnas_own_with_real_arrays_at_both_ends(ray_tracer):
     assert np.linalg.norm(ours - theirs) < 3e-3 * np.linalg.norm(theirs)
 
 
-def test_our_channel_is_sionnas_own_for_a_tilted_panel_with_its_pattern(ray_tracer):
+@pytest.mark.parametrize(("at_bs", "at_ms"), [("V", "V"), ("cross", "VH")])
+def test_our_channel_is_sionnas_own_for_a_tilted_panel_with_its_pattern(ray_tracer, at_bs, at_ms):
     site, yaws = Site(np.array([60.0, -90, 30]), 2.2, np.radians(50)), np.arange(6.0)
     shipped = read_trace(SHIPPED_TRACE).links
     positions = shipped.positions_m[np.argsort(shipped.path_counts)[-200::34]]
     tracer = RayTracer(builtin_scene("etoile"), 28e9, site.position_m)
-    layouts = {"bs_layout": panel(8, 2, 0.5), "ms_layout": panel(4, 2, 0.5)}
-    system = replace(SYSTEM, **layouts, bs_pattern="tr38901")
+    ports = len(POLARIZATIONS[at_bs])
+    keys = {"bs_antennas": 8 * ports, "ms_antennas": 4 * ports, "bs_rows": 2, "ms_rows": 2}
+    keys |= {"bs_polarization": at_bs, "ms_polarization": at_ms, "bs_pattern": "tr38901"}
     links = tracer.trace(positions, yaws, Solver(rays=30_000, max_depth=2))
+    system = system_for(links, site, subcarriers=32, **keys)
 
     def ours(links):
         return synthesize(system, system.nominal(), links.multipath(system, site), np.zeros(6, int))
 
     rt, scene = load_sionna(), tracer.scene
-    scene.tx_array = rt.PlanarArray(num_rows=2, num_cols=4, pattern="tr38901", polarization="V")
-    scene.rx_array = rt.PlanarArray(num_rows=2, num_cols=2, pattern="iso", polarization="V")
+    scene.tx_array = rt.PlanarArray(num_rows=2, num_cols=4, pattern="tr38901", polarization=at_bs)
+    scene.rx_array = rt.PlanarArray(num_rows=2, num_cols=2, pattern="iso", polarization=at_ms)
     scene.get("bs").orientation = [site.yaw_rad, float(site.downtilt_rad), 0]
     for receiver, yaw in zip(scene.receivers.values(), yaws, strict=True):
         receiver.orientation = [float(yaw), 0, 0]

@@ -14,5 +14,6 @@ from mompnet_cli.api.simulation import simulate as simulate
 from mompnet_cli.calibration.model import Calibration as Calibration
 from mompnet_cli.common.errors import InputError as InputError
 from mompnet_cli.learning.settings import Training as Training
+from mompnet_cli.link_level.slots import slot_observations as slot_observations
 from mompnet_cli.localization.positions import Prior as Prior
 from mompnet_cli.recovery.settings import Recovery as Recovery

@@ -35,6 +35,8 @@ class Estimates:
     ms_angles_rad: np.ndarray | None = None  #: The same at the MS.
     fit: GoodnessOfFit | None = None  #: How well each observation fits the calibration.
     place: Place | None = None  #: Where the BS stands, and the walls of any map.
+    #: (n,) The expected squared error of one value of each channel, for a right calibration.
+    error_variances: np.ndarray | None = None
 
     @property
     def position(self) -> np.ndarray:
@@ -84,4 +86,5 @@ def collected(
     system = surroundings.system
     angles = fit.angles_rad(system)
     found = channels, fit.table(system), locations, variances, tuple(notices), fit.diffuse_shares
-    return Estimates(*found, angles.get("bs"), angles.get("ms"), goodness, surroundings.drawn_place)
+    known = goodness, surroundings.drawn_place, fit.errors / np.prod(system.shape)
+    return Estimates(*found, angles.get("bs"), angles.get("ms"), *known)

@@ -30,7 +30,8 @@ from mompnet_cli.sources.noise_levels import ESTIMATE
 # These describe observations. Without any, the calibration's own hold.
 _OF_OBSERVATIONS = (
     "user frequencies_hz carrier_hz spacing fft_order pilots bs_antenna_positions "
-    "ms_antenna_positions bs_pattern combiners precoders rf_chains"
+    "ms_antenna_positions bs_pattern combiners precoders rf_chains bs_slants_deg "
+    "ms_slants_deg"
 )
 _UNSEEN = "\0"  # the label of all users who are not known when the estimator is built
 _MISFIT = Notice(

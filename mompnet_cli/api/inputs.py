@@ -29,7 +29,7 @@ from mompnet_cli.sources.noise_levels import ESTIMATE
 
 _ARRAYS = (
     "user noise_variance frequencies_hz bs_antenna_positions ms_antenna_positions combiners "
-    "precoders"
+    "precoders bs_slants_deg ms_slants_deg"
 )
 
 
@@ -50,6 +50,8 @@ def prepare(
         for end, layout in [("bs", system.bs_layout), ("ms", system.ms_layout)]:
             if layout is not None:
                 arrays.setdefault(f"{end}_antenna_positions", layout)
+            if (slants := getattr(system, f"{end}_slants_deg")) is not None:
+                arrays.setdefault(f"{end}_slants_deg", slants)
         if "frequencies_hz" not in arrays:
             fft_order = bool(given.get("fft_order"))
             offsets = np.sort(system.offsets_hz) if "fft_order" in given else system.offsets_hz

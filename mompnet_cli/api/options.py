@@ -28,6 +28,8 @@ class Options(TypedDict, total=False):
     pilots: The subcarriers to keep, as a slice such as "0::2". Default: all.
     bs_antenna_positions: (bs, 3) In wavelengths, x broadside and z up. Default: a ULA along y.
     ms_antenna_positions: (ms, 3) The same at an MS.
+    bs_slants_deg: (bs,) Each port's polarization slant, of which there may be two. Default: one.
+    ms_slants_deg: (ms,) The same at an MS.
     bs_pattern: The pattern of a BS antenna, "iso" or "tr38901". Default: "iso".
     combiners: (BS antennas, BS beams) The beams W, if observations are Wᴴ H F. Default: none.
     precoders: (MS antennas, MS beams) The analog beams F. Default: none.
@@ -52,6 +54,8 @@ class Options(TypedDict, total=False):
     pilots: str | slice | None
     bs_antenna_positions: ArrayLike | None
     ms_antenna_positions: ArrayLike | None
+    bs_slants_deg: ArrayLike | None
+    ms_slants_deg: ArrayLike | None
     bs_pattern: str | None
     combiners: ArrayLike | None
     precoders: ArrayLike | None

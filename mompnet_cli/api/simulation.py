@@ -94,6 +94,8 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
         "spacing": (system.bs_spacing, system.ms_spacing),
         "bs_antenna_positions": system.bs_layout,
         "ms_antenna_positions": system.ms_layout,
+        "bs_slants_deg": system.bs_slants_deg,
+        "ms_slants_deg": system.ms_slants_deg,
         "bs_pattern": system.bs_pattern,
         "prior": replace(prior, radius_m=place.radius_m if place.scene else None),
         **{name: value for name, value in place.keys.items() if name != "user_height_m"},

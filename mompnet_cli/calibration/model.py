@@ -61,6 +61,8 @@ class Calibration:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hardware", self.system.placed(self.hardware))
+        if self.system.is_polarized:  # Only that estimator gives a path several gains.
+            object.__setattr__(self, "recovery", replace(self.recovery, estimator="offgrid"))
 
     def __repr__(self) -> str:
         fixed_by = f"{self.anchor_count} anchors" if self.anchor_count else "a map"
@@ -164,6 +166,11 @@ class Calibration:
                 f"data with the same {end.lower()}_antenna_positions or "
                 f"system.{end.lower()}_rows, or train on it.",
             )
+        require(
+            all(map(np.array_equal, self.system.port_groups, system.port_groups)),
+            "The model's ports have other polarizations than the data's. Import the data with the "
+            "same bs_slants_deg and ms_slants_deg, or train on it.",
+        )
         require(
             system.models(self.hardware),
             "The model has a delay for each antenna's cable, which cannot be removed behind this "

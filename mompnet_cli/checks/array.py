@@ -89,7 +89,7 @@ def plane_waves(sample: Sample, unseen_rows: np.ndarray) -> Notice | None:
 
 def credibility(model: Calibration) -> Notice | None:
     """Training may fit an array of another kind by bending the model out of shape."""
-    bs, live = model.hardware.bs, model.system.live[BS]
+    bs, live = model.hardware.bs, model.system.of_pair(0).live[BS]
     design, points, gains = model.system.designs[BS][live], bs.points[0, live], bs.gains[0, live]
     if len(live) < 2:
         return None
@@ -159,7 +159,7 @@ def directions(sample: Sample) -> Notice | None:
     while len(left) and distinct < _FEWEST_DIRECTIONS:
         first = left[left[:, 0].argmin()]
         left, distinct = left[np.linalg.norm(left - first, axis=1) >= _DISTINCT], distinct + 1
-    if distinct >= _FEWEST_DIRECTIONS or system.bs_antennas == 1:
+    if distinct >= _FEWEST_DIRECTIONS or system.extents[BS] == 1:
         return None
     message = (
         f"Paths reach the BS from only {distinct} distinct directions, too few to calibrate from, "

@@ -14,6 +14,7 @@ from mompnet_cli.calibration.hardware_models import WIDEST_REACH
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.misfits import wavefronts_at_bs
 from mompnet_cli.checks.observations import MANY, MISFIT, Judgement, judge_quickly
+from mompnet_cli.checks.overfitting import Score, score
 from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, evenly_spaced
 from mompnet_cli.common import console
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
 
 _MOST_ATTEMPTS = 4  # Budget: it bounds the time of training.
+_OFTEN = 0.2  # Tuned: of the observations. On traced cities, under 0.1 have a diffuse part.
 FEWEST_TO_TRAIN = 8  # Chosen: the observations of another attempt.
 
 
@@ -44,6 +46,14 @@ def train_until_sound(first: "Trainer", train: Callable[["Trainer", int], Calibr
     attempts = [attempt(first)]
     if first.schedule.is_cut_short or len(first.data.system.observed) < FEWEST_SUBCARRIERS:
         return attempts[0]
+    if _may_overfit(first) and (own := _score(attempts[0])).is_diffuse.mean() > _OFTEN:
+        console.say(
+            "The scattering is dense. Training again with coupling between neighbours only."
+        )
+        plain = attempt(replace(first, frees_crosstalk=False))
+        if np.median(_score(plain).errors - own.errors) < 0:
+            first, attempts = plain.trainer, [plain]
+        console.say(f"Keeping the {'first' if first.frees_crosstalk else 'second'} result.")
     for half in np.array_split(first.rows, 2) if _may_hold_two_states(attempts[0]) else ():
         console.say(
             f"The radio may have restarted. Trying observations {half[0]} to {half[-1]} alone."
@@ -60,6 +70,19 @@ def train_until_sound(first: "Trainer", train: Callable[["Trainer", int], Calibr
         )
         attempts.append(attempt(trainer))
     return min(reversed(attempts), key=lambda each: max(each.judgement.odd_share, 0.5))
+
+
+def _may_overfit(trainer: "Trainer") -> bool:
+    """Whether it learns a new coupling matrix, and was not asked to by name."""
+    is_free = "bs_crosstalk" in set(trainer.learned) - set(trainer.training.learn)
+    is_new = "crosstalk" not in trainer.origin.hardware.bs.more
+    return is_free and is_new and not trainer.data.system.has_beams
+
+
+def _score(attempt: Attempt) -> Score:
+    return score(
+        attempt.model, attempt.trainer.data, attempt.trainer.rows, attempt.trainer.memory_mb
+    )
 
 
 def _may_hold_two_states(attempt: Attempt) -> bool:

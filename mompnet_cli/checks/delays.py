@@ -7,7 +7,7 @@ from mompnet_cli.checks.sample import Sample
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Prior, Status
 from mompnet_cli.physics.links import Site
-from mompnet_cli.recovery.coverage import windows
+from mompnet_cli.recovery.coverage import late_shares
 
 _CLEAR = 50  # Chosen: in noise variances, three times the usual detection level.
 _ENOUGH = 16  # Chosen: observations, to speak of a trend.
@@ -57,10 +57,7 @@ def aliased(sample: Sample) -> Notice | None:
     is_filled = (system.slots is not None) & (steps.min(initial=1) * fit.periods < 0.75)
     if is_filled.sum() < _ENOUGH // 2:
         return None
-    periods = fit.periods[:, None]
-    is_late = fit.coordinates[..., -1] - windows(system, periods) > 0.75 * periods
-    shares = np.sum(fit.energies * is_late, axis=1) / (fit.energies.sum(axis=1) + 1e-300)
-    if shares[is_filled].mean() < _LATE:
+    if late_shares(system, fit)[is_filled].mean() < _LATE:
         return None
     range_ns = 1e9 * np.median(fit.periods[is_filled]) / system.pilot_spacing_hz
     message = (

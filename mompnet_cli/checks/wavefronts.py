@@ -5,6 +5,7 @@ calibration. But they do so with copies of the true path, at its own delay and a
 at the other end. With only the distinct paths taken out, the error stays in view.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +82,8 @@ def main_wavefronts(
     users: np.ndarray,
 ) -> list[Wavefronts]:
     """At the BS and at the MS, from the `fit` that `estimator` made of these observations."""
+    if estimator.system.is_polarized:
+        return _of_strongest_pair(estimator, fit, observations, variances, users)
     system, fit, rows = estimator.system, fit.trimmed(), np.arange(len(users))
     observed = estimator.aligned(system.observe(observations), users)
     hardware, manifolds = estimator.hardware, estimator.observed_manifolds(users, observed.gaps)
@@ -125,6 +128,24 @@ def main_wavefronts(
         return Wavefronts(unit, expected, share, np.maximum(counts[:, axis] - 1, 1))
 
     return [wavefronts(BS, at_bs), wavefronts(MS, at_ms)]
+
+
+def _of_strongest_pair(estimator: PathEstimator, fit: Fit, *batch: np.ndarray) -> list[Wavefronts]:
+    """With two polarizations, at the ports that receive most of each main path."""
+    gains = fit.gains.reshape(*fit.present.shape, -1)
+    strongest = np.abs(gains[np.arange(len(gains)), fit.energies.argmax(axis=1)]).argmax(axis=1)
+    ends = [
+        Wavefronts(*np.zeros((2, len(gains), size), complex), *np.ones((2, len(gains))))
+        for size in estimator.system.shape[:DELAY]
+    ]
+    for pair in np.unique(strongest):
+        single, rows = estimator.of_pairs[pair], np.flatnonzero(strongest == pair)
+        own = Fit(*(values[rows] for values in vars(replace(fit, gains=gains[..., pair])).values()))
+        found = main_wavefronts(single, own, *(values[rows] for values in batch))
+        for whole, part, live in zip(ends, found, single.system.live, strict=False):
+            whole.received[np.ix_(rows, live)], whole.expected[np.ix_(rows, live)] = part[:2]
+            whole.noise[rows], whole.freedom[rows] = part[2:]
+    return ends
 
 
 def _nearest_wave(manifold: Manifold, cosines: np.ndarray, vectors: np.ndarray) -> np.ndarray:

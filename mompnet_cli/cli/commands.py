@@ -40,7 +40,8 @@ _KEYS = {
     "import_": "source scene axes field carrier_hz noise_variance pilots conjugate fft_order "
     f"test_fraction {_PLACE} system.pilot_spacing_hz system.bs_spacing system.ms_spacing "
     "system.bs_rows system.ms_rows system.bs_vertical_spacing system.ms_vertical_spacing "
-    "system.bs_order system.ms_order system.bs_pattern system.rf_chains",
+    "system.bs_order system.ms_order system.bs_pattern system.rf_chains "
+    "system.bs_polarization system.ms_polarization",
     "train": f"train anchors {_MODEL}",
     "estimate": _MODEL,
     "evaluate": f"evaluate {_MODEL}",

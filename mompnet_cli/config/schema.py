@@ -13,7 +13,7 @@ from mompnet_cli.common.keys import Key, key
 from mompnet_cli.common.resources import CONF, SCENES
 from mompnet_cli.evaluation.settings import Evaluation
 from mompnet_cli.learning.settings import Training
-from mompnet_cli.physics.elements import PATTERNS
+from mompnet_cli.physics.elements import PATTERNS, POLARIZATIONS
 from mompnet_cli.physics.impairments import Impairments
 from mompnet_cli.physics.layouts import ORDERS, SIONNA_ORDER
 from mompnet_cli.physics.links import PLACE_KEYS
@@ -80,6 +80,7 @@ class TraceConfig:
     receivers_per_call: int = key(100, "User positions in one call of Sionna.", (1, 1000))
     shards: int = key(1, "Split the trace into so many parts, for `merge` to join.", (1, 100_000))
     shard: int = key(0, "The part to trace, from 0.", (0, 99_999))
+    delay_spread_ns: float = key(100.0, "The RMS delay spread of a CDL model.", (1, 1e4))
     pair: str | None = key(None, "DeepMIMO's transmitter and receiver set, as `t001_tx000_r000`.")
 
 
@@ -103,6 +104,12 @@ class SystemConfig:
     ms_order: str = key(SIONNA_ORDER, "The same at an MS.", ORDERS)
     bs_circle: bool = key(False, "Put the BS's antennas on a horizontal circle.")
     bs_pattern: str = key("iso", "The pattern of a BS antenna: `iso` or `tr38901`.", PATTERNS)
+    bs_polarization: str = key(
+        "V",
+        "`V`, or two ports on each antenna: `VH` or `cross`. `system.bs_antennas` counts ports.",
+        tuple(POLARIZATIONS),
+    )
+    ms_polarization: str = key("V", "The same at an MS.", tuple(POLARIZATIONS))
     bs_beams: int | None = key(
         None,
         "Observe the BS's antennas through so many analog beams.",
@@ -197,8 +204,8 @@ class Config:
 
     source: str | None = key(
         None,
-        "For `trace`: `shipped`, a paths.h5, a CSV file of paths or a DeepMIMO folder. For "
-        "`import`: the file of observations.",
+        "For `trace`: `shipped`, a paths.h5, a CSV file of paths, a DeepMIMO folder, or one of "
+        "TR 38.901's `umi`, `uma` and `cdl-a` to `cdl-e`. For `import`: the file of observations.",
     )
     axes: Any = key(
         None, "The names of the file's axes, in order.", shown="observation,bs,ms,subcarrier"

@@ -19,8 +19,10 @@ def genie(
     paths: Multipath,
     users: np.ndarray,
     observations: np.ndarray,
+    variances: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Least squares on the true atoms: only the path gains are estimated."""
+    """Least squares on the true atoms: only the path gains are estimated. With the noise
+    `variances` it is the LMMSE estimate that also knows each gain's power."""
     (factors, true), observed = atoms(system, hardware, paths, users), system.observe(observations)
     bs, ms, delay = (
         f.conj() * (true != 0)[..., None] for f in _seen(system, factors, observed.gaps)
@@ -30,7 +32,12 @@ def genie(
     matrices = values.reshape(len(users), -1, values.shape[3])
     partial = (matrices @ delay.swapaxes(1, 2)).reshape(*values.shape[:3], -1)
     correlations = np.einsum("nbmk,nkb,nkm->nk", partial, bs, ms)
-    gains = np.matvec(np.linalg.pinv(gram, rcond=1e-12, hermitian=True), correlations)
+    if variances is None:
+        gains = np.matvec(np.linalg.pinv(gram, rcond=1e-12, hermitian=True), correlations)
+    else:
+        powers = np.abs(true) ** 2 / np.maximum(variances, 1e-300)[:, None]
+        matrices = powers[..., None] * gram + np.eye(true.shape[1])
+        gains = np.linalg.solve(matrices, (powers * correlations)[..., None])[..., 0]
     return synthesize(
         system, hardware, replace(paths, gains=gains.reshape(paths.gains.shape)), users
     )
@@ -51,7 +58,11 @@ def cramer_rao(system: System, paths: Multipath, noise_variances: np.ndarray) ->
     σ²/2 for each real parameter: a complex gain, a delay and up to two angles at each end, for each
     path.
     """
-    seen = [min(design.shape[1], 2) for design in system.designs if len(design) > 1]
+    seen = [
+        min(design.shape[1], 2)
+        for design, n in zip(system.designs, system.extents, strict=True)
+        if n > 1
+    ]
     parameters = paths.counts * (2 * math.prod(paths.gains.shape[2:]) + sum(seen))
     return noise_variances / 2 * np.minimum(parameters, 2 * math.prod(system.shape))
 

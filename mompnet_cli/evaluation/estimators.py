@@ -12,6 +12,7 @@ from mompnet_cli.common import limits
 from mompnet_cli.evaluation import bounds
 from mompnet_cli.evaluation.lmmse import KroneckerLmmse, covariance_sums
 from mompnet_cli.evaluation.somp import somp
+from mompnet_cli.evaluation.wiener import WienerFilter
 from mompnet_cli.physics.channels import Multipath
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Observations
@@ -19,10 +20,9 @@ from mompnet_cli.physics.system import BS, DELAY
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.pipeline.batches import BatchEstimator, Estimate
 from mompnet_cli.recovery.coverage import delay_periods
-from mompnet_cli.recovery.diffuse import DelayFilter
 
 # Budget: past these the baselines' dense matrices would take longer than everything else.
-_MOST_LMMSE_LENGTH, _MOST_GENIE_PATHS = 2048, 256
+_MOST_LMMSE_LENGTH, _MOST_GENIE_PATHS, _MOST_RAYS = 2048, 256, 2048
 
 
 class Batch(NamedTuple):
@@ -50,12 +50,12 @@ class Setting:
     memory_mb: int = limits.DEFAULT_MEMORY_MB
     on_map: bool = False  # whether the paths are to be located on one
 
-    def true_paths(self, rows: np.ndarray) -> Multipath | None:
+    def true_paths(self, rows: np.ndarray, most: int = _MOST_GENIE_PATHS) -> Multipath | None:
         links = self.truth.links
         if (
             links is None
             or self.truth.hardware is None
-            or links.path_counts.max() > _MOST_GENIE_PATHS
+            or links.path_counts.max() * np.prod(self.data.system.gain_shape) > most
             or not self.data.system.models(self.truth.hardware)
         ):
             return None
@@ -94,7 +94,7 @@ def _least_squares(setting: Setting) -> ChannelEstimator | None:
 
 def _somp(setting: Setting) -> ChannelEstimator | None:
     system = setting.data.system
-    if setting.truth.channels is None:
+    if setting.truth.channels is None or system.is_polarized:
         return None
     return lambda batch: Estimate(somp(system, system.nominal(), *batch[1:3]))
 
@@ -135,14 +135,14 @@ def _lmmse(setting: Setting) -> ChannelEstimator | None:
 
 def _wiener(setting: Setting) -> ChannelEstimator | None:
     system = setting.data.system
-    along = DelayFilter(system, system.manifolds(system.nominal().blocks)[DELAY])
+    along = WienerFilter(system)
 
     def estimate(batch: Batch) -> Estimate:
         observed = system.observe(batch.observations)
         views = map(observed.views, range(len(batch.rows)))
         periods = delay_periods(system, observed.gaps[DELAY]).clip(max=1) * np.ones(len(batch.rows))
         known = observed.values, views, periods, batch.noise_variances
-        return Estimate(np.array([*map(along.wiener, *known)]))
+        return Estimate(np.array([*map(along, *known)]))
 
     return estimate
 
@@ -156,6 +156,21 @@ def _genie(setting: Setting) -> ChannelEstimator | None:
         )
 
     return None if setting.true_paths(np.zeros(1, int)) is None else estimate
+
+
+def _genie_lmmse(setting: Setting) -> ChannelEstimator | None:
+    system, hardware = setting.data.system, setting.truth.hardware
+
+    def of_row(row: int, y: np.ndarray, variance: float, user: int) -> np.ndarray:
+        paths = setting.true_paths(np.array([row]), _MOST_RAYS)
+        assert paths is not None and hardware is not None
+        return bounds.genie(
+            system, hardware, paths, np.array([user]), y[None], np.array([variance])
+        )
+
+    if setting.true_paths(np.zeros(1, int), _MOST_RAYS) is None:
+        return None
+    return lambda batch: Estimate(np.concatenate([*map(of_row, *batch)]))
 
 
 class Entry(NamedTuple):
@@ -178,6 +193,7 @@ ESTIMATORS = {
     "somp": Entry("Simultaneous OMP, nominal", _somp, "somp"),
     "wiener": Entry("Wiener filter", _wiener, "wiener"),
     "genie": Entry("Genie (true paths)", _genie, "bounds"),
+    "genie_lmmse": Entry("Genie LMMSE (true paths and powers)", _genie_lmmse, "genie_lmmse"),
 }
 # Figures that stand beside the estimators' errors.
 REFERENCES = {"crb": "Cramér-Rao bound", "noise_floor": "Noise alone", "faint_paths": "Faint paths"}

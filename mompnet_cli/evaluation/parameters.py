@@ -19,7 +19,24 @@ def normalized_gains(gains: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 
 def aligned(estimate: Aperture, truth: Aperture) -> Aperture:
-    """`estimate` moved along all four ambiguities to lie closest to `truth`."""
+    """`estimate` moved along all four ambiguities to lie closest to `truth`.
+
+    Each polarization has them on its own.
+    """
+    ranks = np.zeros(1) if truth.design is None else layouts.copies(truth.design)
+    if not ranks.any():
+        return _aligned(estimate, truth)
+    factors, positions = np.ones_like(estimate.gains), estimate.positions.copy()
+    for own in (ranks == rank for rank in np.unique(ranks)):
+        ours, theirs = (
+            Aperture(a.gains[:, own], a.positions[:, own], a.coupling) for a in (estimate, truth)
+        )
+        moved = _aligned(ours, theirs)
+        factors[:, own], positions[:, own] = moved.gains / ours.gains, moved.positions
+    return replace(estimate.weighted(factors), positions=positions)
+
+
+def _aligned(estimate: Aperture, truth: Aperture) -> Aperture:
     factors, points = [], []
     for g, p, true_g, true_p in zip(
         estimate.gains, estimate.points, truth.gains, truth.points, strict=True

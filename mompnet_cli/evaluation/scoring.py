@@ -83,6 +83,8 @@ class Scoring:
         else:
             measured = self._trial.against_truth(estimators)
             self._add_errors("nmse_db", measured)
+            stated = measured.stated_errors["learned"]
+            self._metrics["stated_nmse_db"] = nmse_db(stated, measured.energies)
             self._add_curve()
         checker = self._pipeline.checker(self._as_trained)
         checked = checker.check(self._rows, measured.misfits["learned"])

@@ -10,7 +10,7 @@ class Evaluation:
     compare: list[str] = key(
         ["nominal", "ideal", "bounds", "lmmse"],
         "What to score beside the model. Others are `false_alarm`, `somp` for simultaneous OMP, "
-        "and `wiener`, which a diffuse part adds to the default.",
+        "`genie_lmmse`, and `wiener`, which a diffuse part adds to the default.",
     )
     curve_points: int = key(0, "Measure the test NMSE at so many points along training.", (0, 21))
     withheld_share: float = key(

@@ -28,6 +28,7 @@ class Measured:
     paths: dict[str, DirectPaths | ObservedPaths]
     misfits: dict[str, Misfits | None]
     diffuse_shares: dict[str, np.ndarray]
+    stated_errors: dict[str, np.ndarray]
 
 
 def chosen_estimators(setting: Setting, compare: Collection[str]) -> dict[str, ChannelEstimator]:
@@ -100,11 +101,16 @@ class Trial:
         alone = bounds.path_energies(system, hardware, paths, batch.users)
         observed, known = system.observe(batch.observations), (system, hardware, paths, batch.users)
         is_complete = not system.has_beams and (observed.counts == system.shape).all()
-        alone *= (system.gain * observed.counts.prod(axis=1) / np.prod(system.shape))[:, None]
+        shares = system.gain * observed.counts.prod(axis=1) / np.prod(system.shape)
+        alone *= shares[:, None]
+        if (
+            is_complete or system.is_polarized
+        ):  # For the latter, gaps are taken to be spread evenly.
+            bound = bounds.cramer_rao(system, paths, variances / shares)
+        else:
+            bound = variances * bounds.cramer_rao_through(*known, observed.gaps)
         return {
-            "crb": bounds.cramer_rao(system, paths, variances)
-            if is_complete
-            else variances * bounds.cramer_rao_through(*known, observed.gaps),
+            "crb": bound,
             "faint_paths": np.sum(
                 alone, axis=1, where=alone < self._threshold * variances[:, None]
             ),
@@ -117,11 +123,14 @@ def _measure(
     energies: np.ndarray,
     error: Callable[[np.ndarray], np.ndarray],
 ) -> Measured:
-    measured = Measured(energies, {}, {}, {}, {}, {})
+    measured = Measured(energies, {}, {}, {}, {}, {}, {})
     for name, estimator in estimators.items():
         channels, fit, paths, measured.misfits[name] = estimator(batch)
         measured.errors[name] = error(channels)
         if fit is not None and paths is not None:
             measured.atoms[name], measured.paths[name] = fit.counts, paths
-            measured.diffuse_shares[name] = fit.diffuse_shares
+            measured.diffuse_shares[name], measured.stated_errors[name] = (
+                fit.diffuse_shares,
+                fit.errors,
+            )
     return measured

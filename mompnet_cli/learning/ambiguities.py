@@ -14,7 +14,7 @@ from mompnet_cli.learning.initialization.array_fit import ArrayFit, ArrayModel, 
 from mompnet_cli.learning.parameters import coupled_width
 from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.blocks import split_mixing
-from mompnet_cli.physics.layouts import held_near, slopes
+from mompnet_cli.physics.layouts import copies, held_near, slopes
 from mompnet_cli.physics.system import BS, MS, Hardware
 from mompnet_cli.recovery.fit import Fit
 
@@ -30,7 +30,7 @@ def without_drift(model: Calibration, learned: Collection[str]) -> Calibration:
 
     On the grid they do matter: they decide where the atoms fall.
     """
-    live, bs, before = model.system.live[BS], model.hardware.bs, model.snapshots[0].bs
+    live, bs, before = model.system.of_pair(0).live[BS], model.hardware.bs, model.snapshots[0].bs
     ours, theirs = bs.points[0, live], before.points[0, live]
     if np.linalg.matrix_rank(ours - ours.mean(axis=0)) < ours.shape[1]:
         return model
@@ -90,6 +90,8 @@ def with_toeplitz_coupling(aperture: Aperture, cosines: np.ndarray, snrs: np.nda
     """
     slight = np.abs(aperture.more.get("crosstalk", 0)).max() < _SLIGHT
     # The distortion falls with the size of an array, and the cost of this grows with it.
+    if aperture.design is not None and copies(aperture.design).any():
+        return aperture  # Its steps fit one gain to a path, and two polarizations have two.
     if slight or not len(snrs) or coupled_width(aperture.elements) < aperture.elements:
         return aperture
     every, manifold = -(-len(snrs) // _MOST_DIRECTIONS), aperture.manifold()

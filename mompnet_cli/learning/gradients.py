@@ -18,7 +18,6 @@ from mompnet_cli.learning.network import MOMPnet
 from mompnet_cli.learning.optimizers import Derivatives
 from mompnet_cli.learning.updates import Updater
 from mompnet_cli.physics import blocks
-from mompnet_cli.physics.manifold import SINGLE
 from mompnet_cli.physics.system import AXES, BS, MS, block_name, parse_block_name
 from mompnet_cli.recovery.estimator import PathEstimator
 
@@ -62,8 +61,9 @@ class Backward:
         """Load the estimator's hardware into the network, for the batches of one step."""
         self.network.assign(estimator.hardware)
         values, sensing, free = estimator.hardware.blocks, estimator.system.sensing, self.updater
+        manifolds = estimator.system.for_atoms(estimator.manifolds, observed=False)
         jacobians = {
-            a: Jacobian(of(values[a]), estimator.manifolds[a], free.parameters[a].basis, sensing[a])
+            a: Jacobian(of(values[a]), manifolds[a], free.parameters[a].basis, sensing[a])
             for a, of in self.tangents.items()
         }
         return Pass(estimator, self.descents, self.updater, jacobians)
@@ -145,14 +145,15 @@ class Pass:
         unit = np.multiply(
             seen, scales.astype(np.float32)[:, None, None, None], out=aligned_like(seen)
         )
-        gains, weights = fit.gains * scales[:, None], np.ones(len(users))
+        (coordinates, gains), weights = fit.as_atoms(), np.ones(len(users))
+        gains = gains * scales[:, None]
         # Fisher information: twice the inverse of the noise and misfit per value.
         if self.jacobians:
             misfits = np.maximum(residuals, _LEAST_MISFIT) / fit.sizes
             if self.estimator.recovery.diffuse:  # Scattering disturbs most where the paths are.
                 misfits = np.maximum(misfits, fit.disturbances * scales**2)
             weights = 2 / misfits
-        descents = self.descents(unit, users, fit.coordinates, gains, weights, gaps=observed.gaps)
+        descents = self.descents(unit, users, coordinates, gains, weights, gaps=observed.gaps)
 
         totals: dict[int, np.ndarray] = {}
         for name in self.updater.learned:
@@ -167,22 +168,22 @@ class Pass:
             descent = total[devices] @ self.updater.parameters[axis].basis
             derivatives[axis] = Derivatives(devices, counts, descent, None)
         if descents.paths is not None:
-            manifolds = self.estimator.observed_manifolds(users, observed.gaps)
-            space = PathSpace.of(system, manifolds, fit.coordinates, gains, variances)
+            manifolds = system.for_atoms(
+                self.estimator.observed_manifolds(users, observed.gaps), True
+            )
+            space = PathSpace.of(system, manifolds, coordinates, gains, variances)
             derivatives = with_curvature(
                 system,
                 self.jacobians,
                 derivatives,
                 space,
                 descents.paths,
-                fit.coordinates,
+                coordinates,
                 users,
                 weights,
             )
         if descents.paths is not None and self.updater.distant:
-            waves = self.estimator.manifolds[BS].waves(
-                fit.coordinates[..., system.columns[BS]], SINGLE
-            )
+            waves = self.jacobians[BS].waves(0, coordinates[..., system.columns[BS]])
             gram = space.gram(BS, np.arange(len(users)), waves, weights)
             real, imag = descents.hardware["bs_crosstalk"][0]
             derivatives[DISTANT] = self.updater.distant.derivatives(

@@ -78,9 +78,9 @@ class MOMPnet(ChannelModel):
         require(1 <= len(labels) <= limits.MAX_USERS, f"users must be 1 to {limits.MAX_USERS:,}.")
         origin = Calibration.nominal(system, labels, Recovery()).as_kind(hardware)
         self.learn = tuple(
-            Training(list(learn)).learnable(system.shape, hardware, system.hidden_ends)
+            Training(list(learn)).learnable(system.extents, hardware, system.hidden_ends)
         )
-        held = Training(list(learn)).learnable(system.shape, "paper") + list(self.learn)
+        held = Training(list(learn)).learnable(system.extents, "paper") + list(self.learn)
         self._origin = replace(
             origin,
             hardware=origin.hardware.including(held, system.shape[2]),
@@ -103,7 +103,7 @@ class MOMPnet(ChannelModel):
         """A network that starts from `calibration`, and trains `learn` or else the usual blocks."""
         if learn is None:
             system = calibration.system
-            learn = Training().learnable(system.shape, calibration.kind, system.hidden_ends)
+            learn = Training().learnable(system.extents, calibration.kind, system.hidden_ends)
         held = [*_as_real(calibration.hardware), *learn]
         net = cls(calibration.system, calibration.labels, held, calibration.recovery)
         net._resume(learn, calibration.kind, calibration.told)
@@ -175,7 +175,8 @@ class MOMPnet(ChannelModel):
 
     def manifolds(self, observed: bool) -> list[Manifold]:
         """Of each axis, or of its observed part."""
-        return self.system.manifolds(self.blocks(self._values()), observed, TENSORFLOW)
+        manifolds = self.system.manifolds(self.blocks(self._values()), observed, TENSORFLOW)
+        return self.system.for_atoms(manifolds, observed)
 
     @property
     def no_gaps(self) -> list[np.ndarray]:
@@ -304,7 +305,8 @@ class MOMPnet(ChannelModel):
 
             fits, *diffuse = zip(*parallel_map(of_rows, pieces), strict=True)
             fit = concatenate(fits).trimmed()
-            paths = fit.coordinates, fit.gains / fit.norms[:, None], fit.norms.astype(np.complex64)
+            coordinates, gains = fit.as_atoms()
+            paths = coordinates, gains / fit.norms[:, None], fit.norms.astype(np.complex64)
             return *paths, *map(np.concatenate, diffuse)
 
         arguments = [tf.stop_gradient(x) for x in (*batch, *self._values().values())]

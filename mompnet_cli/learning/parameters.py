@@ -60,12 +60,12 @@ def _basis(name: str, size: int, system: System, axis: int) -> tuple[sparse.spar
     if block.scope == "entry":
         design = system.designs[axis]
         near, apart = (each[:, 1:] for each in layouts.nearest(design, coupled_width(len(design))))
-        entries = (len(design) * np.arange(len(design))[:, None] + near).ravel()
-        columns = sparse.eye_array(size, format="csc")[:, entries]
+        entries = (len(design) * np.arange(len(design))[:, None] + near)[np.isfinite(apart)]
+        columns, apart = sparse.eye_array(size, format="csc")[:, entries], apart[np.isfinite(apart)]
         if axis not in system.hidden_ends:
-            return columns, distance_groups(apart.ravel())
+            return columns, distance_groups(apart)
         # Free entries could fit the beams with any array, so pairs at one distance share a value.
-        distances, own = np.unique(apart.ravel().round(3), return_inverse=True)
+        distances, own = np.unique(apart.round(3), return_inverse=True)
         shared = sparse.csc_array((np.bincount(own)[own] ** -0.5, (np.arange(len(own)), own)))
         return columns @ shared, distance_groups(distances)
     if block.of_pilots and block.scope != "device":

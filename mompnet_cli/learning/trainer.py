@@ -41,9 +41,8 @@ class Trainer:
     origin: Calibration  # nominal, or an earlier model
     training: Training
     memory_mb: int = limits.DEFAULT_MEMORY_MB
-    forces_initialization: bool = (
-        False  # whether the paper's hardware starts as `hardware=full` does
-    )
+    forces_initialization: bool = False  # even with the paper's hardware model
+    frees_crosstalk: bool = True  # whether the coupling of any two antennas may be learned
 
     @property
     def initializes(self) -> bool:
@@ -63,7 +62,8 @@ class Trainer:
     def learned(self) -> tuple[str, ...]:
         # Once delays are free to follow, the cost is exactly flat in the clock offset.
         system = self.data.system
-        names = self.training.learnable(system.shape, self.origin.kind, system.hidden_ends)
+        names = self.training.learnable(system.extents, self.origin.kind, system.hidden_ends)
+        names = [name for name in names if self.frees_crosstalk or "crosstalk" not in name]
         return tuple(name for name in names if not (self.second_order and name == "clock_offset"))
 
     @cached_property

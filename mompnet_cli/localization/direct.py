@@ -64,7 +64,7 @@ def direct_paths(
         rivals = fit.present & (levels >= _RIVAL * levels.max(axis=1, keepdims=True))
         slots = np.where(rivals, delays, np.inf).argmin(axis=1)
     amplitudes, energies = fit.amplitudes[rows, slots], fit.energies[rows, slots]
-    found = (amplitudes > 0) & (system.bs_antennas > 1) & (len(system.observed) > 1)
+    found = (amplitudes > 0) & (system.extents[BS] > 1) & (len(system.observed) > 1)
     noise_ratio = np.divide(fit.disturbances, energies, out=np.ones(len(rows)), where=found)
     stds, widths = {}, [each[0] for each in estimator.bandwidths]
     for axis, pull in _ECHO_PULL.items():
@@ -75,9 +75,9 @@ def direct_paths(
     if not on_grid:
         stds[BS] = np.hypot(stds[BS], _twin_pull(fit, slots, system, np.concatenate(widths)))
 
-    powers = np.abs(fit.gains) ** 2
+    powers = fit.powers
     total = np.maximum(powers.sum(axis=1), np.finfo(float).tiny)
-    products = np.abs(fit.gains * delays)
+    products = np.sqrt(powers) * np.abs(delays)
     earlier = np.max(
         products * (delays < delays[rows, slots, None] - 2 * system.delay_cell), axis=1
     )

@@ -55,7 +55,11 @@ class MapLocator:
             height_std_m=_height_std_m(prior),
             length_std_m=min(own_m, range_stds_m(model).max()),  # Anchors may have shown it.
         )
-        poses = Poses.of(model.system) if len(model.system.live[MS]) > 1 else None
+        poses = (
+            Poses.of(model.system)
+            if min(len(model.system.live[MS]), model.system.extents[MS]) > 1
+            else None
+        )
         unanchored = Bias.left_by(model)
         locator = cls(
             scene, Arrivals.of(scene, model, prior), poses, trust, unanchored, Agreement()

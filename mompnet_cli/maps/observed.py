@@ -38,7 +38,9 @@ class ObservedPaths(NamedTuple):
         system, order = model.system, np.argsort(-fit.amplitudes, axis=1)[:, :MOST_PATHS]
         picked = np.arange(len(order))[:, None], order
         levels = 20 * np.log10(np.maximum(fit.amplitudes[picked], 1e-150))
-        noise = np.maximum(fit.residual_energies / (system.gain * fit.sizes**2.0), 1e-290)
+        noise = np.maximum(
+            fit.residual_energies / (system.gain * fit.sizes**2.0 / fit.gains[0, 0].size), 1e-290
+        )
         detectable = 10 * np.log10(estimator.threshold * noise)
         floors = np.maximum(detectable, levels[:, 0] - _DYNAMIC_RANGE_DB)
         present = fit.present[picked] & (levels >= levels[:, :1] - _DYNAMIC_RANGE_DB)

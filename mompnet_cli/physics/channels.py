@@ -13,10 +13,13 @@ from mompnet_cli.physics.system import AXES, Hardware, System
 
 
 class PathTable(NamedTuple):
-    """Estimated paths in physical units. Arrays are (n, K), with NaN past each row's count."""
+    """Estimated paths in physical units. Arrays are (n, K), with NaN past each row's count.
+
+    Gains are in the observations' units.
+    """
 
     counts: np.ndarray  #: (n,) The number of paths, or of atoms on the grid.
-    gains: np.ndarray  #: Complex, in the observations' units, with the phase at the carrier.
+    gains: np.ndarray  #: Complex, at the carrier. With two polarizations, (n, K, BS, MS slants).
     delays_s: np.ndarray  #: In seconds, modulo 1 / pilot spacing.
     bs_cosines: np.ndarray  #: The direction cosine of the AoA, along the array's first axis.
     ms_cosines: np.ndarray  #: That of the AoD; NaN throughout for a single antenna.
@@ -38,11 +41,25 @@ class Multipath:
         """Which slots hold a path, (n, K)."""
         return np.arange(self.gains.shape[1]) < self.counts[:, None]
 
+    @property
+    def powers(self) -> np.ndarray:
+        """|α|² of each path, summed over polarizations, (n, K)."""
+        return np.sum(np.abs(self.gains) ** 2, axis=tuple(range(2, self.gains.ndim)))
+
+    def scaled(self, factors: np.ndarray) -> np.ndarray:
+        """The gains, with each path's multiplied by its own of `factors` (n, K)."""
+        return (self.gains.T * factors.T).T
+
+    def as_atoms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Coordinates (n, A, C) and gains (n, A), with each path repeated for each of its gains."""
+        gains = self.gains.reshape(len(self.gains), -1)
+        return np.repeat(self.coordinates, math.prod(self.gains.shape[2:]), axis=1), gains
+
     def table(self, system: System) -> PathTable:
         firsts = self.coordinates[..., [columns.start for columns in system.columns]]
-        known = self.present[..., None] & (np.array(system.shape) > 1)
+        known = self.present[..., None] & (np.array(system.extents) > 1)
         bs, ms, delay = np.moveaxis(np.where(known, firsts, np.nan), -1, 0)
-        gains = np.where(self.present, self.gains, np.nan)
+        gains = self.scaled(np.where(self.present, 1, np.nan))
         return PathTable(self.counts, gains, delay / system.pilot_spacing_hz, bs, ms)
 
     def angles_rad(self, system: System) -> dict[str, np.ndarray]:
@@ -70,17 +87,11 @@ def atoms(
     A path has one atom for each of its gains. They share its angles and delay, and each reaches
     only its own group of antennas at either end.
     """
-    own = replace(hardware, ms=hardware.ms.of_users(users))
-    factors = [
-        manifold.response(paths.coordinates[..., columns], NumPy(dtype))
-        for manifold, columns in zip(system.manifolds(own.blocks), system.columns, strict=True)
-    ]
-    if paths.gains.ndim == 2:
-        return factors, paths.gains
-    slots, *groups = np.indices(paths.gains.shape[1:]).reshape(3, -1)
-    masks = [members[group] for members, group in zip(system.port_groups, groups, strict=True)]
-    factors = [each[:, slots] * mask for each, mask in zip(factors, [*masks, True], strict=True)]
-    return factors, paths.gains.reshape(len(users), -1)
+    own, (coordinates, gains) = replace(hardware, ms=hardware.ms.of_users(users)), paths.as_atoms()
+    manifolds = zip(
+        system.for_atoms(system.manifolds(own.blocks), False), system.columns, strict=True
+    )
+    return [each.response(coordinates[..., c], NumPy(dtype)) for each, c in manifolds], gains
 
 
 def antenna_pairs(factors: Sequence[Tensor], xp: Namespace = DOUBLE) -> Tensor:
@@ -102,11 +113,24 @@ def synthesize(
     dtype: type = np.complex128,
 ) -> np.ndarray:
     """The channel of each row of `paths`, through the `hardware` of its user."""
-    factors, gains = atoms(system, hardware, paths, users, dtype)
+    own, indices = hardware.of_users(users)
+    manifolds, xp = system.manifolds(own.blocks), NumPy(dtype)
+    groups = [each.argmax(axis=0) for each in system.port_groups]
     channels: np.ndarray = np.empty((len(users), *system.shape), dtype)
-    for row, count in enumerate(paths.counts * math.prod(paths.gains.shape[2:])):
-        used = np.s_[row : row + 1, :count]  # Most rows leave most slots empty.
-        channels[row] = sum_of_paths([each[used] for each in factors], gains[used].astype(dtype))
+    for row, count in enumerate(paths.counts):  # Most rows leave most slots empty.
+        coordinates = paths.coordinates[[row], :count]
+        gains: np.ndarray = paths.gains[[row], :count].astype(dtype)
+        factors = [
+            manifold.of_users(indices[[row]]).response(coordinates[..., columns], xp)
+            for manifold, columns in zip(manifolds, system.columns, strict=True)
+        ]
+        if gains.ndim == 2:
+            channels[row] = sum_of_paths(factors, gains)
+        else:
+            pairs = (
+                gains[0][:, *np.ix_(*groups)] * factors[0][0, :, :, None] * factors[1][0, :, None]
+            )
+            channels[row] = np.tensordot(pairs, factors[2][0], (0, 0))
     return system.behind_chains(channels, hardware, users, xp=NumPy(dtype))
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from mompnet_cli.physics.layouts import angles
 
 PATTERNS = ("iso", "tr38901")
+POLARIZATIONS = {"V": (0,), "VH": (0, 90), "cross": (-45, 45)}  # Standard: Sionna's slants.
 _WIRE_RADIUS = 1e-3  # Chosen: wavelengths.
 _SELF_OHM = 73.13 + 42.54j  # Standard: the impedance of a thin half-wave dipole.
 
@@ -37,7 +38,7 @@ def mutual_impedances(layout: np.ndarray) -> np.ndarray:
     return impedances
 
 
-def dipole_coupling(layout: np.ndarray) -> np.ndarray:
+def dipole_coupling(layout: np.ndarray, is_coupled: np.ndarray | bool = True) -> np.ndarray:
     """From what each dipole would receive alone to what it does, into matched loads. (N, N)"""
-    loaded = mutual_impedances(layout) + np.conj(_SELF_OHM) * np.eye(len(layout))
+    loaded = is_coupled * mutual_impedances(layout) + np.conj(_SELF_OHM) * np.eye(len(layout))
     return 2 * _SELF_OHM.real * np.linalg.inv(loaded)

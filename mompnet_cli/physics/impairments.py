@@ -8,6 +8,7 @@ from mompnet_cli.common.keys import key
 from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.blocks import BLOCKS, is_complex, split_mixing
 from mompnet_cli.physics.elements import dipole_coupling
+from mompnet_cli.physics.layouts import distances
 from mompnet_cli.physics.links import Links
 from mompnet_cli.physics.system import Hardware, System
 
@@ -41,7 +42,11 @@ class ArrayImpairments:
         gains = (1 - self.amplitude_spread * draws[..., 0]) * np.exp(
             1j * self.phase_spread_rad * (2 * draws[..., 1] - 1)
         )
-        points = nominal.points + self.positions * self.position_spread * (2 * draws[..., 2:] - 1)
+        design = nominal.points[0]
+        firsts = np.abs(design[:, None] - design).max(axis=2).argmin(axis=1)  # port of its antenna
+        points = nominal.points + self.positions * self.position_spread * (
+            2 * draws[:, firsts, 2:] - 1
+        )
         values = nominal.blocks | {"positions": points.reshape(nominal.positions.shape)}
         if self.gains:
             values["gains"] = gains
@@ -49,7 +54,8 @@ class ArrayImpairments:
             values["delays"] = self.delay_spread_ns * rng.spawn(1)[0].uniform(-1, 1, gains.shape)
         if self.coupling and self.dipoles:
             axes = np.eye(3)[[1, 2, 0][: points.shape[2]]] if axes is None else axes
-            coupled = np.array([dipole_coupling(each @ axes) for each in points])
+            is_alike = np.isfinite(distances(design))
+            coupled = np.array([dipole_coupling(each @ axes, is_alike) for each in points])
             values |= split_mixing(values["gains"][..., None] * coupled)
         elif self.coupling:
             turn = np.exp(1j * np.radians(self.coupling_phase_deg))

@@ -12,6 +12,7 @@ ORDERS = ("-z+y", "-z-y", "+z+y", "+z-y", "+y+z", "+y-z", "-y+z", "-y-z")
 SIONNA_ORDER = ORDERS[0]  # column after column, each from the top
 
 _FLAT = 0.1  # Chosen: wavelengths RMS: an array this thin along an axis sees nothing along it.
+_TOGETHER = 1e-6  # Rounding: wavelengths between two ports of one antenna.
 _NEIGHBOUR = 1.25  # Derived: between 1 and √2, so that diagonal neighbours are left out.
 
 
@@ -56,8 +57,8 @@ def extent_axes(layout: np.ndarray) -> np.ndarray:
     count = max(int(np.sum(sizes > _FLAT)), 1)
     usual = np.eye(3)[[1, 2, 0]]
     usual = usual[(offsets @ usual.T).std(axis=0) > 1e-3]
-    if len(usual) == count:
-        return usual
+    if len(usual) == count or not len(usual):
+        return usual if len(usual) else np.eye(3)[1:2]
     axes = principal[:count]
     return axes * np.sign(axes[np.arange(count), np.abs(axes).argmax(axis=1), None])
 
@@ -76,13 +77,22 @@ def held_near(points: np.ndarray, design: np.ndarray) -> np.ndarray:
     return np.clip(points, design - slack, design + slack)
 
 
+def copies(design: np.ndarray) -> np.ndarray:
+    """How many earlier ports share each one's position: 0, or 1 for a second polarization."""
+    return np.tril(np.abs(design[:, None] - design).max(axis=2) < _TOGETHER, -1).sum(axis=1)
+
+
 def distances(design: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(design[:, None] - design, axis=2)
+    """Between the antennas of one polarization. Two polarizations count as infinitely far apart."""
+    apart = np.linalg.norm(design[:, None] - design, axis=2)
+    ranks = np.tril(apart < _TOGETHER, -1).sum(axis=1)
+    return np.where(ranks[:, None] == ranks, apart, np.inf)
 
 
 def usual_spacing(design: np.ndarray) -> float:
     """The median distance from an antenna to its nearest neighbour."""
-    return float(np.median(np.sort(distances(design), axis=1)[:, 1])) if len(design) > 1 else 0.5
+    spacing = np.median(np.sort(distances(design), axis=1)[:, 1]) if len(design) > 1 else np.inf
+    return float(spacing) if np.isfinite(spacing) else 0.5
 
 
 def nearest(design: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """Propagation paths between one base station and many user positions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,7 +13,14 @@ from mompnet_cli.physics.layouts import angles
 from mompnet_cli.physics.system import BS, MS, System
 
 PLACE_KEYS = ("bs_position", "bs_yaw_deg", "user_height_m", "bs_downtilt_deg")
-_PER_PATH = ("gains", "delays_s", "bs_angles_rad", "ms_angles_rad", "cross_gains")
+_PER_PATH = (
+    "gains",
+    "delays_s",
+    "bs_angles_rad",
+    "ms_angles_rad",
+    "cross_gains",
+    "horizontal_gains",
+)
 # Tuned: Sionna's doubles agree to 1e-4, and the closest distinct paths in Étoile differ by 1e-3.
 _SAME_DIRECTION, _SAME_DELAY_S = 3e-4, 3e-12
 
@@ -53,9 +60,10 @@ class Site:
         x, z = direction(np.column_stack([[self.yaw_rad] * 2, tilts]))
         return np.array([x, array_axis(self.yaw_rad), z])
 
-    def field(self, directions: np.ndarray) -> np.ndarray:
+    def field(self, directions: np.ndarray, slant_rad: float = 0.0) -> np.ndarray:
         """The polarization that its antennas send along unit vectors (..., 3) of the scene."""
-        return polarizations(directions @ self.frame.T)[0] @ self.frame
+        vertical, horizontal = polarizations(directions @ self.frame.T)
+        return (np.cos(slant_rad) * vertical + np.sin(slant_rad) * horizontal) @ self.frame
 
     def view(self, positions_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distances to points (..., 3), and their directions in the array's frame."""
@@ -130,6 +138,12 @@ class Links:
     bs_angles_rad: np.ndarray  # (P, 2)
     ms_angles_rad: np.ndarray  # (P, 2)
     cross_gains: np.ndarray  # (P,) as `gains`, from a horizontally polarized BS; 0 if unknown
+    # (P, 2) those two at a horizontally polarized MS; 0 if unknown
+    horizontal_gains: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), complex))
+
+    def __post_init__(self) -> None:
+        if len(self.horizontal_gains) != len(self.gains):
+            object.__setattr__(self, "horizontal_gains", np.zeros((len(self.gains), 2), complex))
 
     def __len__(self) -> int:
         return len(self.path_counts)
@@ -167,15 +181,12 @@ class Links:
         outward = direction(self.bs_angles_rad)
         local, yaws = outward @ site.frame.T, np.repeat(self.yaws_rad, self.path_counts)
         at_ms = direction(self.ms_angles_rad - np.column_stack([yaws, 0 * yaws]))
-        seen = self.gains
-        if site.downtilt_rad:  # A tilted antenna's field is partly horizontal.
-            field = site.field(outward)
-            vertical, horizontal = (np.vecdot(field, unit) for unit in polarizations(outward))
-            seen = vertical * seen + horizontal * self.cross_gains
+        seen = self._between_ports(system, site, outward)
+        seen = (seen.T * amplitude_gain(system.bs_pattern, local)).T
         present = np.arange(self.path_counts.max()) < self.path_counts[:, None]
-        gains = np.zeros(present.shape, complex)
+        gains = np.zeros((*present.shape, *seen.shape[1:]), complex)
         coordinates = np.zeros((*present.shape, system.columns[-1].stop))
-        gains[present] = seen * amplitude_gain(system.bs_pattern, local)
+        gains[present] = seen
         coordinates[present] = np.column_stack(
             [
                 local @ system.array_axes[BS].T,
@@ -184,3 +195,16 @@ class Links:
             ]
         )
         return Multipath(gains, coordinates, self.path_counts)
+
+    def _between_ports(self, system: System, site: Site, outward: np.ndarray) -> np.ndarray:
+        """Each path's gain (P,), or with two polarizations its gains (P, BS slants, MS slants)."""
+        if not (system.is_polarized or site.downtilt_rad):
+            return self.gains
+        at_bs, at_ms = map(np.radians, system.slants_deg)
+        # A tilted antenna's field is partly horizontal.
+        sent = [np.vecdot(site.field(outward, slant), polarizations(outward)) for slant in at_bs]
+        jones = np.stack(
+            [np.column_stack([self.gains, self.cross_gains]), self.horizontal_gains], 2
+        )
+        ports = np.transpose(sent, (2, 0, 1)) @ jones @ [np.cos(at_ms), np.sin(at_ms)]
+        return ports if system.is_polarized else ports[:, 0, 0]

@@ -26,6 +26,9 @@ class Namespace(Protocol):
     def along(self, matrix: np.ndarray, tensors: Tensor, axis: int) -> Tensor:
         """A constant `matrix` applied along one axis, in the precision of `tensors`."""
 
+    def cycled(self, masks: np.ndarray, like: Tensor) -> Tensor:
+        """The rows of `masks` again and again, until there are as many as `like` has."""
+
     def transpose(self, matrices: Tensor) -> Tensor: ...
 
     def flatten(self, tensors: Tensor) -> Tensor:
@@ -62,6 +65,9 @@ class NumPy:
         product = matrix @ tensors.reshape(*before, tensors.shape[axis], math.prod(after))
         return product.reshape(*before, len(matrix), *after)
 
+    def cycled(self, masks: np.ndarray, like: Tensor) -> Tensor:
+        return masks[np.arange(like.shape[-2]) % len(masks)]
+
     def transpose(self, matrices: Tensor) -> Tensor:
         return matrices.swapaxes(-1, -2)
 
@@ -91,6 +97,8 @@ class Manifold(NamedTuple):
     delays_ns: Tensor = None  # (U, outputs) of the chains, if any. `System.delayed` applies them.
     design: Any = None  # (N, C) where the elements are meant to stand
     gaps: Tensor = None  # of each of U observations, as in `Observed`
+    # (pairs, outputs) If given, response k is an atom that reaches only the ports in row k % pairs.
+    ports: np.ndarray | None = None
 
     @property
     def is_diagonal(self) -> bool:
@@ -120,7 +128,7 @@ class Manifold(NamedTuple):
     def of_users(self, users: Tensor, xp: Namespace = DOUBLE) -> "Manifold":
         """The device of each of `users`. A single device, such as the BS, serves them all."""
         own = (x if x is None or x.shape[0] == 1 else xp.take(x, users, 0) for x in self[:3])
-        return Manifold._make((*own, self.design, None))
+        return Manifold._make((*own, self.design, None, self.ports))
 
     def waves(self, coordinates: Tensor, xp: Namespace = DOUBLE) -> Tensor:
         """exp(+j2π P θ) for `coordinates` (U, K, C), as (U, K, N). Either U may be 1."""
@@ -134,6 +142,8 @@ class Manifold(NamedTuple):
         """M applied to each row of `signals` (U, K, N)."""
         mixing = xp.working(self.mixing)
         outputs = signals * mixing[:, None] if self.is_diagonal else signals @ xp.transpose(mixing)
+        if self.ports is not None:
+            outputs = outputs * xp.cycled(self.ports, outputs)
         return self.without_gaps(outputs, xp)
 
     def without_gaps(self, outputs: Tensor, xp: Namespace = DOUBLE) -> Tensor:

@@ -11,6 +11,7 @@ from mompnet_cli.physics.links import Links, Site
 from mompnet_cli.physics.manifold import SINGLE
 from mompnet_cli.physics.system import Hardware, System
 
+_FEW_PATHS = 128  # Budget: for Gram matrices.
 _DECAYS = 25  # Derived: a tail ends over 100 dB down.
 
 
@@ -42,6 +43,9 @@ class Simulation:
     def energies(self, rows: np.ndarray) -> np.ndarray:
         """The expected ‖H‖² of `rows`, from the paths' Gram matrices."""
         paths = self.links.take(rows).multipath(self.system, self.site)
+        if paths.gains[0].size > _FEW_PATHS:  # The channels themselves are then cheaper.
+            channels = synthesize(self.system, self.hardware, paths, self.users[rows], np.complex64)
+            return energy(channels) / (1 - self.tail.share)
         factors, gains = atoms(self.system, self.hardware, paths, self.users[rows])
         gram = math.prod(factor.conj() @ factor.swapaxes(1, 2) for factor in factors)
         return np.vecdot(gains, np.matvec(gram, gains)).real / (1 - self.tail.share)

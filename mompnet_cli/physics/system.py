@@ -203,11 +203,54 @@ class System:
         return all(each is None or not np.ptp(each, axis=1).any() for each in delays)
 
     @cached_property
+    def _port_slants(self) -> list[np.ndarray]:
+        ends = zip(self.shape, (self.bs_slants_deg, self.ms_slants_deg), strict=False)
+        return [np.zeros(count) if given is None else given for count, given in ends]
+
+    @cached_property
+    def slants_deg(self) -> list[np.ndarray]:
+        """The distinct slants at each end, in the order in which its ports have them."""
+        return [np.array([*dict.fromkeys(each)]) for each in self._port_slants]
+
+    @cached_property
     def port_groups(self) -> list[np.ndarray]:
         """At each end, the antennas of each slant, (groups, N). They share a gain of each path."""
-        ends = zip(self.shape, (self.bs_slants_deg, self.ms_slants_deg), strict=False)
-        slants = [np.zeros(count) if given is None else given for count, given in ends]
-        return [np.array([*dict.fromkeys(each)])[:, None] == each for each in slants]
+        return [
+            own[:, None] == each
+            for own, each in zip(self.slants_deg, self._port_slants, strict=True)
+        ]
+
+    @cached_property
+    def is_polarized(self) -> bool:
+        """Whether either end observes ports of two slants."""
+        ends = zip(self.port_groups, self.live, strict=False)
+        return any(len(groups) > 1 and groups[:, live].any(axis=1).all() for groups, live in ends)
+
+    @property
+    def gain_shape(self) -> tuple[int, ...]:
+        """Of a path's gains: one number, or one for each pair of a BS's and an MS's slant."""
+        return tuple(map(len, self.port_groups)) if self.is_polarized else ()
+
+    @cached_property
+    def pair_masks(self) -> list[np.ndarray]:
+        """Which antennas and subcarriers belong to each such pair, (pairs, N) along each axis."""
+        slants = np.indices(tuple(map(len, self.port_groups))).reshape(2, -1)
+        ends = [groups[own] for groups, own in zip(self.port_groups, slants, strict=True)]
+        return [*ends, np.ones((len(ends[0]), self.shape[DELAY]), bool)]
+
+    def of_pair(self, pair: int) -> "System":
+        """Observing only the ports of one pair of slants."""
+        if not self.is_polarized:
+            return self
+        bs, ms = (np.flatnonzero(~masks[pair]) for masks in self.pair_masks[:DELAY])
+        return replace(
+            self, dead_bs=np.union1d(self.dead_bs, bs), dead_ms=np.union1d(self.dead_ms, ms)
+        )
+
+    @cached_property
+    def extents(self) -> tuple[int, ...]:
+        """As `shape`, but an end whose ports all share one position counts as a single antenna."""
+        return tuple(n if np.ptp(d) else 1 for n, d in zip(self.shape, self.designs, strict=True))
 
     @cached_property
     def slots(self) -> np.ndarray | None:
@@ -293,6 +336,16 @@ class System:
             return whole
         return [
             sensing.manifold(each, xp) for each, sensing in zip(whole, self.sensing, strict=True)
+        ]
+
+    def for_atoms(self, manifolds: Sequence[Manifold], observed: bool) -> list[Manifold]:
+        """The same for `Multipath.as_atoms`, in which each gain of a path is an atom of its own."""
+        if not self.is_polarized:
+            return list(manifolds)
+        parts = zip(manifolds, self.pair_masks, self.live, strict=True)
+        return [
+            each._replace(ports=ports[:, live] if observed else ports)
+            for each, ports, live in parts
         ]
 
     def delayed(

@@ -19,6 +19,13 @@ def windows(system: System, periods: np.ndarray) -> np.ndarray:
     return np.maximum(system.first_delay_s * system.pilot_spacing_hz, -EARLIEST * periods)
 
 
+def late_shares(system: System, fit: Fit) -> np.ndarray:
+    """Of each observation's path energy, (n,), that lies in the last quarter of its window."""
+    periods = fit.periods[:, None]
+    is_late = fit.coordinates[..., -1] - windows(system, periods) > 0.75 * periods
+    return np.sum(fit.energies * is_late, axis=1) / (fit.energies.sum(axis=1) + 1e-300)
+
+
 def delay_periods(system: System, masks: np.ndarray | None) -> np.ndarray:
     """Of the delay coordinate, (n,) for the pilots in `masks` (n, S), or (1,) for all pilots."""
     if system.slots is None or masks is None:
@@ -42,7 +49,7 @@ def in_window(fit: Fit, system: System, masks: np.ndarray | None) -> Fit:
     turns = (
         system.designs[DELAY][system.observed[[0] if masks is None else masks.argmax(1)]] * shifts
     )
-    gains, periods = fit.gains * np.exp(2j * np.pi * turns), fit.periods * periods.clip(max=1)[:, 0]
+    gains, periods = fit.scaled(np.exp(2j * np.pi * turns)), fit.periods * periods.clip(max=1)[:, 0]
     return replace(fit, coordinates=coordinates, gains=gains, periods=periods)
 
 

@@ -1,45 +1,46 @@
 """From observations to paths and channels, with given hardware and either method."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
-from mompnet_cli.physics import blocks, layouts
+from mompnet_cli.physics import blocks
 from mompnet_cli.physics.channels import Multipath, energy
-from mompnet_cli.physics.gaps import Observed, compacted
+from mompnet_cli.physics.gaps import Observed, projected
 from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.physics.system import AXES, DELAY, MS, Hardware, System
-from mompnet_cli.recovery import coverage, kernels
-from mompnet_cli.recovery.dictionary import Dictionary
-from mompnet_cli.recovery.diffuse import DelayFilter
-from mompnet_cli.recovery.fit import Fit, Found, Rules
-from mompnet_cli.recovery.responses import Elements, synthesize
+from mompnet_cli.recovery import coverage, errors, kernels
+from mompnet_cli.recovery.factors import Factors, search
+from mompnet_cli.recovery.fit import Fit, Found, Rules, free_columns
 from mompnet_cli.recovery.restarts import second_starts
+from mompnet_cli.recovery.scatterer import Scatterer
 from mompnet_cli.recovery.settings import Recovery
 from mompnet_cli.recovery.threshold import contrast, detection_threshold
 
-_CACHED_VALUES = 2**21  # Budget: of the users' dictionaries.
 _FEWEST_PAIRS = 16  # Tuned: of antennas, to tell a path from scattering at its own delay.
+_MANY_FAINT = 4  # Tuned: so many paths near the threshold are the peaks of a diffuse part.
+# Tuned: where the paths alone leave only noise, their channel gets this weight beside the one with
+# a diffuse part. The two err in different ways, so their mean is better than either.
+_WEIGHT_OF_PATHS = 0.4
+_STRONG = 200  # Tuned: in noise variances. Among scattering, a weaker path is better taken for it.
 
 
 @dataclass(frozen=True)
 class PathEstimator:
-    """Estimates batches of observations, of any mix of users. Threads may share it.
-
-    An axis of length one has one atom: single-antenna users make this a two-dimensional MOMP,
-    and one subcarrier as well makes it plain OMP.
-    """
+    """Estimates batches of observations, of any mix of users. Threads may share it."""
 
     system: System
     hardware: Hardware
     recovery: Recovery = Recovery()  # noqa: RUF009 - it is frozen
 
     def __post_init__(self) -> None:
+        if self.system.is_polarized:  # Only that estimator gives a path several gains.
+            object.__setattr__(self, "recovery", replace(self.recovery, estimator="offgrid"))
         cells = math.prod(len(grid) for grid in self.grids)
         require(
             self.recovery.search != "exact" or cells <= limits.MAX_EXACT_SEARCH,
@@ -53,35 +54,19 @@ class PathEstimator:
         kernels.load()
 
     @cached_property
+    def _factors(self) -> list[Factors]:
+        pairs = map(self.system.of_pair, range(math.prod(self.system.gain_shape)))
+        return [Factors(each, self.hardware, self.recovery) for each in pairs]
+
+    @cached_property
+    def of_pairs(self) -> list["PathEstimator"]:
+        """One for the ports of each pair of polarizations."""
+        return [replace(self, system=each.system) for each in self._factors]
+
+    @property
     def grids(self) -> list[np.ndarray]:
         """The points (A, C) of each axis's dictionary."""
-        points = self.system.grids(self.recovery.oversampling, self.recovery.reach)
-        grids = zip(points, self.system.shape, strict=True)
-        return [g.reshape(len(g), -1) if n > 1 else np.zeros((1, 1)) for g, n in grids]
-
-    @cached_property
-    def free_columns(self) -> list[int]:
-        """The coordinates that the observations show."""
-        spans = zip(self.system.columns, self.system.shape, strict=True)
-        return [c for span, n in spans if n > 1 for c in range(span.start, span.stop)]
-
-    @cached_property
-    def _order(self) -> list[int]:
-        """The axes as they are searched. A lone one goes last, where one product scores it."""
-        shape = self.system.shape
-        return sorted(range(len(shape)), key=lambda axis: shape[axis] == math.prod(shape))
-
-    def _sparse(self, axis: int) -> np.ndarray:
-        """The indices of about two points of a grid for each resolution cell."""
-        system, grid = self.system, self.grids[axis]
-        if grid.shape[1] > 1:
-            from scipy.spatial import KDTree
-
-            wanted = layouts.direction_grid(system.designs[axis], 2, self.recovery.reach)
-            return np.unique(KDTree(grid).query(wanted)[1])
-        even = (system.bs_layout, system.ms_layout, 0)[axis] is None
-        spacing = (system.bs_spacing, system.ms_spacing)[axis] if even else 0.5
-        return np.arange(0, len(grid), max(int(self.recovery.oversampling / (4 * spacing)), 1))
+        return self._factors[0].grids
 
     @cached_property
     def manifolds(self) -> list[Manifold]:
@@ -108,8 +93,13 @@ class PathEstimator:
         return [each.bandwidths() for each in self.system.typical_manifolds(self.hardware)]
 
     @cached_property
-    def _filter(self) -> DelayFilter:
-        return DelayFilter(self.system, self._first_user[DELAY])
+    def _scatterer(self) -> Scatterer:
+        system, hardware = self.system, self.hardware  # The closure must not hold `self`.
+
+        def manifolds_of(user: int) -> list[Manifold]:
+            return system.manifolds(hardware.of_users(np.array([user]))[0].blocks)
+
+        return Scatterer(system, manifolds_of, self.recovery.reach)
 
     def _behind_chains(self, tensors: np.ndarray, users: np.ndarray, undo: bool) -> np.ndarray:
         if not any("delays" in values for values in self.hardware.blocks):
@@ -123,43 +113,19 @@ class PathEstimator:
         return observed._replace(values=self._behind_chains(observed.values, users, undo=True))
 
     @cached_property
-    def _factors(self) -> Callable[[int], tuple[tuple[Dictionary, ...], tuple[Elements, ...]]]:
-        """Those of a user, in the order of the search. Only the MS's is made for each."""
-        # The closure must not hold `self`: a cycle would keep each training step's dictionaries.
-        sparse = [self._sparse(axis) for axis in range(len(self.grids))]
-        factor = partial(_factor, self.system, self.grids, sparse)
-        values, order = self.hardware.blocks, self._order
-        shared = {axis: factor(axis, values[axis]) for axis in order if axis != MS}
-
-        @lru_cache(_CACHED_VALUES // (len(self.grids[MS]) * self.system.ms_antennas) + 1)
-        def of_user(user: int) -> tuple:
-            own = factor(MS, {name: value[[user]] for name, value in values[MS].items()})
-            return tuple(zip(*(shared.get(axis, own) for axis in order), strict=True))
-
-        return of_user
-
-    @cached_property
     def threshold(self) -> float:
         """The energy, in noise variances, that noise passes at the rate of false alarms."""
         extents = [
             bandwidth * (1 if axis == DELAY else 2 * self.recovery.reach)
             for axis, bandwidths in enumerate(self.bandwidths)
-            if self.system.shape[axis] > 1
+            if self.system.extents[axis] > 1
             for bandwidth in bandwidths.max(axis=0)
         ]
-        return detection_threshold(extents, self.recovery.false_alarm_rate)
+        return detection_threshold(extents, self.recovery.false_alarm_rate, len(self._factors))
 
     @property
     def max_atoms(self) -> int:
         return min(self.recovery.max_atoms, self.system.observed_size)
-
-    def _as_matrices(self, tensors: np.ndarray) -> np.ndarray:
-        matrices = tensors.reshape(len(tensors), -1, tensors.shape[1 + self._order[-1]])
-        return np.require(matrices, np.complex64, ["C", "A", "W"])
-
-    def _by_device(self, users: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        devices = users % self.hardware.ms.devices
-        return ((int(user), np.flatnonzero(devices == user)) for user in np.unique(devices))
 
     def fit(self, observations: np.ndarray, noise_variances: np.ndarray, users: np.ndarray) -> Fit:
         """The paths of `observations` (n, bs, ms, subcarrier), in their own units."""
@@ -178,54 +144,35 @@ class PathEstimator:
             (np.isfinite(variances) & (variances >= 0)).all(),
             "A noise variance is negative or not finite. Correct it.",
         )
-        found = Found.empty(len(users), self.max_atoms, len(self.free_columns))
+        found = self._nothing_found(len(users))
         for _ in range(3 if self.recovery.diffuse else 1):
             found.counts[again] = 0
-            self._search(aligned, variances, users, again, found)
+            search(self.system, self._factors, self._rules, aligned, variances, users, again, found)
             require(
                 np.isfinite(found.norms).all(), "An observation holds NaN or infinity. Remove it."
             )
             # Long cables spread a signal like noise, so a variance measured before they were
             # known is too high. The residual then shows the true one.
-            freedom = np.maximum(sizes - (2 + len(self.free_columns)) * found.counts, 1)
+            freedom = np.maximum(sizes - 2 * errors.absorbed(system) * found.counts, 1)
             left = np.maximum(found.residuals, 1e-6) * found.norms**2 / freedom
             again = self.recovery.diffuse & (left < variances * (0.9 - 4 / np.sqrt(freedom)))
             if not again.any():
                 break
             variances = np.where(again, left, variances)
-        width = system.columns[-1].stop
-        fit = found.in_units(self.free_columns, width, variances, sizes, system.gain)
+        fit = found.in_units(system, variances, sizes)
         for axis in () if self.recovery.method.on_grid else system.hidden_ends:
             self._search_again(axis, fit, aligned, variances, users, found)
-            fit = found.in_units(self.free_columns, width, variances, sizes, system.gain)
+            fit = found.in_units(system, variances, sizes)
         fit = coverage.in_window(fit, system, aligned.gaps[DELAY])
         if system.hidden_ends or (sizes < system.observed_size).any():
             manifolds = self.observed_manifolds(users, aligned.gaps)
             fit = coverage.with_blurs(fit, system, manifolds, self.bandwidths)
         return fit, variances
 
-    def _search(
-        self,
-        aligned: Observed,
-        variances: np.ndarray,
-        users: np.ndarray,
-        wanted: np.ndarray,
-        found: Found,
-    ) -> None:
-        """Fill in `found` for the `wanted` rows. Those with the same user and gaps go together."""
-        pursue, whole = kernels.pursuit(self.recovery.method), self._as_matrices(aligned.values)
-        for user, own in self._by_device(users):
-            for rows, views in aligned.groups(own[wanted[own]]):
-                factors = self._factors(user)[0]
-                if all(view is None for view in views):
-                    pursue(factors, self._rules, whole, variances, rows, found)
-                    continue
-                seen = [f.through(views[a]) for f, a in zip(factors, self._order, strict=True)]
-                for row in rows:
-                    one = np.s_[row : row + 1]
-                    matrix = self._as_matrices(compacted(views, aligned.values[one]))
-                    results = Found(*(values[one] for values in found))
-                    pursue(seen, self._rules, matrix, variances[one], rows[:1] * 0, results)
+    def _nothing_found(self, count: int) -> Found:
+        return Found.empty(
+            count, self.max_atoms, len(free_columns(self.system)), len(self._factors)
+        )
 
     def _search_again(
         self,
@@ -242,14 +189,14 @@ class PathEstimator:
             gaps = [None if each is None else each[[row]] for each in aligned.gaps]
             return self.observed_manifolds(users[[row]], gaps)
 
-        other = Found.empty(len(users), self.max_atoms, len(self.free_columns))
+        other = self._nothing_found(len(users))
         widths = np.concatenate([each.mean(axis=0) for each in self.bandwidths])
         known = fit, aligned.values, manifolds_of, self.grids[axis], widths
         for row, start in second_starts(self.system, axis, *known):
             other.counts[row] = len(start)
-            other.coordinates[row, : len(start)] = start[:, self.free_columns]
+            other.coordinates[row, : len(start)] = start[:, free_columns(self.system)]
         tried = other.counts > 0
-        self._search(aligned, variances, users, tried, other)
+        search(self.system, self._factors, self._rules, aligned, variances, users, tried, other)
         ours, theirs = (
             each.residuals * each.norms**2 + self.threshold * variances * each.counts
             for each in (found, other)
@@ -263,15 +210,19 @@ class PathEstimator:
         threshold = self.threshold if recovery.stops_at_threshold else 0.0
         contrasts = recovery.diffuse and bs * ms >= _FEWEST_PAIRS and subcarriers > 1
         exact = recovery.search == "exact"
-        least = contrast(threshold, bs * ms - 1) if contrasts else 0.0
+        least = contrast(threshold, bs * ms - len(self._factors)) if contrasts else 0.0
         return Rules(int(recovery.sweeps), exact, threshold, least)
 
-    def _synthesize(self, fit: Multipath, users: np.ndarray) -> np.ndarray:
-        channels = np.empty((len(users), *self.system.shape), np.complex64)
-        coordinates = np.ascontiguousarray(fit.coordinates[..., self.free_columns])
-        paths = (fit.counts.astype(np.int32), coordinates, fit.gains.astype(np.complex64))
-        for user, rows in self._by_device(users):
-            synthesize(self._factors(user)[1], rows, *paths, self._as_matrices(channels))
+    def _synthesize(self, paths: Multipath, users: np.ndarray) -> np.ndarray:
+        if not self.system.is_polarized:
+            return self._factors[0].synthesize(paths, users)
+        channels = np.zeros((len(users), *self.system.shape), np.complex64)
+        gains = paths.gains.reshape(*paths.present.shape, -1)
+        for pair, (bs, ms, _) in enumerate(zip(*self.system.pair_masks, strict=True)):
+            own = Multipath(gains[..., pair], paths.coordinates, paths.counts)
+            channels[:, np.outer(bs, ms)] = self._factors[0].synthesize(own, users)[
+                :, np.outer(bs, ms)
+            ]
         return channels
 
     def channels(self, fit: Multipath, users: np.ndarray) -> np.ndarray:
@@ -284,30 +235,45 @@ class PathEstimator:
         """The channel estimates, with any diffuse part, and the paths behind them."""
         aligned = self.aligned(self.system.observe(observations), users)
         fit, variances = self._fit(aligned, noise_variances, users)
-        channels = self._synthesize(fit, users)
-        for row in np.flatnonzero(fit.observed_energies * self.recovery.diffuse).tolist():
-            residual = aligned.values[row] - self.system.sensed(channels[[row]])[0]
-            known = aligned.views(row), fit.periods[row], variances[row]
-            if (part := self._filter.diffuse_part(residual, *known)) is not None:
-                channels[row] += part
-                noise = fit.sizes[row] * variances[row]
-                seen = energy(self.system.sensed(part[None]))[0] * fit.sizes[row] / residual.size
-                excess = max(fit.residual_energies[row] - noise, seen / 2)
-                paths = fit.observed_energies[row] - fit.residual_energies[row]
-                fit.diffuse_shares[row] = excess / max(excess + paths, np.finfo(float).tiny)
+        channels, on_grid = self._synthesize(fit, users), self.recovery.method.on_grid
+        fit.errors[:] = errors.path_errors(self.system, fit, variances, self.threshold, on_grid)
+        if self.recovery.diffuse:
+            self._add_diffuse_parts(aligned, variances, users, fit, channels)
         return self._behind_chains(channels, users, undo=False), fit
 
-
-def _factor(
-    system: System,
-    grids: list[np.ndarray],
-    sparse: list[np.ndarray],
-    axis: int,
-    values: dict[str, np.ndarray],
-) -> tuple[Dictionary, Elements]:
-    """One device's dictionary on what is observed, and its whole response."""
-    whole, sensing = blocks.manifold(system.designs[axis], values), system.sensing[axis]
-    seen = sensing.manifold(whole)
-    seen = seen._replace(mixing=seen.mixing / np.sqrt(sensing.gain))  # The searches expect 1.
-    dictionary = Dictionary.of(seen, grids[axis], sparse[axis])
-    return dictionary, Elements.of(whole, dictionary.grid.shape[1])
+    def _add_diffuse_parts(
+        self,
+        aligned: Observed,
+        variances: np.ndarray,
+        users: np.ndarray,
+        fit: Fit,
+        channels: np.ndarray,
+    ) -> None:
+        """Where the paths leave more than noise, estimate all but the strong ones as scattering."""
+        system, scatterer = self.system, self._scatterer
+        variances = np.maximum(variances, 1e-7 * fit.norms**2 / fit.sizes)  # single precision
+        is_strong = fit.energies > _STRONG * variances[:, None]
+        strong = self._synthesize(replace(fit, gains=fit.scaled(is_strong)), users)
+        growth = errors.at_antennas(system, fit)
+        noise = is_strong.sum(axis=1) * errors.absorbed(system) * growth
+        sizes = np.sqrt(variances).astype(np.float32)[:, None, None, None]
+        residuals, signals = (
+            (aligned.values - projected(system.sensed(each), aligned.gaps)) / sizes
+            for each in (channels, strong)
+        )
+        is_rich = errors.faint_paths(fit, variances, self.threshold) >= _MANY_FAINT
+        freedom = fit.sizes + np.sqrt(fit.sizes) - errors.absorbed(system) * fit.counts
+        left = np.maximum(fit.residual_energies - freedom * variances, 0) * growth
+        for row in np.flatnonzero(fit.observed_energies).tolist():
+            views, clusters = aligned.views(row), scatterer.clusters(fit, row)
+            if not (is_rich[row] or scatterer.is_needed(residuals[row], views, fit, row, clusters)):
+                continue
+            part, error = scatterer(signals[row], views, users[row], fit.periods[row], clusters)
+            change = strong[row] + part * sizes[row] - channels[row]
+            fit.errors[row] = error = (noise[row] + error) * variances[row]
+            weight = _WEIGHT_OF_PATHS * error / (error + left[row] + 1e-300)
+            channels[row] += (1 - weight * (fit.counts[row] < self.max_atoms)) * change
+            excess = fit.residual_energies[row] - fit.sizes[row] * variances[row]
+            excess = max(excess, energy(change[None])[0] / growth[row] / 2)
+            paths = fit.observed_energies[row] - fit.residual_energies[row]
+            fit.diffuse_shares[row] = excess / max(excess + paths, np.finfo(float).tiny)

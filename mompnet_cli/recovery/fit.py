@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mompnet_cli.physics.channels import Multipath
+from mompnet_cli.physics.system import System
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Fit(Multipath):
     observed_energies: np.ndarray  # (n,) ‖y‖²
     disturbances: np.ndarray  # (n,) the variance of noise, and of scattering, at the main path
     diffuse_shares: np.ndarray  # (n,) of the channel's energy, if a diffuse part was estimated
+    errors: np.ndarray  # (n,) the expected ‖ĥ - h‖²
     sizes: np.ndarray  # (n,) N, the values that were observed
     periods: np.ndarray  # (n,) of the delay coordinate: under 1 on a wider comb than the others'
     # (n, 1, C) how much less sharply than through all outputs each coordinate is seen.
@@ -54,39 +56,36 @@ class Found(NamedTuple):
     norms: np.ndarray  # (n,) what each observation was divided by
     counts: np.ndarray  # (n,)
     coordinates: np.ndarray  # (n, K, C)
-    gains: np.ndarray  # (n, K)
+    gains: np.ndarray  # (n, K, pairs of polarizations)
     amplitudes: np.ndarray  # (n, K)
     energies: np.ndarray  # (n, K)
     residuals: np.ndarray  # (n,)
     disturbances: np.ndarray  # (n,) or 0, where there is only noise
 
     @classmethod
-    def empty(cls, observations: int, most: int, coordinates: int) -> "Found":
+    def empty(cls, observations: int, most: int, coordinates: int, pairs: int = 1) -> "Found":
         shape = (observations, most)
         return cls(
             np.zeros(observations),
             np.zeros(observations, np.int32),
             np.zeros((*shape, coordinates)),
-            np.zeros(shape, complex),
+            np.zeros((*shape, pairs), complex),
             np.zeros(shape),
             np.zeros(shape),
             np.zeros(observations),
             np.zeros(observations),
         )
 
-    def in_units(
-        self, columns: list[int], width: int, variances: np.ndarray, sizes: np.ndarray, gain: float
-    ) -> Fit:
-        """The fit, with the searched coordinates in the given ones of `width` columns.
-
-        The search saw the responses without the power `gain` of any beams.
-        """
+    def in_units(self, system: System, variances: np.ndarray, sizes: np.ndarray) -> Fit:
+        """The search saw only the `free_columns`, and the responses without any beams' gain."""
+        columns, width, gain = free_columns(system), system.columns[-1].stop, system.gain
         present = np.arange(self.gains.shape[1]) < self.counts[:, None]
         scales = self.norms[:, None] * present
         coordinates = np.zeros((*present.shape, width))
         coordinates[..., columns] = self.coordinates * present[..., None]
         return Fit(
-            gains=self.gains * scales / np.sqrt(gain),
+            gains=np.reshape(self.gains * scales[..., None], (*present.shape, *system.gain_shape))
+            / np.sqrt(gain),
             coordinates=coordinates,
             counts=self.counts,
             amplitudes=self.amplitudes * scales / np.sqrt(gain),
@@ -95,7 +94,14 @@ class Found(NamedTuple):
             observed_energies=self.norms**2,
             disturbances=np.maximum(self.disturbances * self.norms**2, variances),
             diffuse_shares=np.zeros(len(present)),
+            errors=np.zeros(len(present)),
             sizes=sizes,
             periods=np.ones(len(present)),
             blurs=np.ones((len(present), 1, width)),
         )
+
+
+def free_columns(system: System) -> list[int]:
+    """The coordinates that the observations show."""
+    spans = zip(system.columns, system.extents, strict=True)
+    return [c for span, n in spans if n > 1 for c in range(span.start, span.stop)]

@@ -30,10 +30,11 @@ from mompnet_cli.recovery.search import (
 from mompnet_cli.recovery.vectors import (
     conjugate,
     copy,
+    divided,
     multiply_in_place,
-    normalized,
     power,
     product,
+    squared_norm,
     subtract_in_place,
 )
 
@@ -72,10 +73,9 @@ def _momp_rows(
     found: Found,
 ) -> None:
     for row in rows:
-        matrix, norm = normalized(observations[row])
-        found.norms[row] = norm
+        found.norms[row] = norm = np.sqrt(squared_norm(observations[row]))
         if 0 < norm < np.inf:
-            variance = noise_variances[row] / norm**2
+            matrix, variance = divided(observations[row], norm), noise_variances[row] / norm**2
             momp(dictionaries, complete, rules, matrix, variance, found, row)
 
 
@@ -121,7 +121,7 @@ def momp(
         if not rules.threshold and left <= matrix.size * variance:
             break
     for k in range(found.counts[row]):
-        found.gains[row, k] *= support.gains[k]
+        found.gains[row, k, 0] *= support.gains[k]
     found.residuals[row] = left
 
 
@@ -230,6 +230,6 @@ def _record(
     for d in range(len(indices)):
         scale /= dictionaries.norms[d][indices[d]]
     write_coordinates(dictionaries.grids, indices, found.coordinates[row, k])
-    found.counts[row], found.gains[row, k] = k + 1, scale
+    found.counts[row], found.gains[row, k, 0] = k + 1, scale
     found.energies[row, k] = power(projection)
     found.amplitudes[row, k] = scale * np.sqrt(power(projection))

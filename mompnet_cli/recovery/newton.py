@@ -2,6 +2,9 @@
 
 The gains are linear, so they are solved for and projected out (variable projection), which
 leaves C real unknowns a path. As in MOMP, all inner products come from small Gram matrices.
+
+With two polarizations, an observation is one matrix for each pair of them. Each has its own gains,
+and their equations for the shared coordinates add up.
 """
 
 from typing import NamedTuple
@@ -23,9 +26,9 @@ class Linearization(NamedTuple):
     """The least-squares fit at some coordinates, and the normal equations for moving those."""
 
     coordinates: np.ndarray  # (K, C)
-    gains: np.ndarray  # (K,) of responses divided by √N
+    gains: np.ndarray  # (pairs, K) of responses divided by √N
     energies: np.ndarray  # (K,) what the residual would gain without each path
-    gram: np.ndarray  # (K, K)
+    gram: np.ndarray  # (pairs, K, K)
     explained: float  # the energy that the fit removes
     curvature: np.ndarray  # (CK, CK), coordinate by coordinate
     descent: np.ndarray  # (CK,)
@@ -91,38 +94,48 @@ def regularized_inverse(gram: np.ndarray, ridges: np.ndarray) -> np.ndarray:
 
 @compiled
 def linearize(
-    manifolds: tuple, matrix: np.ndarray, variance: float, coordinates: np.ndarray
+    manifolds: tuple, matrices: list, variance: float, coordinates: np.ndarray
 ) -> Linearization:
-    """Fit the gains to `matrix`, of unit norm, and form the equations of the coordinates."""
-    full, correlations = _inner_products(manifolds, matrix, coordinates)
-    count, unknowns = len(coordinates), coordinates.size
-    gram, cross = (
-        _in_double(full, variable(0), count, count),
-        _in_double(full, count, len(full), count),
-    )
-    # A prior that no path is much stronger than the whole observation. It is idle for distinct
-    # paths, and keeps two that merge from growing without bound in opposite phase.
-    inverse = regularized_inverse(gram, np.full(count, _ROUNDING + variance))
-    gains = inverse @ correlations[:count]
-    fitted, shadows = cross @ gains, cross @ inverse @ np.conj(cross).T
-
-    energies, explained, weights = np.empty(count), 0.0, np.empty(unknowns, np.complex128)
-    for k in range(count):
-        energies[k] = power(gains[k]) / inverse[k, k].real
-        explained += (correlations[k].conjugate() * gains[k]).real
-    for i in range(unknowns):
-        weights[i] = gains[i % count]
-    curvature = np.empty((unknowns, unknowns))
-    descent, stiffness = np.empty(unknowns), np.empty(unknowns)
-    for i in range(unknowns):
-        weight, slopes = weights[i].conjugate(), full[count + i, count:]
-        descent[i] = (weight * (correlations[count + i] - fitted[i])).real
-        stiffness[i] = power(weight) * slopes[i].real
-        for j in range(unknowns):
-            curvature[i, j] = (weight * (slopes[j] - shadows[i, j]) * weights[j]).real
+    """Fit the gains to `matrices`, of unit norm in all, and form the coordinates' equations."""
+    count, unknowns, explained = len(coordinates), coordinates.size, 0.0
+    all_gains = np.empty((len(matrices), count), np.complex128)
+    grams, energies = np.empty((len(matrices), count, count), np.complex128), np.zeros(count)
+    curvature, weights = np.zeros((unknowns, unknowns)), np.empty(unknowns, np.complex128)
+    descent, stiffness = np.zeros(unknowns), np.zeros(unknowns)
+    for pair in range(len(matrices)):
+        full, correlations = _inner_products(manifolds[pair], matrices[pair], coordinates)
+        gram = _in_double(full, variable(0), count, count)
+        cross = _in_double(full, count, len(full), count)
+        # A prior that no path is much stronger than the whole observation. It is idle for distinct
+        # paths, and keeps two that merge from growing without bound in opposite phase.
+        inverse = regularized_inverse(gram, np.full(count, _ROUNDING + variance))
+        gains = inverse @ correlations[:count]
+        fitted, shadows = cross @ gains, cross @ inverse @ np.conj(cross).T
+        for k in range(count):
+            all_gains[pair, k] = gains[k]
+            energies[k] += power(gains[k]) / inverse[k, k].real
+            explained += (correlations[k].conjugate() * gains[k]).real
+            for j in range(count):
+                grams[pair, k, j] = gram[k, j]
+        for i in range(unknowns):
+            weights[i] = gains[i % count]
+        for i in range(unknowns):
+            weight, slopes = weights[i].conjugate(), full[count + i, count:]
+            descent[i] += (weight * (correlations[count + i] - fitted[i])).real
+            stiffness[i] += power(weight) * slopes[i].real
+            for j in range(unknowns):
+                curvature[i, j] += (weight * (slopes[j] - shadows[i, j]) * weights[j]).real
     return Linearization(
-        coordinates, gains, energies, gram, explained, curvature, descent, stiffness
+        coordinates, all_gains, energies, grams, explained, curvature, descent, stiffness
     )
+
+
+@compiled
+def total_size(matrices: list) -> int:
+    size = 0
+    for matrix in matrices:
+        size += matrix.size
+    return size
 
 
 @compiled
@@ -140,17 +153,17 @@ def _step(fit: Linearization, damping: float) -> tuple[np.ndarray, float]:
 
 @compiled
 def refine_jointly(
-    manifolds: tuple, matrix: np.ndarray, variance: float, coordinates: np.ndarray
+    manifolds: tuple, matrices: list, variance: float, coordinates: np.ndarray
 ) -> Linearization:
     """Move `coordinates` (K, C) to the nearest minimum of the residual."""
-    best, damping = linearize(manifolds, matrix, variance, coordinates), _FIRST_DAMPING
+    best, damping = linearize(manifolds, matrices, variance, coordinates), _FIRST_DAMPING
     for _ in range(_MAX_STEPS):
         coordinates, promised = _step(best, damping)
         # Stop once the step promises little beside the noise and what is still to be found.
-        unfound = 1 - best.explained - matrix.size * variance
+        unfound = 1 - best.explained - total_size(matrices) * variance
         if not max(variance, 0.01 * unfound) < promised < np.inf:
             break
-        fit = linearize(manifolds, matrix, variance, coordinates)
+        fit = linearize(manifolds, matrices, variance, coordinates)
         if fit.explained >= best.explained - _ROUNDING:
             best, damping = fit, damping / 4
         else:

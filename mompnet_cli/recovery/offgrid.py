@@ -1,6 +1,6 @@
 """MOMP off the grid: detect a path, refine all paths together, drop any that became idle."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,88 +14,133 @@ from mompnet_cli.recovery.dictionary import (
     write_coordinates,
 )
 from mompnet_cli.recovery.fit import Found, Rules
-from mompnet_cli.recovery.newton import Linearization, refine_jointly, regularized_inverse
+from mompnet_cli.recovery.newton import (
+    Linearization,
+    refine_jointly,
+    regularized_inverse,
+    total_size,
+)
 from mompnet_cli.recovery.residual import Residual, along_last, along_leading
 from mompnet_cli.recovery.responses import path_factors
 from mompnet_cli.recovery.search import beam_search, refine, spectra
-from mompnet_cli.recovery.vectors import copy, normalized, power
+from mompnet_cli.recovery.vectors import copy, divided, power, squared_norm
 
 # Tuned: at the paper's size, an exhaustive search gains 0.1 dB for a third more time.
 _BEAM_WIDTH = 96
 # Rounding: single precision resolves nothing below this share of an observation's energy.
 _PRECISION_FLOOR = 1e-9
+_PAIRS = 4  # Derived: of polarizations. Fewer are padded, so that one compiled kernel serves all.
 _ON_TRUST = 3  # Tuned: paths that may be added before one stands out from the scattering.
 
 
-def pursue(factors: Sequence[Dictionary], *task: Any) -> None:
-    """`task` holds the arguments of the kernel below, from `rules` on."""
-    manifolds, coarse = tuple(f.elements for f in factors), tuple(f.coarse for f in factors)
-    search = (manifolds, Dictionaries.of(factors), coarse)
-    _offgrid_rows(search, *task)
+def pursue(
+    factors: Sequence[Dictionary], rules: Rules, observations: np.ndarray, *task: Any
+) -> None:
+    """`task` holds the arguments of the kernel below, from `noise_variances` on."""
+    pursue_jointly({0: (factors, observations)}, rules, *task)
+
+
+def pursue_jointly(
+    pairs: Mapping[int, tuple[Sequence[Dictionary], np.ndarray]], rules: Rules, *task: Any
+) -> None:
+    """For the factors and the observations of each pair of polarizations, by its number."""
+    parts = [
+        (
+            tuple(f.elements for f in own),
+            Dictionaries.of(own),
+            tuple(f.coarse for f in own),
+            matrices,
+        )
+        for own, matrices in pairs.values()
+    ]
+    *search, observations = zip(*parts, *[parts[0]] * (_PAIRS - len(parts)), strict=True)
+    _offgrid_rows(tuple(search), np.array([*pairs]), rules, observations, *task)
 
 
 @kernel
 def _offgrid_rows(
     search: tuple,
+    pairs: np.ndarray,
     rules: Rules,
-    observations: np.ndarray,
+    observations: tuple,
     noise_variances: np.ndarray,
     rows: np.ndarray,
     found: Found,
 ) -> None:
     for row in rows:
-        matrix, norm = normalized(observations[row])
-        found.norms[row] = norm
+        norm = 0.0
+        for pair in range(len(pairs)):
+            norm += squared_norm(observations[pair][row])
+        found.norms[row] = norm = np.sqrt(norm)
         if 0 < norm < np.inf:
+            matrices = [divided(observations[pair][row], norm) for pair in range(len(pairs))]
             variance = max(noise_variances[row] / norm**2, _PRECISION_FLOOR)
-            find_paths(search, rules, matrix, variance, found, row)
+            find_paths(search, pairs, rules, matrices, variance, found, row)
 
 
 @inlined
 def find_paths(
-    search: tuple, rules: Rules, matrix: np.ndarray, variance: float, found: Found, row: int
+    search: tuple,
+    pairs: np.ndarray,
+    rules: Rules,
+    matrices: list,
+    variance: float,
+    found: Found,
+    row: int,
 ) -> None:
-    """The paths of `matrix`, of unit norm, that noise would not explain. They go to `row`, and
-    the search starts from any that are there."""
+    """The paths of `matrices`, of unit norm in all, that noise would not explain. They go to `row`,
+    and the search starts from any that are there."""
     manifolds, dictionaries, coarse = search
     coordinates, threshold = found.coordinates[row], rules.threshold * variance
-    # Each path has 2 + C real unknowns, and they must leave half the data over.
-    most = max(min(len(coordinates), matrix.size // (2 + coordinates.shape[1])), 1)
-    observed, gains = spectra(coarse[-1], matrix), np.zeros(most, np.complex64)
-    indices, count, unclear = np.zeros(len(manifolds), np.int64), variable(0), variable(0)
-    if found.counts[row]:
-        count = min(variable(found.counts[row]), most)
-        count = _settle(manifolds, matrix, variance, threshold, gains, found, row, count, count)
-    for _ in range(
-        2 * most * (count < most)
-    ):  # Dropping paths can take more rounds than there are paths.
-        leading, last = path_factors(manifolds, coordinates[:count])
-        residual = Residual(matrix, gains[:count], leading, last)
-        energy, rest = _strongest_left(dictionaries, coarse, observed, residual, rules, indices)
+    # Each gain and each coordinate is an unknown, and they must leave half the data over.
+    unknowns, antennas = (
+        2 * len(pairs) + coordinates.shape[1],
+        total_size(matrices) // matrices[0].shape[1],
+    )
+    most = max(min(len(coordinates), total_size(matrices) // unknowns), 1)
+    observed = [spectra(coarse[pair][-1], matrices[pair]) for pair in range(len(pairs))]
+    gains, indices = (
+        np.zeros((len(pairs), most), np.complex64),
+        np.zeros(len(manifolds[0]), np.int64),
+    )
+    state = manifolds, pairs, matrices, variance, threshold, gains, found, row
+    count, unclear = min(variable(found.counts[row]), most), variable(0)
+    count = _settle(state, count, count)
+    for _ in range(2 * most * (count < most)):  # Dropping paths can take more rounds than paths.
+        residuals = _residuals(manifolds, matrices, gains, coordinates[:count])
+        energy, rest = _strongest_left(dictionaries, coarse, observed, residuals, rules, indices)
         # Paths that share a delay hide each other, so a few are taken on trust, until one is clear.
-        is_clear = energy > rules.contrast * _above_noise(rest, variance, len(matrix))
+        is_clear = energy > rules.contrast * _above_noise(rest, variance, antennas)
         if energy <= threshold or (unclear == _ON_TRUST and not is_clear):
             break
-        write_coordinates(dictionaries.grids, indices, coordinates[count])
-        count = _settle(
-            manifolds, matrix, variance, threshold, gains, found, row, count + 1, count + 1
-        )
+        write_coordinates(dictionaries[0].grids, indices, coordinates[count])
+        count = _settle(state, count + 1, count + 1)
         unclear = variable(0) if is_clear else unclear + 1
         if count == most:
             break
     if unclear:
-        count = _settle(
-            manifolds, matrix, variance, threshold, gains, found, row, count, count - unclear
-        )
+        count = _settle(state, count, count - unclear)
     found.counts[row] = count
     if not count:
         found.residuals[row] = 1
     elif rules.contrast:
-        leading, last = path_factors(manifolds, coordinates[:count])
-        main = last[found.energies[row, :count].argmax()]
-        left = along_last(Residual(matrix, gains[:count], leading, last), main)
-        rest = np.vdot(left, left).real / (np.vdot(main, main).real * len(left))
-        found.disturbances[row] = _above_noise(rest, variance, len(left))
+        rest = 0.0
+        for residual in _residuals(manifolds, matrices, gains, coordinates[:count]):
+            main = residual.last[found.energies[row, :count].argmax()]
+            left = along_last(residual, main)
+            rest += np.vdot(left, left).real / (np.vdot(main, main).real * antennas)
+        found.disturbances[row] = _above_noise(rest, variance, antennas)
+
+
+@compiled
+def _residuals(
+    manifolds: tuple, matrices: list, gains: np.ndarray, coordinates: np.ndarray
+) -> list:
+    residuals = []
+    for pair in range(len(matrices)):
+        leading, last = path_factors(manifolds[pair], coordinates)
+        residuals.append(Residual(matrices[pair], gains[pair, : len(coordinates)], leading, last))
+    return residuals
 
 
 @compiled
@@ -105,22 +150,13 @@ def _above_noise(level: float, variance: float, values: int) -> float:
 
 
 @compiled
-def _settle(
-    manifolds: tuple,
-    matrix: np.ndarray,
-    variance: float,
-    threshold: float,
-    gains: np.ndarray,
-    found: Found,
-    row: int,
-    count: int,
-    most: int,
-) -> int:
+def _settle(state: tuple, count: int, most: int) -> int:
     """Refine `count` paths together, and drop the weakest while it is idle or one too many."""
+    manifolds, pairs, matrices, variance, threshold, gains, found, row = state
     coordinates = found.coordinates[row]
     while count:
-        fit = refine_jointly(manifolds, matrix, variance, coordinates[:count].copy())
-        _record(fit, variance, matrix.size**-0.5, gains, found, row)
+        fit = refine_jointly(manifolds, matrices, variance, coordinates[:count].copy())
+        _record(fit, pairs, matrices, variance, gains, found, row)
         weakest = fit.energies.argmin()
         # Half the threshold, so that adding and dropping cannot go round in circles.
         if count <= most and not fit.energies[weakest] < threshold / 2:
@@ -132,45 +168,76 @@ def _settle(
 
 @compiled
 def _strongest_left(
-    dictionaries: Dictionaries,
+    dictionaries: tuple,
     coarse: tuple,
-    observed: np.ndarray,
-    residual: Residual,
+    observed: list,
+    residuals: list,
     rules: Rules,
-    indices: np.ndarray,
+    best: np.ndarray,
 ) -> tuple[float, float]:
-    """Find the best atom in the residual: its energy, and the mean of the rest at its delay."""
-    atoms = dictionaries.atoms
-    beam_search(coarse, observed, residual, variable(_BEAM_WIDTH), indices)
-    signal = along_leading(residual, kronecker(atoms, indices, variable(0), len(atoms) - 1))
-    indices[-1] = best_sketched_atom(atoms[-1], dictionaries.sketch, signal)
-    leading, tensor = refine(dictionaries, residual, indices, max(rules.sweeps, 1), signal[:0])
-    energy = np.float64(power(np.vdot(leading, tensor)))
-    return energy, (np.vdot(tensor, tensor).real - energy) / max(len(tensor) - 1, 1)
+    """Find the best atom in the residuals: its energy, and the mean of the rest at its delay.
+
+    Each pair of polarizations proposes one, and all of them score it.
+    """
+    indices, most, rest_of_most = best.copy(), -1.0, 0.0
+    for pair, residual in enumerate(residuals):
+        own, last = dictionaries[pair], len(best) - 1
+        beam_search(coarse[pair], observed[pair], residual, variable(_BEAM_WIDTH), indices)
+        signal = along_leading(residual, kronecker(own.atoms, indices, variable(0), last))
+        indices[-1] = best_sketched_atom(own.atoms[-1], own.sketch, signal)
+        proposed = refine(own, residual, indices, max(rules.sweeps, 1), signal[:0])
+        energy, total, values = 0.0, 0.0, 0
+        for other in range(len(residuals)):
+            leading, tensor = proposed
+            if other != pair:
+                atoms = dictionaries[other].atoms
+                leading = kronecker(atoms, indices, variable(0), last)
+                tensor = along_last(residuals[other], atoms[-1][indices[-1]])
+            energy += power(np.vdot(leading, tensor))
+            total, values = total + np.vdot(tensor, tensor).real, values + len(tensor) - 1
+        if energy > most:
+            most, rest_of_most = energy, (total - energy) / max(values, 1)
+            copy(indices, best)
+    return most, rest_of_most
 
 
 @compiled
-def shrink(fit: Linearization, variance: float) -> np.ndarray:
+def shrink(gram: np.ndarray, gains: np.ndarray, absorbed: float) -> np.ndarray:
     """Wiener gains, each path's own power being its prior and its fitted numbers its noise.
 
     A path has 2 + C real parameters, each of which takes up σ²/2 of noise. A lone path of energy
     E is thus scaled by E / (E + (1 + C/2) σ²), which only matters near the threshold.
     """
-    absorbed, ridges = (1 + fit.coordinates.shape[1] / 2) * variance, np.empty(len(fit.gains))
+    ridges = np.empty(len(gains))
     for k in range(len(ridges)):
-        ridges[k] = absorbed / (power(fit.gains[k]) + 1e-30) + 1e-12
-    return regularized_inverse(fit.gram, ridges) @ (fit.gram @ fit.gains)
+        ridges[k] = absorbed / (power(gains[k]) + 1e-30) + 1e-12
+    return regularized_inverse(gram, ridges) @ (gram @ gains)
 
 
 @compiled
 def _record(
-    fit: Linearization, variance: float, scale: float, gains: np.ndarray, found: Found, row: int
+    fit: Linearization,
+    pairs: np.ndarray,
+    matrices: list,
+    variance: float,
+    gains: np.ndarray,
+    found: Found,
+    row: int,
 ) -> None:
     """Keep the fit so far: its least-squares `gains` for the residual, and the rest as found."""
-    shrunk = shrink(fit, variance)
-    for k in range(len(shrunk)):
+    absorbed = (1 + fit.coordinates.shape[1] / (2 * len(pairs))) * variance
+    for k in range(len(fit.energies)):
         copy(fit.coordinates[k], found.coordinates[row, k])
-        gains[k], found.gains[row, k] = scale * fit.gains[k], scale * shrunk[k]
-        found.amplitudes[row, k] = scale * np.sqrt(power(shrunk[k]))
-        found.energies[row, k] = fit.energies[k]
+        found.energies[row, k], found.amplitudes[row, k] = fit.energies[k], 0
+    for pair in range(len(pairs)):
+        shrunk, scale = (
+            shrink(fit.gram[pair], fit.gains[pair], absorbed),
+            matrices[pair].size ** -0.5,
+        )
+        for k in range(len(shrunk)):
+            gains[pair, k] = scale * fit.gains[pair, k]
+            found.gains[row, k, pairs[pair]] = scale * shrunk[k]
+            found.amplitudes[row, k] = np.sqrt(
+                found.amplitudes[row, k] ** 2 + power(scale * shrunk[k])
+            )
     found.residuals[row] = 1 - fit.explained

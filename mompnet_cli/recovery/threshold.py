@@ -1,12 +1,13 @@
 """The energy that the best atom reaches on noise alone."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial import hermite_e, polynomial
 
 
-def detection_threshold(extents: Sequence[float], false_alarm_rate: float) -> float:
+def detection_threshold(extents: Sequence[float], false_alarm_rate: float, gains: int = 1) -> float:
     """The T for which max |⟨atom, noise⟩|² > Tσ² with probability `false_alarm_rate`.
 
     The maximum is over a box of continuous coordinates, whose sides `extents` are each a range
@@ -15,11 +16,13 @@ def detection_threshold(extents: Sequence[float], false_alarm_rate: float) -> fl
 
         P(T) = exp(-T) Σ_j e_j He_j(√(2T)) / (2π)^(j/2),
 
-    with e_j the elementary symmetric polynomials of the extents and He_j Hermite's.
+    with e_j the elementary symmetric polynomials of the extents and He_j Hermite's. If a path has
+    several `gains`, the tail of a χ² with twice as many degrees of freedom replaces exp(-T).
     """
     weights = polynomial.polyfromroots(-np.asarray(extents) / np.sqrt(2 * np.pi))[::-1]
     thresholds = np.linspace(0, 80, 8001)
-    rates = np.exp(-thresholds) * hermite_e.hermeval(np.sqrt(2 * thresholds), weights)
+    tails = np.exp(-thresholds) * sum(thresholds**k / math.factorial(k) for k in range(gains))
+    rates = tails * hermite_e.hermeval(np.sqrt(2 * thresholds), weights)
     return float(thresholds[rates > false_alarm_rate].max(initial=0) + thresholds[1])
 
 

@@ -119,13 +119,18 @@ def highest(scores: np.ndarray, count: int) -> np.ndarray:
 
 
 @compiled
-def normalized(observation: np.ndarray) -> tuple[np.ndarray, float]:
-    """The matrix at unit norm, and what its norm was, whatever its scale."""
-    parts, energy = observation.reshape(-1).view(np.float32), 0.0
+def squared_norm(matrix: np.ndarray) -> float:
+    """In double precision, whatever its scale."""
+    parts, energy = matrix.reshape(-1).view(np.float32), 0.0
     for i in range(len(parts)):
         energy += np.float64(parts[i]) ** 2
-    norm, unit = np.sqrt(energy), np.empty_like(observation)
-    scaled, factor = unit.reshape(-1).view(np.float32), np.float32(1 / max(norm, 1e-38))
+    return energy
+
+
+@compiled
+def divided(matrix: np.ndarray, divisor: float) -> np.ndarray:
+    result, factor = np.empty_like(matrix), np.float32(1 / max(divisor, 1e-38))
+    parts, scaled = matrix.reshape(-1).view(np.float32), result.reshape(-1).view(np.float32)
     for i in range(len(parts)):
         scaled[i] = parts[i] * factor
-    return unit, norm
+    return result

@@ -7,6 +7,7 @@ import numpy as np
 
 from mompnet_cli.common.errors import require
 from mompnet_cli.physics import layouts
+from mompnet_cli.physics.elements import POLARIZATIONS
 
 _SAME = 1e-3  # Rounding: of the usual spacing.
 _PLAUSIBLE, _POSSIBLE = (0.25, 1.2), (0.1, 20)  # Chosen: spacings, in wavelengths.
@@ -18,7 +19,16 @@ class Antennas:
     """One end's array, as `System` takes it."""
 
     spacing: float
-    layout: np.ndarray | None = None  # None for an even line along y
+    layout: np.ndarray | None = None  # None for a ULA along y
+    slants_deg: np.ndarray | None = None  # of each port, if there are two polarizations
+
+    def with_slants(self, slants_deg: np.ndarray) -> "Antennas":
+        """With a port of each slant on every antenna. Each slant lists the antennas in order."""
+        places = np.tril(slants_deg[:, None] == slants_deg, -1).sum(axis=1)
+        single = (
+            layouts.panel(places.max() + 1, 1, self.spacing) if self.layout is None else self.layout
+        )
+        return Antennas(self.spacing, single[places], slants_deg)
 
     @classmethod
     def on_a_circle(cls, count: int, spacing: float) -> "Antennas":
@@ -35,6 +45,7 @@ class Antennas:
         count: int,
         wavelength_m: float,
         notify: Callable[[str], None],
+        slants_deg: np.ndarray | None = None,
     ) -> "Antennas":
         """From `positions` (N, 3) in wavelengths, about any origin."""
         positions = np.atleast_2d(np.squeeze(positions))
@@ -49,31 +60,39 @@ class Antennas:
         )
         if count == 1:
             return cls(0.5)
-        layout, apart = positions - positions.mean(axis=0), layouts.distances(positions)
-        first, second = np.nonzero(np.triu(apart <= _SAME * apart.max() / count, 1))
+        apart = np.linalg.norm(positions[:, None] - positions, axis=2)
+        is_same = apart <= _SAME * apart.max() / count
+        layout = positions[is_same.argmax(axis=1)] - positions.mean(axis=0)
+        is_alike = True if slants_deg is None else slants_deg[:, None] == slants_deg
+        first, second = np.nonzero(np.triu(is_same & is_alike, 1))
         require(
             not len(first),
             f"{name} puts antennas {first[:1].sum()} and {second[:1].sum()} (from 0) at one place. "
-            "Import each polarization on its own, or correct the positions.",
+            f"If they are two polarizations, give {name[:2]}_slants_deg; or correct the positions.",
         )
         spacing = layouts.usual_spacing(layout)
         _check_unit(name, spacing, wavelength_m, notify)
         if np.allclose(layout, layouts.panel(count, 1, spacing), atol=_SAME * spacing):
-            return cls(round(spacing, 6))
+            return cls(round(spacing, 6), None, slants_deg)
         axes = layouts.extent_axes(layout)
         if (depth := np.abs(layout - layout @ axes.T @ axes).max()) > 0.01:
             notify(
                 f"{name} is nearly {'straight' if len(axes) == 1 else 'flat'}, and is taken to be. "
                 f"That neglects up to {depth:.2f} wavelengths, which costs accuracy at a high SNR."
             )
-        return cls(spacing, layout)
+        return cls(spacing, layout, slants_deg)
 
     def __str__(self) -> str:
-        shapes = ["an uneven or turned linear array", "a planar array", "a volume"]
+        shapes = ["a linear array", "a planar array", "a volume"]
         shape = (
             "a ULA" if self.layout is None else shapes[len(layouts.extent_axes(self.layout)) - 1]
         )
-        return f"{self.spacing:.3g} wavelengths apart in {shape}"
+        text = f"{self.spacing:.3g} wavelengths apart in {shape}"
+        if self.slants_deg is None:
+            return text
+        return (
+            f"{text} with slants of {'° and '.join(f'{s:g}' for s in np.unique(self.slants_deg))}°"
+        )
 
 
 @dataclass(frozen=True)
@@ -85,7 +104,14 @@ class Panel:
     vertical_spacing: float | None = None
     order: str = layouts.SIONNA_ORDER
 
-    def antennas(self, end: str, count: int) -> Antennas:
+    def antennas(self, end: str, count: int, slants_deg: np.ndarray | None = None) -> Antennas:
+        if slants_deg is not None:
+            require(
+                2 * np.sum(slants_deg == slants_deg[0]) == count,
+                f"{end}_slants_deg must give half of the ports each slant. Otherwise, give "
+                f"{end}_antenna_positions too.",
+            )
+            return self.antennas(end, count // 2).with_slants(slants_deg)
         require(
             self.rows >= 1 and count % self.rows == 0,
             f"system.{end}_rows={self.rows} does not divide the {count} {end.upper()} antennas. "
@@ -94,6 +120,29 @@ class Panel:
         layout = layouts.panel(count, self.rows, self.spacing, self.vertical_spacing, self.order)
         is_line = self.rows == 1 and np.array_equal(layout, layouts.panel(count, 1, self.spacing))
         return Antennas(self.spacing, None if is_line else layout)
+
+
+def named_slants(end: str, polarization: str, count: int) -> np.ndarray | None:
+    """Of `count` ports in Sionna's order, which lists all of the first slant and then the rest."""
+    slants = POLARIZATIONS[polarization]
+    require(
+        count % len(slants) == 0,
+        f"system.{end}_polarization={polarization} takes two ports for each antenna, and there are "
+        f"{count}. system.{end}_antennas counts ports.",
+    )
+    return np.repeat(np.array(slants, float), count // 2) if len(slants) > 1 else None
+
+
+def checked_slants(name: str, slants_deg: np.ndarray) -> np.ndarray | None:
+    """None if all ports have the same slant."""
+    rounded = slants_deg.round(3)
+    distinct = np.unique(rounded)
+    require(len(distinct) <= 2, f"{name} has {len(distinct)} slants. It may have one or two.")
+    require(
+        len(distinct) == 1 or np.ptp(distinct) > np.pi + 0.1,
+        f"{name} holds {distinct[0]:g} and {distinct[-1]:g}, as if in radians. Give degrees.",
+    )
+    return rounded if len(distinct) > 1 else None
 
 
 def _check_unit(

@@ -49,6 +49,14 @@ def checked_beams(end: str, array: Array, readings: int | None = None) -> np.nda
     return matrix
 
 
+def require_one_polarization_behind_beams(system: System) -> None:
+    require(
+        not (system.has_beams and system.is_polarized),
+        "Analog beams (system.bs_beams, system.ms_beams, combiners, precoders) cannot be combined "
+        "with two polarizations. Take one polarization at a time.",
+    )
+
+
 def with_rf_chains(system: System, sample: np.ndarray) -> System:
     """With the number of simultaneous BS beams under which the `sample`'s noise is most likely.
 

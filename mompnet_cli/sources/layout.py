@@ -43,6 +43,15 @@ class Tensor:
             names = _match(array.shape, listed and [n for n in listed if n != PARTS])
         else:
             names = _match_real(name, array.shape, listed)
+        require(
+            names
+            or listed
+            or len(array.shape) not in (6, 7)
+            or array.shape[-6] * array.shape[-4] > 1,
+            f"{name} {array.shape} has Sionna's axes, with one receiver and one transmitter. Say "
+            f"which is the BS: axes={_sionna_axes(len(array.shape), 'bs', 'ms')} if it receives, "
+            f"or axes={_sionna_axes(len(array.shape), 'ms', 'bs')} if it transmits.",
+        )
         longer = len(array.squeezed) - (array.kind != "c")
         example = _EXAMPLES.get(longer) or ["observation"] * (longer - 3) + [*AXES]
         require(
@@ -164,14 +173,10 @@ def _usual(shape: tuple[int, ...]) -> list[str]:
     if len(shape) in (6, 7):
         receivers, _, transmitters = shape[-6:-3]
         first, second = ("ms", "bs") if transmitters == 1 else ("bs", "ms")
-        sionna = [
-            "observation",
-            "observation",
-            first,
-            "observation",
-            second,
-            "symbol",
-            "subcarrier",
-        ]
-        return sionna[-len(shape) :] if (receivers == 1) != (transmitters == 1) else ["bs"]
+        sionna = _sionna_axes(len(shape), first, second).split(",")
+        return sionna if (receivers == 1) != (transmitters == 1) else ["bs"]
     return ["observation", "bs", "subcarrier"] if len(shape) == 3 else ["observation", *AXES]
+
+
+def _sionna_axes(count: int, receiver: str, transmitter: str) -> str:
+    return "observation," * (count - 5) + f"{receiver},observation,{transmitter},symbol,subcarrier"

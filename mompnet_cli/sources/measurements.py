@@ -15,10 +15,10 @@ from mompnet_cli.common.wording import some
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT, System
 from mompnet_cli.physics.truth import Truth
-from mompnet_cli.sources.antennas import Antennas, Panel
+from mompnet_cli.sources.antennas import Antennas, Panel, checked_slants, named_slants
 from mompnet_cli.sources.arrays import Array
 from mompnet_cli.sources.band import band, in_fft_order
-from mompnet_cli.sources.beams import with_rf_chains
+from mompnet_cli.sources.beams import require_one_polarization_behind_beams, with_rf_chains
 from mompnet_cli.sources.fields import Fields
 from mompnet_cli.sources.layout import Tensor
 from mompnet_cli.sources.noise_levels import checked_noise, measure_noise, white_part
@@ -49,6 +49,8 @@ class Assumptions:
     ms: Panel = field_of(default_factory=Panel)
     pilots: str | slice | None = None
     bs_pattern: str = "iso"
+    bs_polarization: str = "V"
+    ms_polarization: str = "V"
     rf_chains: int | None = None
     first_delay_s: float | None = None  # of a calibration's window
     noise_variance: float | str | None = None
@@ -110,15 +112,18 @@ def understand(
     console.say(f"Users: {len(labels)} ({some(labels)})")
 
     def antennas(end: str, count: int, panel: Panel) -> Antennas:
-        name = f"{end}_antenna_positions"
+        name, slants = f"{end}_antenna_positions", fields.numbers(f"{end}_slants_deg", (count,))
+        if slants is None:
+            slants = named_slants(end, getattr(assumed, f"{end}_polarization"), count)
+        slants = None if slants is None else checked_slants(f"{end}_slants_deg", slants)
         if (positions := fields.antenna_positions(name)) is None:
-            return panel.antennas(end, count)
+            return panel.antennas(end, count, slants)
         require(
             panel == Panel(panel.spacing),
             f"The file has {name}. Leave system.{end}_rows, system.{end}_order and "
             f"system.{end}_vertical_spacing out.",
         )
-        return Antennas.at(name, positions, count, SPEED_OF_LIGHT / carrier, notify)
+        return Antennas.at(name, positions, count, SPEED_OF_LIGHT / carrier, notify, slants)
 
     at_bs, at_ms = antennas("bs", bs, assumed.bs), antennas("ms", ms, assumed.ms)
     console.say(f"Antennas: {at_bs} at the BS, {at_ms} at the MS")
@@ -148,9 +153,12 @@ def understand(
         at_bs.layout,
         at_ms.layout,
         assumed.bs_pattern,
-        combiners=combiners,
-        precoders=precoders,
+        at_bs.slants_deg,
+        at_ms.slants_deg,
+        combiners,
+        precoders,
     )
+    require_one_polarization_behind_beams(system)
     sample = values.sample(_SAMPLE)
     if combiners is not None:
         chains = assumed.rf_chains

@@ -42,10 +42,7 @@ class Solver:
 
 
 class RayTracer:
-    """A scene with a base station in it. Antennas are isotropic and vertically polarized.
-
-    The BS has a horizontal one as well, so that it can be tilted afterwards.
-    """
+    """A scene with a BS in it. Each end has a vertical and a horizontal isotropic antenna."""
 
     def __init__(self, scene_file: Path, carrier_hz: float, bs_position_m: np.ndarray) -> None:
         self._rt = rt = load_sionna()
@@ -53,9 +50,8 @@ class RayTracer:
         self._origin_m = _ORIGIN_STEP_M * np.rint(bs_position_m / _ORIGIN_STEP_M)
         self._name, self._bs_m = scene_file.name, bs_position_m
         self.scene = load_scene(scene_file, carrier_hz, self._origin_m)
-        self.scene.tx_array, self.scene.rx_array = (
-            rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization=polarization)
-            for polarization in ("VH", "V")
+        self.scene.tx_array = self.scene.rx_array = rt.PlanarArray(
+            num_rows=1, num_cols=1, pattern="iso", polarization="VH"
         )
         self.scene.add(rt.Transmitter("bs", position=(bs_position_m - self._origin_m).tolist()))
         self._solve = rt.PathSolver()
@@ -84,10 +80,10 @@ class RayTracer:
         delays = per_path(paths.tau)
         # `a` lacks the propagation phase, which needs double precision at 28 GHz.
         real, imag = (
-            np.array(part, float).reshape(len(delays), 2, delays.shape[1]) for part in paths.a
+            np.array(part, float).reshape(len(delays), 4, delays.shape[1]) for part in paths.a
         )
         turned = (real + 1j * imag) * np.exp(-2j * np.pi * self._carrier_hz * delays)[:, None]
-        gains, cross_gains = turned.swapaxes(0, 1)
+        gains, cross_gains, *horizontal = turned.swapaxes(0, 1)
         valid = (per_path(paths.valid) > 0) & (gains != 0)
         link, slot = np.nonzero(valid)
         order = np.lexsort((delays[valid], -np.abs(gains[valid]), link))
@@ -103,6 +99,7 @@ class RayTracer:
             bs_angles_rad=np.stack([per_path(paths.phi_t), per_path(paths.theta_t)], -1)[found],
             ms_angles_rad=np.stack([per_path(paths.phi_r), per_path(paths.theta_r)], -1)[found],
             cross_gains=cross_gains[found],
+            horizontal_gains=np.stack(horizontal, -1)[found],
         ).without_doubles()
 
     def triangles_of(self, item: Any) -> np.ndarray:

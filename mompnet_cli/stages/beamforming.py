@@ -11,7 +11,7 @@ from mompnet_cli.common.errors import require
 from mompnet_cli.config.schema import SystemConfig
 from mompnet_cli.physics import codebooks
 from mompnet_cli.physics.system import BS, MS, System
-from mompnet_cli.sources.beams import NAMES, checked_beams
+from mompnet_cli.sources.beams import NAMES, checked_beams, require_one_polarization_behind_beams
 from mompnet_cli.sources.containers import open_arrays
 from mompnet_cli.sources.variables import join_parts, lookup
 
@@ -35,6 +35,7 @@ def with_beams(system: System, keys: SystemConfig, seed: int) -> System:
     else:
         combiners, precoders = _read(Path(keys.codebook).expanduser(), system, counts)
     system = replace(system, combiners=combiners, precoders=precoders)
+    require_one_polarization_behind_beams(system)
     limits.check_shape(1, system.observed_shape)
     if combiners is None:
         return system

@@ -12,11 +12,12 @@ from mompnet_cli.common.parallel import parallel_map, split_rows
 from mompnet_cli.config.schema import Config
 from mompnet_cli.physics.channels import noise_variances
 from mompnet_cli.physics.codebooks import CODEBOOKS
+from mompnet_cli.physics.elements import POLARIZATIONS
 from mompnet_cli.physics.observations import Anchors, Observations, hold_out
 from mompnet_cli.physics.simulation import Simulation, Tail, observe
 from mompnet_cli.physics.system import System, centred
 from mompnet_cli.physics.truth import Truth
-from mompnet_cli.sources.antennas import Antennas, Panel
+from mompnet_cli.sources.antennas import Antennas, Panel, named_slants
 from mompnet_cli.stages.beamforming import with_beams
 from mompnet_cli.stages.reuse import reusable
 from mompnet_cli.storage import hdf5
@@ -79,18 +80,34 @@ def _split(config: Config, trace: Trace) -> tuple[np.ndarray, np.ndarray]:
 def anchors(config: Config, trace: Trace) -> Anchors:
     links, site, rng = trace.links, trace.place.site, np.random.default_rng([config.seed, 2])
     ahead = site.view(links.positions_m)[1][:, 0] > _IN_FRONT
-    usable = links.line_of_sight & (ahead | (config.system.bs_pattern == "iso"))
+    usable = links.line_of_sight & np.isfinite(links.positions_m).all(axis=1)
+    usable &= ahead | (config.system.bs_pattern == "iso")
     rows = np.flatnonzero(usable & ~_split(config, trace)[1])
     return Anchors.pick(rows, links.positions_m, site, config.anchor_count, rng)
 
 
 def system_of(config: Config, trace: Trace) -> System:
     sizes = config.system
-    bs = Panel(*sizes.panel("bs")).antennas("bs", sizes.bs_antennas)
-    ms = Panel(*sizes.panel("ms")).antennas("ms", sizes.ms_antennas)
+    bs_slants, ms_slants = (
+        named_slants("bs", sizes.bs_polarization, sizes.bs_antennas),
+        named_slants("ms", sizes.ms_polarization, sizes.ms_antennas),
+    )
+    bs = Panel(*sizes.panel("bs")).antennas("bs", sizes.bs_antennas, bs_slants)
+    ms = Panel(*sizes.panel("ms")).antennas("ms", sizes.ms_antennas, ms_slants)
     if sizes.bs_circle:
         require(sizes.bs_rows == 1, "A circle has no rows. Leave system.bs_rows out.")
-        bs = Antennas.on_a_circle(sizes.bs_antennas, sizes.bs_spacing)
+        ports = len(POLARIZATIONS[sizes.bs_polarization])
+        bs = Antennas.on_a_circle(sizes.bs_antennas // ports, sizes.bs_spacing)
+        bs = bs if bs_slants is None else bs.with_slants(bs_slants)
+    for end, slants, gains in [
+        ("bs", bs_slants, trace.links.cross_gains),
+        ("ms", ms_slants, trace.links.horizontal_gains),
+    ]:
+        require(
+            slants is None or gains.any(),
+            f"These paths have one polarization at the {end.upper()}, so system.{end}_polarization "
+            "must be V. For two, trace a scene without source=, or use source=umi.",
+        )
     system = System(
         sizes.bs_antennas,
         sizes.ms_antennas,
@@ -101,6 +118,8 @@ def system_of(config: Config, trace: Trace) -> System:
         bs_layout=bs.layout,
         ms_layout=ms.layout,
         bs_pattern=sizes.bs_pattern,
+        bs_slants_deg=bs_slants,
+        ms_slants_deg=ms_slants,
     )
     return with_beams(system, sizes, config.seed)
 

@@ -54,6 +54,8 @@ def run(config: Config) -> None:
         ms=Panel(*sizes.panel("ms")),
         pilots=config.pilots,
         bs_pattern=sizes.bs_pattern,
+        bs_polarization=sizes.bs_polarization,
+        ms_polarization=sizes.ms_polarization,
         rf_chains=sizes.rf_chains,
         memory_mb=config.memory_mb,
     )
@@ -117,3 +119,7 @@ def run(config: Config) -> None:
             origin,
         )
     console.say(f"Wrote {path}: {(~is_test).sum()} training and {is_test.sum()} test observations.")
+    if "hardware" not in config.given:
+        console.say(
+            "For measured or clustered channels, calibrate with `mompnet train hardware=full`."
+        )

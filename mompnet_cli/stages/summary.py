@@ -31,6 +31,9 @@ def print_metrics(metrics: dict[str, Any]) -> None:
                 f"{title} in dB ({scope})", ["", "mean", "median", "pooled", "atoms"], rows
             )
 
+    if stated := metrics.get("stated_nmse_db"):
+        mean, pooled = (_figure(stated[kind], ".1f") for kind in ("mean", "pooled"))
+        console.say(f"MOMPnet itself expects a mean of {mean} dB, and {pooled} dB pooled.")
     if "diffuse_share" in metrics:
         console.say(f"The diffuse part holds {metrics['diffuse_share']:.1%} of the energy.")
     if scores := metrics.get("withheld_antennas_db"):

@@ -14,7 +14,7 @@ from mompnet_cli.physics.ground import Y_UP, has_floor, is_plain_z, seems_y_up
 from mompnet_cli.physics.links import PLACE_KEYS, Place, Site
 from mompnet_cli.physics.sampling import Disc, TraceProgress
 from mompnet_cli.physics.system import DEFAULT_CARRIER_HZ
-from mompnet_cli.sources import raytracer, scenes
+from mompnet_cli.sources import raytracer, scenes, tr38901
 from mompnet_cli.sources.deepmimo import read_deepmimo
 from mompnet_cli.sources.path_table import read_path_table
 from mompnet_cli.stages.checkpoints import checkpointing
@@ -23,6 +23,7 @@ from mompnet_cli.storage.paths import Trace, read_progress, read_trace, write_pr
 
 KEYS = ("source", "scene", "trace", "carrier_hz", *PLACE_KEYS)
 _SCENE_LINKS = 1500  # Paper: 1000 for training and 500 for testing.
+_BYTES_A_LINK = 200_000  # Derived: 480 rays of TR 38.901, with the copies that are made of them.
 
 
 def run(config: Config) -> None:
@@ -47,6 +48,8 @@ def run(config: Config) -> None:
 
 
 def find_paths(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Trace:
+    if _model(config):
+        return _from_model(config)
     try:
         return _from_source(config) if config.source else _from_scene(config, checkpoint, origin)
     except scenes.RayTracerUnavailable as error:
@@ -57,6 +60,8 @@ def find_paths(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Tra
 def provenance(config: Config) -> hdf5.Provenance:
     """The settings and the files that the paths depend on. Files count by content, not by name."""
     settings = config.select("trace", "carrier_hz", *PLACE_KEYS)
+    if _model(config):
+        return hdf5.Provenance(settings | {"source": _model(config)})
     if config.source:
         source = _source(config)
         files = sorted(f for f in source.iterdir() if f.is_file()) if source.is_dir() else [source]
@@ -70,12 +75,31 @@ def provenance(config: Config) -> hdf5.Provenance:
     return hdf5.Provenance(settings | {"scene": scene}, inputs)
 
 
+def _model(config: Config) -> str | None:
+    """The TR 38.901 model that `source` names, if any."""
+    name = str(config.source).lower().replace("_", "-")
+    return name if name in tr38901.MODELS else None
+
+
+def _from_model(config: Config) -> Trace:
+    settings, model = config.trace, str(_model(config))
+    require(settings.shards == 1, "Only a traced scene splits into shards. Remove trace.shards.")
+    count, carrier_hz = settings.links or _SCENE_LINKS, config.carrier_hz or DEFAULT_CARRIER_HZ
+    limits.check_memory(_BYTES_A_LINK * count, f"{count:,} links of {model}", "Lower trace.links.")
+    links, site = tr38901.draw(
+        model, count, carrier_hz, 1e-9 * settings.delay_spread_ns, settings.seed
+    )
+    return Trace(
+        links, Place(site, name=model).with_keys(config.given_values(PLACE_KEYS)), carrier_hz
+    )
+
+
 def _source(config: Config) -> Path:
     source = SHIPPED_TRACE if config.source == "shipped" else Path(str(config.source)).expanduser()
     require(
         source.exists(),
         f"There is no {source}. source= takes a CSV path table, a DeepMIMO folder, "
-        "a paths.h5 or `shipped`.",
+        f"a paths.h5, `shipped`, or one of {', '.join(tr38901.MODELS)}.",
     )
     return source
 

@@ -32,6 +32,7 @@ def write_corrected(
         "user_labels": Field(data.labels, "1", "user"),
         "bs_antenna_positions": Field(at_bs[0], "wavelength", "bs xyz"),
         "user_antenna_positions": Field(at_ms, "wavelength", "user ms xyz"),
+        **{n: f for n, f in records.system_fields(data.system).items() if n.endswith("slants_deg")},
         "uncorrected_noise_variance": Field(data.noise_variances, "channel²", "observation"),
         "correction/bs": Field(correction.bs[0], "1", "bs chain"),
         "correction/ms": Field(correction.ms, "1", "user ms chain"),

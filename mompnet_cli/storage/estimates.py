@@ -48,11 +48,13 @@ class EstimatesWriter:
                 for end, values in fit.angles_rad(self.system).items()
             },
             "diffuse_share": (fit.diffuse_shares, "1"),
+            "error_variance": (fit.errors / math.prod(self.system.shape), "channel²"),
         }
         for name, (values, unit) in fields.items():
             if name not in self.arrays:  # A chunk for each batch, so that none is read back.
                 shape = (len(self.channels), *values.shape[1:])
-                axes = " ".join(["observation", "path", "azimuth_zenith"][: values.ndim])
+                last = ["bs_slant", "ms_slant"] if name == "paths/gain" else ["azimuth_zenith"]
+                axes = " ".join(["observation", "path", *last][: values.ndim])
                 self.arrays[name] = hdf5.reserve(
                     self.file, name, shape, values.dtype, unit, axes, len(values)
                 )

@@ -92,7 +92,13 @@ def system_fields(system: System) -> dict[str, Field]:
         for end, name in [("bs", "combiners"), ("ms", "precoders")]
         if (matrix := getattr(system, name)) is not None
     }
+    slants = {
+        f"{end}_slants_deg": Field(own, "deg", end)
+        for end, own in [("bs", system.bs_slants_deg), ("ms", system.ms_slants_deg)]
+        if own is not None
+    }
     return {
+        **slants,
         **beams,
         "rf_chains": Field(system.rf_chains, "1"),
         "comb": Field(system.comb, "1"),
@@ -127,6 +133,8 @@ def read_system(group: h5py.Group) -> System:
         optional(group, "bs_antenna_positions", None),
         optional(group, "ms_antenna_positions", None),
         group["bs_pattern"].asstr()[()] if "bs_pattern" in group else "iso",
+        optional(group, "bs_slants_deg", None),
+        optional(group, "ms_slants_deg", None),
         combiners=optional(group, "combiners", None),
         precoders=optional(group, "precoders", None),
         rf_chains=int(optional(group, "rf_chains", 1)),
@@ -167,6 +175,7 @@ _LINKS = [
     ("bs_angles", "rad", "path azimuth_zenith"),
     ("ms_angles", "rad", "path azimuth_zenith"),
     ("cross_gain", "1", "path"),
+    ("horizontal_gain", "1", "path bs_polarization"),
 ]
 
 
@@ -178,8 +187,10 @@ def links_fields(links: Links) -> dict[str, Field]:
 
 
 def read_links(group: h5py.Group) -> Links:
-    cross_gains = optional(group, "cross_gain", np.zeros(len(group["gain"]), complex))
-    links = Links(*(group[name][()] for name, _, _ in _LINKS[:-1]), cross_gains=cross_gains)  # type: ignore[misc]
+    count = len(group["gain"])
+    cross = optional(group, "cross_gain", np.zeros(count, complex))
+    horizontal = optional(group, "horizontal_gain", np.zeros((count, 2), complex))
+    links = Links(*(group[name][()] for name, _, _ in _LINKS[:-2]), cross, horizontal)  # type: ignore[call-arg]
     if links.path_counts.sum() != len(links.gains):
         raise ValueError("its path counts do not match its paths")
     return links

@@ -34,6 +34,9 @@ class TensorFlow:
             f"z{axes[axis]},{axes}->{axes.replace(axes[axis], 'z')}", constant, tensors
         )
 
+    def cycled(self, masks: np.ndarray, like: tf.Tensor) -> tf.Tensor:
+        return tf.gather(masks.astype(np.complex64), tf.range(tf.shape(like)[-2]) % len(masks))
+
     def transpose(self, matrices: tf.Tensor) -> tf.Tensor:
         return tf.linalg.matrix_transpose(matrices)
 

@@ -36,6 +36,7 @@ class PathSpace:
     overlaps: list[np.ndarray]  # (n, rows, K) ⟨row, atom⟩ along each axis
     scales: np.ndarray  # (n, rows) the gain in each row, or 1
     stiffness: np.ndarray  # (n, unknowns, unknowns) their damped curvature
+    pairs: int  # of polarizations. So many atoms in a row are one path, and share its coordinates.
 
     @classmethod
     def of(
@@ -73,7 +74,14 @@ class PathSpace:
         diagonal[:, 2 * slots :] *= 1 + holds
         diagonal += 1e-30
         overlaps = [each[..., :slots] for each in grams]
-        return cls(SINGLE.working(gains), factors, overlaps, scales, curvature)
+        return cls(
+            SINGLE.working(gains),
+            factors,
+            overlaps,
+            scales,
+            curvature,
+            math.prod(system.gain_shape),
+        )
 
     def curvature(
         self, axis: int, rows: np.ndarray, terms: Terms | DiagonalTerms, weights: np.ndarray
@@ -108,7 +116,15 @@ class PathSpace:
 
     def follow(self, crosses: list[np.ndarray]) -> list[np.ndarray]:
         """How far the paths' unknowns make up for each parameter, from their overlaps."""
-        inverse = np.linalg.inv(self.stiffness)
+        if self.pairs == 1:
+            inverse = np.linalg.inv(self.stiffness)
+        else:
+            own, shared = 2 * self.gains.shape[1], self.scales.shape[1] - self.gains.shape[1]
+            free = np.append(np.arange(own), own + np.arange(shared) // self.pairs)
+            starts = np.flatnonzero(np.diff(free, prepend=-1))
+            tied = np.add.reduceat(np.add.reduceat(self.stiffness, starts, 1), starts, 2)
+            inverse = np.linalg.inv(tied)
+            return [(inverse @ np.add.reduceat(cross, starts, 1))[:, free] for cross in crosses]
         return [inverse @ cross for cross in crosses]
 
 

@@ -28,6 +28,7 @@ class DistantCoupling:
         near, apart = (
             each[:, first:] for each in layouts.nearest(system.designs[BS], 1 + _FARTHEST)
         )
+        near, apart = (each[:, np.isfinite(apart).all(axis=0)] for each in (near, apart))
         is_needed = near.size and BS not in system.hidden_ends  # Beams mix the chains.
         return (
             cls(near, np.tile(distance_groups(np.median(apart, axis=0)), 2)) if is_needed else None

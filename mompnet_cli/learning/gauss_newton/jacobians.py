@@ -132,10 +132,16 @@ class Jacobian:
         )
         return SINGLE.working(sum(moves))
 
-    def at(self, device: int, coordinates: np.ndarray) -> "Terms | DiagonalTerms":
-        """For paths at `coordinates` (n, K, C), whose waves are w = exp(+j2π P θ)."""
+    def waves(self, device: int, coordinates: np.ndarray) -> np.ndarray:
+        """What the antennas receive of each atom. No coupling joins two polarizations, so an atom's
+        ports can be chosen here."""
         own = self.manifold.of_users(np.array([device]))
         waves = own.waves(coordinates, SINGLE)
+        return waves if own.ports is None else waves * SINGLE.cycled(own.ports, waves)
+
+    def at(self, device: int, coordinates: np.ndarray) -> "Terms | DiagonalTerms":
+        """For paths at `coordinates` (n, K, C), whose waves are w = exp(+j2π P θ)."""
+        own, waves = self.manifold.of_users(np.array([device])), self.waves(device, coordinates)
         if own.is_diagonal:
             return DiagonalTerms(self.sensing.apply(waves, 2), self._diagonal)
         size = waves.shape[2]

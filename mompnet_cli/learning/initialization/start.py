@@ -10,10 +10,12 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
+from mompnet_cli.calibration.hardware_models import WIDEST_REACH
 from mompnet_cli.common.parallel import parallel_map
 from mompnet_cli.common.rows import concatenate
+from mompnet_cli.learning.initialization.array_fit import ArrayModel, Match
 from mompnet_cli.learning.initialization.directions import SteeringVectors
-from mompnet_cli.physics import blocks
+from mompnet_cli.physics import blocks, layouts
 from mompnet_cli.physics.manifold import SINGLE
 from mompnet_cli.physics.observations import Observations, shuffled_ranks
 from mompnet_cli.physics.system import BS, DELAY, MS, Hardware
@@ -86,13 +88,21 @@ class _Start:
             best = np.argmax(open_taps * np.sum(taps.real**2 + taps.imag**2, axis=(1, 2)), axis=1)
             open_taps[rows[:, None], (best[:, None] + np.arange(-_CLOSE, _CLOSE + 1)) % count] = 0
             matrices.append(taps[rows, ..., best])
-        left, sizes, right = np.linalg.svd(np.stack(matrices, 1), full_matrices=False)
-        powers, noise = sizes.astype(float) ** 2, variances * len(offsets) * max(seen.shape[1:3])
-        others = np.maximum(powers[..., 1:2].sum(axis=2), noise[:, None])
-        impurities = np.divide(
-            others, powers[..., 0], out=np.full(others.shape, np.inf), where=powers[..., 0] > 0
-        )
-        return left[..., 0], right[:, :, 0], impurities
+        stack, noise = np.stack(matrices, 1), variances * len(offsets) * max(seen.shape[1:3])
+        at_bs = _principal(stack, self._groups(BS), noise)
+        at_ms = _principal(stack.swapaxes(2, 3), self._groups(MS), noise)
+        return at_bs[0], at_ms[0], at_bs[1], at_ms[1]
+
+    def _groups(self, axis: int) -> list[np.ndarray]:
+        """The outputs of each polarization."""
+        system = self.data.system
+        if not system.is_polarized:
+            return [np.arange(len(system.sensing[axis]))]
+        return [
+            np.flatnonzero(own)
+            for own in system.port_groups[axis][:, system.live[axis]]
+            if own.any()
+        ]
 
     def _members(self, axis: int, device: int) -> np.ndarray:
         return (self.data.users[self.rows] == device) | (axis == BS)
@@ -133,10 +143,14 @@ class _Start:
         def steering_vectors(y: np.ndarray, variances: np.ndarray, users: np.ndarray) -> tuple:
             observed = system.observe(y)
             aligned = system.delayed(observed.values, manifolds, users, True, SINGLE)
-            *vectors, impurities = self._steering_vectors(*self._scaled(aligned, variances))
+            at_bs, at_ms, *impurities = self._steering_vectors(*self._scaled(aligned, variances))
             lost = 1 - observed.counts[:, :DELAY] / aligned.shape[1:3]
             # What a vector lacks at its own end counts against it as another path would.
-            return *vectors, *(impurities + share[:, None] for share in lost.T)
+            return (
+                at_bs,
+                at_ms,
+                *(own + share[:, None] for own, share in zip(impurities, lost.T, strict=True)),
+            )
 
         found = concatenate(self.data.map(steering_vectors, self.rows, self.memory_mb))
 
@@ -152,16 +166,25 @@ class _Start:
                 1,
             )
             own = ranked[:pure][:: -(-pure // _MOST_VECTORS)]
-            if len(live) > 1 and len(own):
-                chosen = vectors[members][own].astype(complex), impurities[members][own]
-                mixing, points = SteeringVectors(*chosen, system.designs[axis][live]).fit()
-                values[axis]["gains"][device, live] = mixing.diagonal()
+            if min(len(live), system.extents[axis]) < 2 or not len(own):
+                return
+            chosen, (first, *others) = vectors[members][own].astype(complex), self._groups(axis)
+            design = system.designs[axis][live]
+            array = ArrayModel(
+                *SteeringVectors(chosen[:, first], impurities[members][own], design[first]).fit()
+            )
+            fits = [
+                (first, array),
+                *((ports, _beside(array, chosen, design, first, ports)) for ports in others),
+            ]
+            for group, (mixing, points) in fits:
+                ports = live[group]
+                values[axis]["gains"][device, ports] = mixing.diagonal()
                 if "crosstalk" in values[axis]:
                     np.fill_diagonal(mixing, 0)
-                    values[axis]["crosstalk"][device][np.ix_(live, live)] = mixing
-                values[axis]["positions"][device, live] = points.reshape(
-                    values[axis]["positions"][device, live].shape
-                )
+                    values[axis]["crosstalk"][device][np.ix_(ports, ports)] = mixing
+                positions = values[axis]["positions"]
+                positions[device, ports] = points.reshape(positions[device, ports].shape)
 
         for axis in (BS, MS):
             values[axis] = {name: value.copy() for name, value in values[axis].items()}
@@ -169,6 +192,40 @@ class _Start:
                 values[axis][name][self.fresh[axis]] = blocks.BLOCKS[name].ideal
         list(parallel_map(fit, [(axis, d) for axis in (BS, MS) for d in self.fresh[axis]]))
         return Hardware.of(values)
+
+
+def _principal(matrices: np.ndarray, groups: list[np.ndarray], noise: np.ndarray) -> tuple:
+    """The first left singular vector of each of the `groups` of rows, and the greatest impurity."""
+    vectors, impurities = np.zeros(matrices.shape[:3], matrices.dtype), np.zeros(matrices.shape[:2])
+    for rows in groups:
+        left, sizes, _ = np.linalg.svd(matrices[:, :, rows], full_matrices=False)
+        powers, vectors[..., rows] = sizes.astype(float) ** 2, left[..., 0]
+        others = np.maximum(powers[..., 1:2].sum(axis=2), noise[:, None])
+        own = np.divide(others, powers[..., 0], out=others * 0 + np.inf, where=powers[..., 0] > 0)
+        impurities = np.maximum(impurities, own)
+    return vectors, impurities
+
+
+def _beside(
+    array: ArrayModel, vectors: np.ndarray, design: np.ndarray, first: np.ndarray, ports: np.ndarray
+) -> ArrayModel:
+    """The `ports` of a second polarization, from the directions that the `first` one's `array`
+    finds in `vectors`. Fitted on their own, the two would differ by a linear phase."""
+    grid = layouts.direction_grid(design, 4, WIDEST_REACH)
+    atoms = array.waves(grid) @ array.mixing.T
+    scores = np.abs(vectors[:, first] @ atoms.conj().T) / np.linalg.norm(atoms, axis=1)
+    cosines = Match.near(array, vectors[:, first], grid[scores.argmax(axis=1)]).cosines
+    if np.array_equal(design[ports], design[first]):
+        other = array
+    else:
+        points = design[ports] @ layouts.slopes(design[first], array.points)
+        other = ArrayModel(np.eye(len(ports), dtype=complex), points)
+    responses = other.waves(cosines) @ other.mixing.T
+    turns = np.linalg.svd(vectors[:, ports] * responses.conj(), full_matrices=False)[2][0]
+    gains = turns / np.mean(np.abs(responses) ** 2, axis=0)
+    return ArrayModel(
+        gains[:, None] * other.mixing / np.sqrt(np.mean(np.abs(gains) ** 2)), other.points
+    )
 
 
 def _lags(spectra: np.ndarray) -> np.ndarray:

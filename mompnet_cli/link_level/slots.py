@@ -1,0 +1,122 @@
+"""The pilots of a Sionna resource grid, and the least-squares estimates that they give."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mompnet_cli.common.errors import require
+
+
+@dataclass(frozen=True)
+class Burst:
+    """The OFDM symbols in which one stream sends pilots on the same subcarriers."""
+
+    stream: int  # counted through all transmitters
+    symbols: np.ndarray
+    columns: np.ndarray  # among the effective subcarriers
+    pilots: np.ndarray  # (symbols, columns)
+
+    @property
+    def basis(self) -> np.ndarray:
+        """Orthonormal polynomials over its symbols, (symbols, order).
+
+        A slow channel is nearly all in the first, which gains SNR, and the noise stays white.
+        """
+        times = (self.symbols - self.symbols.mean()) / max(np.ptp(self.symbols), 1)
+        return np.linalg.qr(np.vander(times, increasing=True))[0].astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Slots:
+    bursts: list[Burst]
+    streams: tuple[int, int]  # transmitters, and the streams of each
+    shape: tuple[int, int]  # OFDM symbols, and the FFT's size
+    effective: np.ndarray  # the subcarriers that are neither guards nor the nulled DC
+    offsets_hz: np.ndarray  # of those, from the carrier
+
+    @classmethod
+    def of(cls, grid: Any) -> "Slots":
+        require(
+            hasattr(grid, "pilot_pattern"), "resource_grid must be a sionna.phy.ofdm.ResourceGrid."
+        )
+        mask, values = np.array(grid.pilot_pattern.mask, bool), np.array(grid.pilot_pattern.pilots)
+        pilots = np.zeros(mask.shape, np.complex64)
+        pilots[mask] = values.ravel()
+        pilots, bursts = pilots.reshape(-1, *mask.shape[2:]), []
+        require(
+            (pilots != 0).sum(axis=0).max() <= 1,
+            "Several streams send pilots on the same resource element, and cannot be told apart. "
+            "Give each its own, as pilot_pattern='kronecker' does.",
+        )
+        for stream, own in enumerate(pilots):
+            require(own.any(), f"Stream {stream} has no pilots. Give the grid a pilot_pattern.")
+            combs, kinds = np.unique(own != 0, axis=0, return_inverse=True)
+            for kind in np.flatnonzero(combs.any(axis=1)):
+                symbols, columns = np.flatnonzero(kinds == kind), np.flatnonzero(combs[kind])
+                bursts.append(Burst(stream, symbols, columns, own[np.ix_(symbols, columns)]))
+        effective = np.array(grid.effective_subcarrier_ind)
+        offsets_hz = float(grid.subcarrier_spacing) * (effective - grid.fft_size // 2)
+        return cls(bursts, mask.shape[:2], (mask.shape[2], grid.fft_size), effective, offsets_hz)
+
+    def check(self, shape: tuple) -> None:
+        """That of received slots. A size that is not yet known is None."""
+        require(
+            len(shape) == 5
+            and all(n in (None, own) for n, own in zip(shape[3:], self.shape, strict=True)),
+            f"y has the shape {shape}. For this resource grid it must be (batch, receivers, "
+            f"antennas, {self.shape[0]}, {self.shape[1]}).",
+        )
+
+    def observations(self, y: np.ndarray, burst: Burst) -> np.ndarray:
+        """One for each order of the basis, (slot, order, antenna, 1, subcarrier), zero in gaps.
+
+        Each receiver of each example in the batch has a slot of its own.
+        """
+        received = y[..., burst.symbols[:, None], self.effective[burst.columns]] / burst.pilots
+        orders = np.einsum("so,nasc->noac", burst.basis, received.reshape(-1, *received.shape[2:]))
+        values = np.zeros((*orders.shape[:3], 1, len(self.effective)), np.complex64)
+        values[..., 0, burst.columns] = orders
+        return values
+
+    def noise_variances(self, y: np.ndarray, no: ArrayLike, burst: Burst) -> np.ndarray:
+        """Of those observations, (slot,), from the noise's power `no` in any of Sionna's shapes."""
+        powers = np.asarray(no, float)
+        require(
+            powers.ndim <= 3
+            and all(n in (1, own) for n, own in zip(powers.shape, y.shape, strict=False)),
+            f"no has the shape {powers.shape}. It must be a number, or follow y's first axes.",
+        )
+        powers = np.broadcast_to(
+            powers.reshape(powers.shape + (1,) * (3 - powers.ndim)), y.shape[:3]
+        )
+        return powers.mean(axis=2).ravel() * np.mean(np.abs(burst.pilots) ** -2.0)
+
+
+def slot_observations(resource_grid: Any, y: ArrayLike, no: ArrayLike | None = None) -> dict:
+    """Turn received slots into the arguments of `calibrate` or `estimate`.
+
+    Each stream of each slot gives one observation of a user with a single antenna: the sum of the
+    least-squares estimates on its pilot symbols, over the square root of their number.
+
+    Example:
+        >>> known = slot_observations(grid, y, no)
+        >>> calibration = calibrate(**known, carrier_hz=28e9, hardware="full")
+
+    Args:
+        resource_grid: The `sionna.phy.ofdm.ResourceGrid` that the slots were sent on.
+        y: Complex (batch, receiver, antenna, OFDM symbol, FFT size), all received by one array.
+        no: The noise's variance: a number, or along the first axes of `y`. Default: estimated.
+    """
+    slots, received = Slots.of(resource_grid), np.asarray(y)
+    slots.check(received.shape)
+    values = np.stack([slots.observations(received, each)[:, 0] for each in slots.bursts], axis=1)
+    known = {
+        "observations": np.where(values == 0, np.nan, values).reshape(-1, *values.shape[2:]),
+        "frequencies_hz": slots.offsets_hz,
+    }
+    if no is not None:
+        variances = [slots.noise_variances(received, no, each) for each in slots.bursts]
+        known["noise_variance"] = np.stack(variances, axis=1).ravel()
+    return known

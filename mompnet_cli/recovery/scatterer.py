@@ -1,0 +1,199 @@
+"""The diffuse part of single observations: whether there is one, and the grid that it lies on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mompnet_cli.physics import layouts
+from mompnet_cli.physics.gaps import View, compacted, through
+from mompnet_cli.physics.manifold import DOUBLE, Manifold
+from mompnet_cli.physics.system import BS, DELAY, MS, System
+from mompnet_cli.recovery.coverage import windows
+from mompnet_cli.recovery.diffuse import Cells
+from mompnet_cli.recovery.fit import Fit
+from mompnet_cli.recovery.frames import Frame
+
+# Budget: subcarriers. Wider bands are estimated in parts, since the cost is quadratic.
+_WIDEST_BAND = 256
+_MOST_DIRECTIONS = 1024  # Budget: at one end. With more, its antennas count as independent.
+_REMEMBERED = 64  # Budget: frames, of which each user and each pattern of gaps needs its own.
+# Rounding: of the mean power: the least noise that single precision can filter against.
+_FLOOR = 1e-5
+_OVERSAMPLING = 2  # Chosen: cells for each beamwidth, or for each delay cell.
+# Tuned: in radians of phase across an array, or across the band. Cells this close pool their power,
+# and paths this close in delay belong to one cluster.
+_ANGLE_POOLING, _DELAY_POOLING, _SAME_DELAY = 1.3, 0.55, 0.36
+_FALSE_ALARM_RATE = 1e-6  # Chosen: for each window of delays.
+_SIGMAS = 3  # Tuned: by which the residual at the paths' own delays must exceed the noise.
+
+
+class _Band(NamedTuple):
+    columns: np.ndarray  # its subcarriers among all
+    pilots: np.ndarray  # those of them that the observation has
+    seen: np.ndarray  # the same, among the observation's own
+    frame: Frame
+
+
+@dataclass(frozen=True)
+class Scatterer:
+    """Its methods take the outputs of one observation, and what its gaps leave of them."""
+
+    system: System
+    manifolds_of: Callable[[int], Sequence[Manifold]]  # a user's, at all antennas and subcarriers
+    reach: float
+
+    @cached_property
+    def _pilots(self) -> Manifold:
+        return self.manifolds_of(0)[DELAY]
+
+    @cached_property
+    def _array_frame(self) -> Callable[..., Frame]:
+        return lru_cache(_REMEMBERED)(
+            partial(_array_frame, self.system, self.manifolds_of, self.reach)
+        )
+
+    @cached_property
+    def _bands(self) -> Callable[..., list[_Band]]:
+        return lru_cache(_REMEMBERED // 8)(partial(_bands, self.system, self._pilots))
+
+    def clusters(self, fit: Fit, row: int) -> np.ndarray:
+        """The frequency responses (clusters, subcarrier) of the paths' distinct delays."""
+        reach = _SAME_DELAY / (2 * np.pi * self.system.designs[DELAY].std() + 1e-9)
+        delays, weights = list[float](), list[float]()
+        for slot in np.argsort(-fit.energies[row, : fit.counts[row]]):
+            delay, weight = fit.coordinates[row, slot, -1], fit.energies[row, slot] + 1e-300
+            near = next((i for i, own in enumerate(delays) if abs(delay - own) < reach), None)
+            if near is None:
+                delays.append(delay)
+                weights.append(weight)
+            else:
+                weights[near] += weight
+                delays[near] += (delay - delays[near]) * weight / weights[near]
+        return self._pilots.response(np.reshape(delays, (1, -1, 1)))[0]
+
+    def is_needed(
+        self, residual: np.ndarray, views: list[View], fit: Fit, row: int, clusters: np.ndarray
+    ) -> bool:
+        """Whether the paths leave more than the unit noise, at any delay or at their own."""
+        rows = compacted(views, residual)
+        rows = rows.reshape(-1, rows.shape[2])
+        for band in self._bands(_Key(views[DELAY]), fit.periods[row]):
+            spectra = rows[:, band.seen] @ band.frame.probes.T
+            profile = np.vecdot(spectra.T, spectra.T).real / len(rows) / band.frame.energies
+            if _is_raised(profile, len(rows) * len(band.seen) / len(profile)):
+                return True
+        basis = np.linalg.qr(clusters[:, through(views[DELAY], self.system.observed, 0)].T)[0]
+        absorbed = fit.counts[row] * (fit.gains[row, 0].size + (fit.coordinates.shape[2] - 1) / 2)
+        freedom = max(len(rows) * basis.shape[1] - absorbed, 1)
+        return bool(np.linalg.norm(rows @ basis.conj()) ** 2 > freedom + _SIGMAS * np.sqrt(freedom))
+
+    def __call__(
+        self, signal: np.ndarray, views: list[View], user: int, period: float, clusters: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """The channel in a `signal` with noise of unit variance, and its expected squared error."""
+        system, shares = self.system, self._shares(signal)
+        signal, channel, error = compacted(views, signal), np.zeros(system.shape, np.complex64), 0.0
+        scale = max(np.sqrt(_FLOOR * np.mean(np.abs(signal) ** 2)), 1)
+        ends = [
+            self._array_frame(axis, user * (axis == MS), _Key(views[axis])) for axis in (BS, MS)
+        ]
+        for axis, frame in enumerate(ends):
+            shares = np.repeat(shares, len(frame.seen) // shares.shape[axis], axis)
+        for band in self._bands(_Key(views[DELAY]), period):
+            delays = band.frame.extended(clusters[:, band.columns], clusters[:, band.pilots])
+            own = np.ascontiguousarray(signal[..., band.seen] / scale, np.complex64)
+            found = Cells([*ends, delays], shares[..., None]).estimate(own)
+            channel[..., band.columns] = found.channel
+            channel[..., band.pilots] += spread(system, views, found.unsolved)
+            error += found.error
+        return channel * np.float32(scale), error * scale**2
+
+    def _shares(self, signal: np.ndarray) -> np.ndarray:
+        """The signal's power for each pair of polarizations, over their mean."""
+        if not self.system.is_polarized:
+            return np.ones((1, 1), np.float32)
+        bs, ms = (
+            groups[:, live]
+            for groups, live in zip(self.system.port_groups, self.system.live, strict=False)
+        )
+        powers, counts = (
+            bs @ each.sum(axis=2) @ ms.T for each in (np.abs(signal) ** 2, signal != 0)
+        )
+        excess = np.maximum(powers / np.maximum(counts, 1) - 1, 0.01)
+        return (excess / excess.mean()).astype(np.float32)
+
+
+def _is_raised(profile: np.ndarray, values_per_tap: float) -> bool:
+    """Whether the mean power in any window of taps, of any width, is beyond what noise reaches."""
+    from scipy.ndimage import uniform_filter1d
+    from scipy.special import gammainccinv
+
+    for width in 2 ** np.arange(1, len(profile).bit_length()) + 1:
+        values, highest = (
+            values_per_tap * width,
+            uniform_filter1d(profile, width, mode="wrap").max(),
+        )
+        if highest > gammainccinv(values, _FALSE_ALARM_RATE) / values:
+            return True
+    return False
+
+
+def spread(system: System, views: Sequence[View], outputs: np.ndarray) -> np.ndarray:
+    """From the `outputs` that one observation has to the least that all antennas can have got."""
+    for axis in (BS, MS):
+        if views[axis] is not None:
+            kept = through(views[axis], np.eye(len(system.sensing[axis])), 0)
+            outputs = DOUBLE.along(kept.conj().T, outputs, axis)
+    return system.at_antennas(outputs[None])[0]
+
+
+class _Key(bytes):
+    """A `View` that a cache can compare."""
+
+    view: View
+
+    def __new__(cls, view: View) -> "_Key":
+        key = super().__new__(cls, b"" if view is None else view.tobytes())
+        key.view = view
+        return key
+
+
+def _array_frame(
+    system: System, manifolds_of: Callable, reach: float, axis: int, user: int, key: _Key
+) -> Frame:
+    """The cells of one polarization after another. Those of one direction pool their power."""
+    design, manifold, groups = (
+        system.designs[axis],
+        manifolds_of(user)[axis],
+        system.port_groups[axis],
+    )
+    grid = layouts.direction_grid(design, _OVERSAMPLING, reach)[
+        : None if system.extents[axis] > 1 else 1
+    ]
+    if len(grid) > _MOST_DIRECTIONS:
+        whole, distances = manifold.matrix[0].T, np.zeros((len(design),) * 2)
+    else:
+        whole, points = manifold.response(grid[None])[0], grid * 2 * np.pi * design.std(axis=0)
+        distances = np.linalg.norm(points[:, None] - points, axis=2) / _ANGLE_POOLING
+    whole = (groups[:, None] * whole).reshape(-1, len(design))
+    seen = through(key.view, system.sensing[axis].apply(whole, 1), 1)
+    return Frame.of(whole, seen, np.tile(distances, (len(groups),) * 2))
+
+
+def _bands(system: System, manifold: Manifold, key: _Key, period: float) -> list[_Band]:
+    heard, bands = through(key.view, system.observed, 0), []
+    ascending = np.argsort(system.offsets_hz)
+    for columns in np.array_split(ascending, -(-len(heard) // _WIDEST_BAND)):
+        if (observed := np.isin(columns, heard)).any():
+            places = system.designs[DELAY][columns, 0]
+            count = _OVERSAMPLING * (round(period * np.ptp(places)) + 1)
+            delays = period * np.arange(count) / count + windows(system, np.array(period))
+            whole = manifold.response(delays[None, :, None])[0][:, columns]
+            apart = (delays[:, None] - delays + period / 2) % period - period / 2
+            distances = np.abs(apart) * 2 * np.pi * places[observed].std() / _DELAY_POOLING
+            frame, pilots = Frame.of(whole, whole[:, observed], distances), columns[observed]
+            bands.append(_Band(columns, pilots, heard.searchsorted(pilots), frame))
+    return bands
