@@ -1,7 +1,7 @@
 """MOMPnet beside Sionna's estimators on 3GPP TR 38.901 channels: all tables and figures.
 
     python scripts/tr38901.py                    # all three studies, in about an hour
-    python scripts/tr38901.py link --seeds 0     # one of nmse, panel and link
+    python scripts/tr38901.py link --seeds 1     # one of nmse, panel and link
 
 Every calibration uses `hardware=full` on noisy data alone. The figures go to runs/tr38901.
 """
@@ -103,10 +103,9 @@ def nmse(seed: int):
         ours, true = calibration.hardware.bs.gains[0], data.hardware.bs.gains[0]
         match = np.abs(np.fft.fft(ours * true.conj(), 2**14)).max() ** 2  # at the best linear phase
         gains = 10 * np.log10(1 - match / (np.vdot(ours, ours) * np.vdot(true, true)).real)
-        yield (
-            (model, snr_db),
-            scores | {"stated - real": stated - scores["learned"], "gains": gains},
-        )
+        scores["stated - real"] = stated - scores["learned"]
+        is_doubted = any(notice.check == "directions" for notice in calibration.doubts)
+        yield (model, snr_db), scores | {"gains": gains, "notice of few directions": is_doubted}
 
 
 def panel(seed: int):
@@ -187,7 +186,7 @@ def main() -> None:
     studies = {study.__name__: study for study in (nmse, panel, link)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; default: all")
-    parser.add_argument("--seeds", default="0,1,2")
+    parser.add_argument("--seeds", default="1,2,3")
     options = parser.parse_args()
     if unknown := set(options.studies) - set(studies):
         parser.error(f"there is no study {unknown.pop()}")

@@ -5,7 +5,7 @@ import pytest
 from helpers import SYSTEM, plant
 
 from mompnet_cli.evaluation.wiener import WienerFilter
-from mompnet_cli.physics.channels import energy, white_noise
+from mompnet_cli.physics.channels import Multipath, energy, synthesize, white_noise
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import Recovery
 
@@ -78,3 +78,14 @@ def test_a_noise_variance_that_is_too_high_does_no_harm():
     estimator = PathEstimator(SYSTEM, planted.hardware, DIFFUSE)
     right, high = (planted.error_db(estimator(y, v, users)[0]) for v in (variances, 8 * variances))
     assert high < right + 0.3
+
+
+def test_a_strong_narrow_cluster_does_not_make_the_powers_run_away():
+    rng, system = np.random.default_rng(0), replace(SYSTEM, bs_antennas=16, ms_antennas=2)
+    rays = 0.3 + rng.standard_normal((12, 60, 3)) * [0.15, 0.3, 0.002]
+    paths = Multipath(white_noise((12, 60), 1, rng), rays, np.full(12, 60))
+    channels = synthesize(system, system.nominal(), paths, np.zeros(12, int), np.complex64)
+    y = channels + white_noise(channels.shape, 0.2, rng)
+    estimator = PathEstimator(system, system.nominal(), replace(DIFFUSE, max_atoms=1))
+    found = estimator(y, np.full(12, 0.2), np.zeros(12, int))[0]
+    assert (energy(found - channels) < energy(y - channels)).all()

@@ -8,6 +8,7 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.misfits import wavefronts_at_bs
 from mompnet_cli.checks.notices import Effect, Notice
 from mompnet_cli.checks.observations import MANY, MISFIT
+from mompnet_cli.checks.overfitting import is_one_direction
 from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, Sample
 from mompnet_cli.localization.direct import real_cosines
 from mompnet_cli.localization.positions import Prior
@@ -159,10 +160,13 @@ def directions(sample: Sample) -> Notice | None:
     while len(left) and distinct < _FEWEST_DIRECTIONS:
         first = left[left[:, 0].argmin()]
         left, distinct = left[np.linalg.norm(left - first, axis=1) >= _DISTINCT], distinct + 1
-    if distinct >= _FEWEST_DIRECTIONS or system.extents[BS] == 1:
+    main = fit.coordinates[np.arange(len(strong)), fit.energies.argmax(axis=1), system.columns[BS]]
+    is_narrow = "crosstalk" in sample.model.hardware.bs.more and is_one_direction(main)
+    if (distinct >= _FEWEST_DIRECTIONS and not is_narrow) or system.extents[BS] == 1:
         return None
+    few = "mostly from one direction" if is_narrow else f"from only {distinct} distinct directions"
     message = (
-        f"Paths reach the BS from only {distinct} distinct directions, too few to calibrate from, "
-        "so the calibration holds only for those. Observe from more places, or use model=nominal."
+        f"Paths reach the BS {few}. Those directions are too few to calibrate from, so the "
+        "calibration holds only for them. Observe from more places, or use model=nominal."
     )
     return Notice("directions", message, Effect.WEAKENS)

@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
 
 _MOST_ATTEMPTS = 4  # Budget: it bounds the time of training.
-_OFTEN = 0.2  # Tuned: of the observations. On traced cities, under 0.1 have a diffuse part.
 FEWEST_TO_TRAIN = 8  # Chosen: the observations of another attempt.
 
 
@@ -46,12 +45,12 @@ def train_until_sound(first: "Trainer", train: Callable[["Trainer", int], Calibr
     attempts = [attempt(first)]
     if first.schedule.is_cut_short or len(first.data.system.observed) < FEWEST_SUBCARRIERS:
         return attempts[0]
-    if _may_overfit(first) and (own := _score(attempts[0])).is_diffuse.mean() > _OFTEN:
+    if _may_overfit(first) and (own := _score(attempts[0])).invites_overfitting:
         console.say(
-            "The scattering is dense. Training again with coupling between neighbours only."
+            "These channels can mislead a free coupling matrix. Training again without one."
         )
         plain = attempt(replace(first, frees_crosstalk=False))
-        if np.median(_score(plain).errors - own.errors) < 0:
+        if not own.is_clearly_below(_score(plain)):
             first, attempts = plain.trainer, [plain]
         console.say(f"Keeping the {'first' if first.frees_crosstalk else 'second'} result.")
     for half in np.array_split(first.rows, 2) if _may_hold_two_states(attempts[0]) else ():

@@ -1,8 +1,8 @@
 """Which of two calibrations gives the better channels, without knowing the true ones.
 
-If links have dense clusters in the same few directions, as in a CDL model, a free coupling matrix
-learns those. It bends the steering vectors until few paths describe a wide cluster. The training
-loss falls, but the gains and the channels get worse.
+If all links have the same few directions, as in a CDL model, a free coupling matrix learns those.
+It bends the steering vectors until few paths describe a wide cluster. The training loss falls, but
+the gains and the channels get worse.
 """
 
 from typing import NamedTuple
@@ -14,14 +14,34 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.physics.channels import energy, white_noise
 from mompnet_cli.physics.observations import Observations
+from mompnet_cli.physics.system import BS
 
 _ROWS, _VALUES = 48, 2**20  # Budget: the most observations that are compared, and values in them.
+_OFTEN = 0.2  # Tuned: of the observations. On traced cities, under 0.1 have a diffuse part.
+_ONE_DIRECTION = 0.02  # Chosen: in direction cosines, about a degree.
+_CLEARLY = 0.08  # Chosen: of the error. More parameters gain about 3% on their training data.
 _SPLIT = 0.7  # Chosen: more would lower the SNR further, and less make the score noisier.
 
 
 class Score(NamedTuple):
     errors: np.ndarray  # of each observation's channel, plus a term that no calibration changes
+    expected: np.ndarray  # the same error as the estimator states it
     is_diffuse: np.ndarray
+    cosines: np.ndarray  # (n, C) of the strongest path at the BS
+
+    @property
+    def invites_overfitting(self) -> bool:
+        """Whether scattering is common, or most observations come from one direction."""
+        return bool(self.is_diffuse.mean() > _OFTEN) or is_one_direction(self.cosines)
+
+    def is_clearly_below(self, other: "Score") -> bool:
+        return bool(np.median((other.errors - self.errors) / other.expected) > _CLEARLY)
+
+
+def is_one_direction(cosines: np.ndarray) -> bool:
+    """Whether most of these (n, C) are the same."""
+    gaps = np.linalg.norm(cosines - np.median(cosines, axis=0), axis=1)
+    return bool(np.median(gaps) < _ONE_DIRECTION)
 
 
 def score(model: Calibration, data: Observations, rows: np.ndarray, memory_mb: int) -> Score:
@@ -34,9 +54,10 @@ def score(model: Calibration, data: Observations, rows: np.ndarray, memory_mb: i
         noise = sizes * white_noise(y.shape, 1, np.random.default_rng(0))
         channels, fit = estimator(y + _SPLIT * noise, (1 + _SPLIT**2) * variances, users)
         errors = energy((y != 0) * channels - (y - noise / _SPLIT))
-        return Score(
-            errors / np.maximum(variances, 1e-7 * fit.norms**2 / fit.sizes), fit.diffuse_shares > 0
-        )
+        unit = np.maximum(variances, 1e-7 * fit.norms**2 / fit.sizes)
+        main = fit.coordinates[np.arange(len(y)), fit.energies.argmax(axis=1)]
+        sizes = errors / unit, np.maximum(fit.errors / unit, 1)
+        return Score(*sizes, fit.diffuse_shares > 0, main[:, data.system.columns[BS]])
 
     count = np.clip(_VALUES // data.system.observed_size, 4, _ROWS)
     return concatenate(data.map(measure, rows[:: -(-len(rows) // count)], memory_mb))

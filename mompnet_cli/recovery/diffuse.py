@@ -24,7 +24,8 @@ _LAST_TOLERANCE, _TOLERANCE = 0.001, 0.01
 # penalty. A path's own delay is likelier than the grid's, and so has the last penalty.
 _STARTS, _PENALTIES, _PATH_PENALTY = (0.3, 0.03, 0.09), (2.0, 1.5, 1.08), 1.6
 _PATH_START, _FLOOR, _DAMPING = 2.7, 0.05, 0.85  # Tuned: with those.
-_OVERCONFIDENCE = 1.3  # Tuned: the posterior misses what the penalties have pruned.
+# Tuned: the posterior misses what the penalties have pruned, and what a calibration leaves.
+_OVERCONFIDENCE = 1.5
 
 
 class Scattering(NamedTuple):
@@ -94,7 +95,12 @@ class Cells:
         seen, probes, tight = self._each("seen"), self._each("probes"), self._each("tight")
         tight_probes = [each.conj() for each in tight]
         signal_shares = 1 - noise_shares[..., : len(tight[2])]
-        unsolved = signal - solution - combine(seen, powers * correlations)
+        # The powers have changed, and the last solution unscaled can be far worse than none.
+        image = solution + combine(seen, powers * correlations)
+        length = np.vdot(solution, signal).real / (np.vdot(solution, image).real + 1e-30)
+        solution *= length
+        correlations *= length
+        unsolved = signal - length * image
         direction, before = np.zeros_like(signal), np.inf
         for _ in range(_MOST_STEPS):
             scaled = unsolved - combine(tight, signal_shares * analyse(tight_probes, unsolved))
