@@ -250,16 +250,27 @@ def maps(folder: Path) -> None:
         first, plain, again = (
             NOW.command("estimate", folder, *keys, **cache) for keys in ([mapped], [], [mapped])
         )
+        adrift = NOW.command("estimate", folder, mapped, "localization.synchronized=false", **cache)
         figures = (
             first.seconds - again.seconds,
             plain.seconds,
             again.seconds,
-            (again.seconds - plain.seconds) / 1.5,
+            adrift.seconds,
+            adrift.seconds / again.seconds,
         )
         rows.append(
             [scene, *(f"{x:.1f}" for x in figures), f"{first.peak_mb:.0f}", f"{again.peak_mb:.0f}"]
         )
-    header = ["", "s to build", "s without", "s with", "ms a link", "MB to build", "MB with"]
+    header = [
+        "",
+        "s to build",
+        "s without",
+        "s with",
+        "s, no clock",
+        "ratio",
+        "MB to build",
+        "MB with",
+    ]
     console.table("`estimate` on 1500 links", header, rows)
 
 

@@ -60,6 +60,7 @@ DATA_KEYS = {
     "impairments.clock_offset_ppm": "20 -1e4",
     "impairments.filter_edge_db": "3 60",
     "impairments.timing_spread_ns": "50 1e6",
+    "impairments.burst_length": "2 1000",
     "impairments.diffuse_share": "0.1 0.99",
     "impairments.diffuse_decay_ns": "1e-3 1e6",
     "system.bs_antennas": "1 2 3 4 6 12 16",
@@ -110,6 +111,7 @@ METHOD_KEYS = {
     "localization.use_power": "false",
     "localization.height_spread_m": "0 0.5 1000",
     "localization.map": "true",
+    "localization.synchronized": "false",
     "evaluate.compare": "[] [wiener,false_alarm,somp] [genie_lmmse]",
     "evaluate.curve_points": "1 5",
     "evaluate.withheld_share": "0.01 0.9",
@@ -119,6 +121,7 @@ KEYS = DATA_KEYS | METHOD_KEYS
 KEYS |= {f"impairments.{end}.{k}": v for end in ("bs", "ms") for k, v in ARRAY_ERRORS.items()}
 # These change the most code, so they are drawn more often than the others' one time in sixteen.
 CHANCES = {"hardware": 0.4, "impairments": 0.4, "estimator": 0.3, "anchors": 0.35, "source": 0.12}
+CHANCES |= {"localization.synchronized": 0.25, "impairments.burst_length": 0.2}
 CHANCES |= {key: 0.15 for key in KEYS if key.startswith("system.")}
 
 

@@ -166,10 +166,29 @@ def scenes(trace: Trace, seed: int, folder: Path):
     yield "map with y up", case.telling(scene=folder / "y_up.xml", bs_position=[0, 30, 30])
 
 
+def clocks(trace: Trace, seed: int):
+    rng, sixteen = np.random.default_rng([seed, 13]), replace(LINE, bs_antennas=16)
+    turns = np.exp(2j * np.pi * np.outer(rng.random(LINKS), LINE.offsets_hz / 1.44e6))
+    prior, scene = Prior(1.5, radius_m=trace.place.radius_m), scene_file(trace.place.scene)
+    line, flat = (
+        observe(trace, seed, system, prior=prior).through(lambda h: h * turns[:, None, None])
+        for system in (sixteen, replace(sixteen, bs_layout=panel(16, 4, 0.5)))
+    )
+    yield "no clock, and not said", line
+    yield "no clock on the map, and not said", line.telling(scene=scene, anchors=None)
+    line, flat = (case.telling(synchronized=False) for case in (line, flat))
+    yield "control: no clock, on the map", line.telling(scene=scene)
+    yield "no clock, wrong bursts", line.telling(scene=scene, burst=np.arange(LINKS) // 4)
+    yield "no clock, yaw off by 3°", line.telling(scene=scene, anchors=None, bs_yaw_deg=3)
+    yield "control: no clock, a panel", flat
+    by_rows = flat.telling(anchors=None, bs_antenna_positions=panel(16, 4, 0.5, order="+y+z"))
+    yield "no clock, panel listed by rows", by_rows
+
+
 def score(case: Case) -> dict:
     with warnings.catch_warnings(action="ignore"):
         calibration = calibrate(case.y if case.earlier is None else case.earlier, **case.told)
-        found = estimate(case.y, calibration, user=case.told.get("user"))
+        found = estimate(case.y, calibration, **{n: case.told.get(n) for n in ("user", "burst")})
     where = found.locations
     errors = np.linalg.norm(found.positions - case.users_m[:, None], axis=2).min(axis=1)
     confidence = where.confidence if where.map_confidence is None else where.map_confidence
@@ -195,7 +214,10 @@ def main() -> None:
             assert command(["trace", f"run_dir={name}", *options.source]) == 0
         trace = read_trace(Path(name, "paths.h5"))
         for seed in map(int, options.seeds.split(",")):
-            kinds = [kind(trace, seed) for kind in (conventions, odd_observations, coloured_noise)]
+            kinds = [
+                kind(trace, seed)
+                for kind in (conventions, odd_observations, coloured_noise, clocks)
+            ]
             for cases in [*kinds, scenes(trace, seed, Path(name))]:
                 for title, case in cases:
                     if any(part in title for part in options.only.split(",")):

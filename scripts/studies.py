@@ -29,6 +29,7 @@ REAL, FULL = "impairments=realistic", "hardware=full"
 SMALL = "trace.links=300 users=2 system.ms_antennas=4 system.subcarriers=64"
 PANEL, CIRCLE = "system.bs_antennas=32 system.bs_rows=4", "system.bs_circle=true"
 OFFGRID, ANCHORS, MAP = "estimator=offgrid", "anchors=simulated", "localization.map=true"
+ADRIFT = "impairments.timing_spread_ns=347 localization.synchronized=false"
 
 
 class Bench:
@@ -204,9 +205,49 @@ def map_radios(bench: Bench, seed: str):
         yield name, on_the_map(bench.score(f"{seed} {method} {MAP}"))
 
 
+def without_a_clock(bench: Bench, metrics: dict) -> dict[str, float]:
+    keys = "los.median_m los.within_1_m nlos.within_1_m map.wrong_fixes map.confidence map.close"
+    keys = [*keys.split(), "uncertainty.within_2"]
+    figures = {key: pick([metrics], f"localization.learned.{key}")[0] for key in keys}
+    with h5py.File(bench.folder / "results.h5") as file:
+        located, paths = file["localization"], np.minimum(file["atoms/learned"][()], 4)
+        is_close = located["learned/fix"][()] & (located["learned/error"][()] <= 1)
+        paths = np.where(located["line_of_sight"][()], -1, paths)
+    for count in range(1, 5):
+        figures[f"nlos.within_1_m, {count} paths"] = is_close[paths == count].mean()
+    return figures | {"notices": len(metrics["notices"])}
+
+
+def clocks(bench: Bench, seed: str):
+    """Timing offsets over the whole range of delays, in training too."""
+    bench.observe(seed, ADRIFT)
+    yield "no clock", without_a_clock(bench, bench.score(f"{seed} {OFFGRID} {ANCHORS} {MAP}"))
+    scene = scene_file(read_trace(bench.folder / "paths.h5").place.scene)
+    moved = write_wrong_map(scene, bench.folder / "wrong.xml", int(seed[5:]), moved_m=0.5)
+    yield "buildings moved", without_a_clock(bench, bench.evaluate(f"scene.file={moved}"))
+    bench.observe(seed)
+    timed = bench.evaluate(f"localization.synchronized=true model={bench.folder}")
+    yield "synchronized", without_a_clock(bench, timed)
+    bench.observe(seed, ADRIFT, REAL)
+    yield "a real radio", without_a_clock(bench, bench.score(f"{seed} {FULL} {ANCHORS} {MAP}"))
+
+
+def clock_helps(bench: Bench, seed: str):
+    """Bursts, the map as anchors, and a panel without a map. A third of each burst is tested."""
+    bench.observe(seed, ADRIFT, "impairments.burst_length=12")
+    yield "bursts", without_a_clock(bench, bench.score(f"{seed} {OFFGRID} anchors=map {MAP}"))
+    bench.observe(seed, ADRIFT, PANEL, "system.ms_antennas=4")
+    known = bench.score(f"{seed} {OFFGRID} {ANCHORS} user_height_m=1.5")
+    shares = {
+        n: pick([known], f"localization.learned.los.{n}")[0]
+        for n in ("fix_rate", "within_1_m", "within_5_m")
+    }
+    yield "8×4 panel without a map", located(known) | shares
+
+
 def main() -> None:
     every = [radios, simple, positions, diffuse, arrays, real_panel, real_256, beams]
-    every += [maps, map_heights, map_anchors, map_radios]
+    every += [maps, map_heights, map_anchors, map_radios, clocks, clock_helps]
     studies = {study.__name__: study for study in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)

@@ -20,7 +20,7 @@ from mompnet_cli.physics.gaps import without_nan
 from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.pipeline.batches import BatchEstimator
-from mompnet_cli.pipeline.surroundings import Surroundings
+from mompnet_cli.pipeline.surroundings import Surroundings, locate_all
 from mompnet_cli.recovery.noise import NoiseMeter
 from mompnet_cli.sources.arrays import Array
 from mompnet_cli.sources.fields import Fields
@@ -31,7 +31,7 @@ from mompnet_cli.sources.noise_levels import ESTIMATE
 _OF_OBSERVATIONS = (
     "user frequencies_hz carrier_hz spacing fft_order pilots bs_antenna_positions "
     "ms_antenna_positions bs_pattern combiners precoders rf_chains bs_slants_deg "
-    "ms_slants_deg"
+    "ms_slants_deg burst"
 )
 _UNSEEN = "\0"  # the label of all users who are not known when the estimator is built
 _MISFIT = Notice(
@@ -94,7 +94,7 @@ class Estimator:
         self._indices = {label: index for index, label in enumerate(self._labels)}
         self._model, self._surroundings = model, known
         self._notices = [notice for notice in lasting if notice.effect]
-        self._batches = BatchEstimator(own, known.uses_map, judges=True)
+        self._batches = BatchEstimator(own, known.uses_map, True, known.is_synchronized)
         self._axes, self._meter = given.get("axes"), NoiseMeter(known.system)
         variances = np.unique(given.get("noise_variance", ESTIMATE))
         self._variance = variances if variances.size == 1 and variances.dtype.kind != "U" else None
@@ -107,6 +107,7 @@ class Estimator:
         observations: ArrayLike,
         user: ArrayLike | None = None,
         noise_variance: ArrayLike | None = None,
+        burst: ArrayLike | None = None,
     ) -> Estimates:
         """Estimate one observation, or a few. The result has a row for each.
 
@@ -115,21 +116,27 @@ class Estimator:
             user: The label of their MS, or (n,) labels. Default: "0", as in `estimate`.
             noise_variance: That of one complex value, or (n,). Default: the one value that the
                 estimator was built with. Without that it is estimated, which takes far longer.
+            burst: One label or (n,), equal for those of them that share a timing offset.
         """
         with single_threaded_blas:
-            data, labels = self._read(observations, user, noise_variance)
+            data, labels = self._read(observations, user, noise_variance, burst)
             rows = np.arange(len(data))
             channels, fit, paths, misfits = self._batches(*data.read(rows))
             assert fit is not None and paths is not None and misfits is not None
             goodness = judge(misfits, self._batches.model, data, rows).goodness
-            found = self._locator.locate(paths.only(goodness.is_sound))  # type: ignore[arg-type]
-        warn(news := self._model.unseen_doubts(labels) + [_MISFIT] * (not goodness.is_sound.all()))
+            found, news = locate_all(self._locator, paths.only(goodness.is_sound), data, rows)
+        news += self._model.unseen_doubts(labels) + [_MISFIT] * (not goodness.is_sound.all())
+        warn(news)
         locations = found.only(goodness.is_sound).doubted(self._notices)
         known = data.noise_variances, self._notices + news, goodness, self._surroundings
         return collected(channels, fit, locations, *known)
 
     def _read(
-        self, observations: ArrayLike, user: ArrayLike | None, variance: ArrayLike | None
+        self,
+        observations: ArrayLike,
+        user: ArrayLike | None,
+        variance: ArrayLike | None,
+        burst: ArrayLike | None,
     ) -> tuple[Observations, list[str]]:
         system, array, axes = self._surroundings.system, Array.of(observations), self._axes
         if axes is None and array.squeezed == tuple(
@@ -148,10 +155,12 @@ class Estimator:
         for axis, lost in enumerate((system.dead_bs, system.dead_ms, system.missing), start=1):
             np.moveaxis(y, axis, 0)[lost] = 0
         y = without_nan(y)
-        given = {"user": user, "noise_variance": self._variance if variance is None else variance}
+        variance = self._variance if variance is None else variance
+        given = {"user": user, "noise_variance": variance, "burst": burst}
         arrays = {name: Array.of(value) for name, value in given.items() if value is not None}
         fields = Fields(arrays, "observations", tensor, console.notice)
         (labels, users), variances = fields.users(), fields.noise_variances()
         variances = self._meter.measure(y)[:, 0] if variances is None else variances
         indices = np.array([self._indices.get(label, len(self._labels) - 1) for label in labels])
-        return Observations(system, y, variances, indices[users], self._labels), labels
+        known = variances, indices[users], self._labels, fields.bursts()
+        return Observations(system, y, *known), labels

@@ -29,7 +29,7 @@ from mompnet_cli.sources.noise_levels import ESTIMATE
 
 _ARRAYS = (
     "user noise_variance frequencies_hz bs_antenna_positions ms_antenna_positions combiners "
-    "precoders bs_slants_deg ms_slants_deg"
+    "precoders bs_slants_deg ms_slants_deg burst"
 )
 
 
@@ -150,6 +150,10 @@ def inherited(known: Calibration | None, given: dict[str, Any]) -> dict[str, Any
             "localization.sector_deg": prior.sector_deg,
             "localization.use_power": prior.use_power,
         }
+    if "synchronized" in given or (prior and not prior.synchronized):
+        is_synchronized = given.get("synchronized", False)
+        require(isinstance(is_synchronized, bool | np.bool_), "synchronized must be True or False.")
+        settings["localization.synchronized"] = bool(is_synchronized)
     return settings
 
 

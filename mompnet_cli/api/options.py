@@ -41,6 +41,8 @@ class Options(TypedDict, total=False):
     bs_downtilt_deg: It is then tilted down by this. Default: 0.
     prior: The users' height and sector, as a `Prior`. Default: 1.5 m, give or take 0.3 m.
     scene: The map to locate users on: a name, a Mitsuba XML file, or "" for none. Default: none.
+    synchronized: False if each observation has an unknown timing offset. Default: True.
+    burst: (n,) A number or text, equal for observations that share that offset. Default: none do.
     """
 
     user: ArrayLike | None
@@ -67,6 +69,8 @@ class Options(TypedDict, total=False):
     bs_downtilt_deg: float | None
     prior: Prior | None
     scene: str | Path | None
+    synchronized: bool | None
+    burst: ArrayLike | None
 
 
 def takes_options(function: Function) -> Function:

@@ -35,6 +35,8 @@ class SimulatedData:
     hardware: Hardware  #: The true gains, positions and coupling.
     #: What a receiver would know of its arrays and its site, as keyword arguments for `calibrate`.
     setup: dict[str, Any]
+    timing_offsets_s: np.ndarray  #: (n,) By how much each observation's paths are late.
+    burst: np.ndarray | None  #: (n,) Equal for observations that share that offset, if any do.
 
     @property
     def combiners(self) -> np.ndarray | None:
@@ -102,7 +104,7 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
     }
     if system.has_beams:
         setup |= {name: getattr(system, name) for name in ("combiners", "precoders", "rf_chains")}
-    assert truth.hardware is not None
+    assert truth.hardware is not None and truth.timing_offsets_s is not None
     return SimulatedData(
         observations,
         channels,
@@ -116,6 +118,8 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
         place.site.position_m,
         truth.hardware,
         setup,
+        truth.timing_offsets_s,
+        dataset.data.bursts,
     )
 
 

@@ -93,10 +93,9 @@ class Checker:
         if too_large and hardware and not sample.model.is_nominal:  # It is the misfit's cause.
             hardware = too_large._replace(effect=hardware.effect)
             notices = [notice for notice in notices if notice != too_large]
-        geometry = (
-            delays.conjugated(sample)
-            or (None if hardware and hardware.effect else wrong_layout(sample, site, prior))
-            or delays.timing(sample, site, prior)
-        )
+        geometry = delays.conjugated(sample, prior.synchronized)
+        if prior.synchronized and not geometry:  # The other two take delays for ranges.
+            layout = None if hardware and hardware.effect else wrong_layout(sample, site, prior)
+            geometry = layout or delays.timing(sample, site, prior)
         notices.append(delays.aliased(sample))
         return [*notices, hardware, geometry, array.directions(sample) if just_trained else None]

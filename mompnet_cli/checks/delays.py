@@ -69,7 +69,7 @@ def aliased(sample: Sample) -> Notice | None:
     return Notice("comb", message)
 
 
-def conjugated(sample: Sample) -> Notice | None:
+def conjugated(sample: Sample, synchronized: bool) -> Notice | None:
     """Conjugation reverses time: echoes come first, and far users are strong."""
     fit, (clear, delays, levels) = sample.strongest_paths[0], _main_paths(sample)
     if len(clear) < _ENOUGH // 2 or sample.data.system.delay_cell > 1 / 8:
@@ -91,7 +91,8 @@ def conjugated(sample: Sample) -> Notice | None:
     # Channels that were all scaled to one power would fit any equal delays.
     unranged = _range_spread_db(np.ones(len(clear)), levels)
     reversed_power = (
-        len(clear) >= _ENOUGH
+        synchronized
+        and len(clear) >= _ENOUGH
         and early >= late
         and as_is > max(1, 4 * mirrored)
         and unranged > 2 * mirrored
@@ -119,8 +120,8 @@ def timing(sample: Sample, site: Site, prior: Prior) -> Notice | None:
     if np.mean((delays < 0.1 * cell) | (delays > 1 - min(4 * cell, 0.05))) > 0.4:
         message = (
             "Main paths lie at zero delay or before it, so delays seem to count from the first "
-            "path or from a receiver's own timing. Ranges need absolute delays (in Sionna, "
-            "normalize_delays=False)."
+            "path or from a receiver's own timing. Give absolute delays (in Sionna, "
+            "normalize_delays=False), or set localization.synchronized=false."
         )
         return Notice("timing", message, Effect.WITHHOLDS)
     strong = levels >= np.median(levels)
@@ -128,7 +129,8 @@ def timing(sample: Sample, site: Site, prior: Prior) -> Notice | None:
     if strong.sum() >= 4 and np.mean(status == Status.IMPOSSIBLE) > 0.6:
         message = (
             "Most of the strongest paths are too short to reach a user at the stated height. Check "
-            "bs_position and user_height_m, and that delays are absolute."
+            "bs_position and user_height_m. If delays are not absolute, set "
+            "localization.synchronized=false."
         )
         return Notice("timing", message, Effect.WITHHOLDS)
     if len(clear) < _ENOUGH or not prior.use_power:
@@ -142,9 +144,10 @@ def timing(sample: Sample, site: Site, prior: Prior) -> Notice | None:
     is_unrelated = _unrelated(delays, levels) and _unrelated(delays, relative)
     if is_unrelated or np.mean(status == Status.WRAPPED) > 0.7:
         message = (
-            "Power does not fall with delay, so delays do not seem to be ranges: observations may "
-            "each have their own timing offset, or lie past the pilots' range. If a gain control "
-            "is the cause, set localization.use_power=false."
+            "Power does not fall with delay, so delays do not seem to be ranges. If each "
+            "observation has its own timing offset, set localization.synchronized=false. If a gain "
+            "control is the cause, set localization.use_power=false. Users may also lie past the "
+            "pilots' range."
         )
         effect = Effect.WITHHOLDS if sample.model.hardware_model.any_delays else Effect.WEAKENS
         return Notice("timing", message, effect)

@@ -25,6 +25,7 @@ SITE_KEYS = (
     "localization.sector_deg",
     "localization.use_power",
     "localization.map",
+    "localization.synchronized",
     "localization.height_spread_m",
     "scene.choice",
     "scene.radius_m",
@@ -158,6 +159,9 @@ class LocalizationConfig:
         True, "Judge line of sight by the received power. Turn it off if there is a gain control."
     )
     map: bool = key(False, "Locate users from all their paths, with the scene as a map.")
+    synchronized: bool = key(
+        True, "Delays are absolute. Turn it off if each observation has its own timing offset."
+    )
     height_spread_m: float | None = key(
         None,
         "The RMS error of `user_height_m`.",

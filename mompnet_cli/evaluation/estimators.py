@@ -49,6 +49,7 @@ class Setting:
     train_rows: np.ndarray
     memory_mb: int = limits.DEFAULT_MEMORY_MB
     on_map: bool = False  # whether the paths are to be located on one
+    synchronized: bool = True
 
     def true_paths(self, rows: np.ndarray, most: int = _MOST_GENIE_PATHS) -> Multipath | None:
         links = self.truth.links
@@ -73,7 +74,8 @@ class Pursuit:
         # Without true channels, the fit sees only some subcarriers, and its paths are not used.
         is_used = setting.truth.channels is not None
         own = model.for_data(setting.data)
-        return cls(BatchEstimator(own, setting.on_map and is_used, judges and is_used))
+        on_map, judges = setting.on_map and is_used, judges and is_used
+        return cls(BatchEstimator(own, on_map, judges, setting.synchronized))
 
     def __call__(self, batch: Batch) -> Estimate:
         return self.estimator(*batch[1:])

@@ -46,6 +46,24 @@ def score_locations(
     return scores
 
 
+def score_unclocked(
+    found: Locations,
+    cosines: np.ndarray,
+    offsets_s: np.ndarray | None,
+    period_s: float,
+    line_of_sight: np.ndarray | None,
+) -> dict[str, float]:
+    """The median errors of the timing offsets and of the directions, where those are given."""
+    errors = {}
+    if offsets_s is not None:
+        gaps = found.timing_offsets_s - offsets_s
+        errors["timing_error_s"] = np.abs((gaps + period_s / 2) % period_s - period_s / 2)
+    if found.direction_cosines is not None:
+        gaps = np.linalg.norm(found.direction_cosines - cosines, axis=1)
+        errors["direction_error"] = gaps if line_of_sight is None else gaps[line_of_sight]
+    return {n: float(np.nanmedian(each)) for n, each in errors.items() if np.isfinite(each).any()}
+
+
 def _summary(errors: np.ndarray, fixed: np.ndarray) -> dict[str, float]:
     """A link without a fix counts as infinitely far off, except where a position is forced."""
     ranked = np.where(fixed, errors, np.inf)

@@ -10,14 +10,15 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.checker import Checked
 from mompnet_cli.checks.notices import to_records
 from mompnet_cli.evaluation.estimators import ChannelEstimator, Pursuit, Setting
-from mompnet_cli.evaluation.location_scores import location_errors, score_locations
+from mompnet_cli.evaluation.location_scores import location_errors, score_locations, score_unclocked
 from mompnet_cli.evaluation.nmse import nmse_db
 from mompnet_cli.evaluation.parameters import describe, parameter_errors
 from mompnet_cli.evaluation.settings import Evaluation
 from mompnet_cli.evaluation.trial import Measured, Trial, chosen_estimators
 from mompnet_cli.evaluation.withheld import choose_withheld
 from mompnet_cli.evaluation.withheld_antennas import can_withhold, withheld_antennas
-from mompnet_cli.localization.positions import Status
+from mompnet_cli.localization.positions import Locations, Status
+from mompnet_cli.physics.system import BS
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.pipeline import Located, Pipeline
 from mompnet_cli.pipeline.batches import BatchEstimator
@@ -45,7 +46,8 @@ class Scoring:
         self._rows = dataset.test_rows
         self._model, self._surroundings = model.for_data(dataset.data), pipeline.surroundings
         known = truth, self._surroundings.place.site, dataset.train_rows, pipeline.memory_mb
-        self._setting = Setting(dataset.data, self._model, *known, self._surroundings.uses_map)
+        locating = self._surroundings.uses_map, self._surroundings.is_synchronized
+        self._setting = Setting(dataset.data, self._model, *known, *locating)
         self._trial = Trial(self._setting, self._rows)
         self._trained_here = trained_here
         self._unseen = self._pipeline.unseen_rows(self._model)
@@ -56,6 +58,7 @@ class Scoring:
             "anchors": self._model.anchor_count,
             "observations": len(self._rows),
             "held_out": bool(dataset.is_test.any()),
+            "synchronized": self._surroundings.is_synchronized,
         }
         self._fields = {
             "rows": Field(self._rows, "index", "observation"),
@@ -210,6 +213,8 @@ class Scoring:
             located = self._pipeline.locate(model, self._rows, own, measured.paths.get(name))
             found = located.locations.take(known)
             scores[name] = score_locations(found, positions, sight)
+            if found.timing_offsets_s is not None:
+                scores[name] |= self._unclocked_scores(found, rows, sight)
             fields[f"{name}/error"] = Field(location_errors(found, positions), "m", "located")
             fields[f"{name}/fix"] = Field(found.status == Status.FIX, "1", "located")
             fields[f"{name}/uncertainty"] = Field(found.uncertainty_m, "m", "located")
@@ -219,3 +224,12 @@ class Scoring:
             if name == "learned":
                 self._add_findings(located._replace(locations=found))
         self._fields |= under("localization", fields)
+
+    def _unclocked_scores(
+        self, found: Locations, rows: np.ndarray, sight: np.ndarray | None
+    ) -> dict[str, float]:
+        truth, system = self._setting.truth, self._setting.data.system
+        assert truth.positions_m is not None
+        cosines = self._setting.site.view(truth.positions_m[rows])[1] @ system.array_axes[BS].T
+        offsets_s = None if truth.timing_offsets_s is None else truth.timing_offsets_s[rows]
+        return score_unclocked(found, cosines, offsets_s, 1 / system.pilot_spacing_hz, sight)

@@ -112,9 +112,10 @@ def slot_observations(resource_grid: Any, y: ArrayLike, no: ArrayLike | None = N
     slots, received = Slots.of(resource_grid), np.asarray(y)
     slots.check(received.shape)
     values = np.stack([slots.observations(received, each)[:, 0] for each in slots.bursts], axis=1)
-    known = {
+    known: dict[str, Any] = {
         "observations": np.where(values == 0, np.nan, values).reshape(-1, *values.shape[2:]),
         "frequencies_hz": slots.offsets_hz,
+        "synchronized": False,  # Delays count from each user's first path.
     }
     if no is not None:
         variances = [slots.noise_variances(received, no, each) for each in slots.bursts]

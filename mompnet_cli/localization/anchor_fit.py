@@ -56,9 +56,10 @@ def fit_anchors(
     site: Site,
     model: Calibration,
     convention: Convention,
+    synchronized: bool,
 ) -> AnchorFit:
     ranges, cosines, seen = sightlines(direct, positions_m, site, model.system, convention)
-    timing = Timing.of(direct, ranges, model)
+    timing = Timing.of(direct, ranges, model, synchronized)
     on_time = timing.agreeing if timing.is_steady else direct.found & (ranges < FARTHEST_M)
     usable = _aligned(seen, cosines, on_time, model.system)
     spread = float(np.ptp(cosines[usable], axis=0).max()) if usable.any() else 0.0

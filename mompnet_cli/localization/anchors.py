@@ -26,7 +26,12 @@ _CHECK = "Check their positions, bs_position, bs_yaw_deg, bs_downtilt_deg and th
 
 
 def apply_anchors(
-    model: Calibration, data: Observations, anchors: Anchors, site: Site, memory_mb: int
+    model: Calibration,
+    data: Observations,
+    anchors: Anchors,
+    site: Site,
+    memory_mb: int,
+    synchronized: bool = True,
 ) -> tuple[Calibration, list[Notice]]:
     """The model with true direction cosines, and a notice for each anchor that was of no use.
 
@@ -39,11 +44,17 @@ def apply_anchors(
     @cache
     def paths(row_shift: int) -> DirectPaths:
         rows = np.maximum(anchors.rows + row_shift, 0)
-        return find_direct_paths(sharp, data, rows, memory_mb, timed=not kind.any_delays)[1]
+        timed = synchronized and not kind.any_delays
+        return find_direct_paths(sharp, data, rows, memory_mb, timed)[1]
 
-    fit, direct = fit_anchors(paths(0), anchors.positions_m, site, model, Convention()), paths(0)
-    is_suspect = fit.misfit > _CLEARLY or not fit.usable.all() or not fit.timing.is_steady
-    if is_suspect and (mistake := _mistake(fit, paths, anchors, site, model)):
+    def fitted(convention: Convention) -> AnchorFit:
+        known = anchors.positions_m, site, model, convention, synchronized
+        return fit_anchors(paths(convention.row_shift), *known)
+
+    fit, direct = fitted(Convention()), paths(0)
+    is_adrift = synchronized and not fit.timing.is_steady
+    is_suspect = fit.misfit > _CLEARLY or not fit.usable.all() or is_adrift
+    if is_suspect and (mistake := _mistake(fitted, direct, anchors, site, model)):
         message = f"Anchors not applied: they fit the data far better if {mistake.finding}."
         return model, [Notice("anchors", message, mistake.effect)]
     notices = [Notice("anchors", message) for message in _left_out(fit, direct, anchors.rows)]
@@ -54,7 +65,7 @@ def apply_anchors(
     if fit.misfit > _CLEARLY and fit.scatter_m > _SURVEY_M:
         message = f"The anchors disagree with each other by {fit.scatter_m:.1f} m. {_CHECK}"
         notices.append(Notice("anchors", message, Effect.WEAKENS))
-    elif kind.any_phases and (fit.on_time & ~fit.usable).any():
+    elif kind.any_phases and synchronized and (fit.on_time & ~fit.usable).any():
         message = (
             "An anchor has the right range and the wrong direction. Either its position is wrong, "
             "or the radio restarted and the calibration has taken in both of its states."
@@ -64,30 +75,32 @@ def apply_anchors(
     hardware = replace(model.hardware, bs=model.hardware.bs.redirected(scale, offset[:, 0]))
     covariance = fit.covariance if len(fit.covariance) > 1 else fit.covariance[0]
     anchoring = Anchoring(int(fit.usable.sum()), covariance, anchors.rows, bend=bend)
-    if not fit.timing.is_steady:
+    if is_adrift:
         message = (
             "The anchors' directions agree and their delays do not, so each observation seems to "
-            "have a timing offset of its own. Channels and directions hold all the same."
+            "have a timing offset of its own. Channels and directions hold all the same. For "
+            "positions, train with localization.synchronized=false."
         )
         notices.append(Notice("anchors", message, Effect.WITHHOLDS))
-    elif kind.any_delays:
+    elif kind.any_delays and synchronized:
         hardware, usual_m, own_m = fit.timing.applied(replace(model, hardware=hardware), fit.usable)
         anchoring = replace(anchoring, range_std_m=usual_m, user_range_stds_m=own_m)
     return replace(model, hardware=hardware, anchoring=anchoring), notices
 
 
 def _mistake(
-    stated: AnchorFit,
-    paths: Callable[[int], DirectPaths],
+    fitted: Callable[[Convention], AnchorFit],
+    direct: DirectPaths,
     anchors: Anchors,
     site: Site,
     model: Calibration,
 ) -> Convention | None:
-    """The likeliest convention under which the anchors agree far better than as `stated`."""
+    """The likeliest convention under which the anchors agree far better than as stated."""
+    stated = fitted(Convention())
 
     def scatter(convention: Convention) -> float:
         """Of the estimated cosines about the true ones, but for an offset that all share."""
-        known = paths(0), anchors.positions_m, site, model.system, convention
+        known = direct, anchors.positions_m, site, model.system, convention
         _, true, seen = (each[stated.on_time] for each in sightlines(*known))
         return float(np.var(seen - true, axis=0).sum()) if len(true) else 0.0
 
@@ -100,7 +113,7 @@ def _mistake(
     for convention in table:
         if anchors.rows.min() + convention.row_shift < 0:
             continue
-        fit = fit_anchors(paths(convention.row_shift), anchors.positions_m, site, model, convention)
+        fit = fitted(convention)
         if _is_better(fit, stated, is_fitted=bool(convention.fitted)):
             better.append((fit.usable.sum(), max(fit.misfit, 1), convention))
     most = [each for each in better if each[0] == max(count for count, _, _ in better)]
@@ -129,7 +142,9 @@ def _left_out(fit: AnchorFit, direct: DirectPaths, rows: np.ndarray) -> list[str
             away = f"It is {fit.ranges_m[index] / 1e3:,.0f} km from the BS"
             return f"a wrong position. {away}. Give bs_position in the same coordinates."
         if fit.on_time[index]:
-            return "its direction disagrees with its position."
+            return "its direction disagrees with its position" + (
+                "." if fit.timing.is_steady else ", so it may have no line of sight."
+            )
         path = (
             f"its path is {direct.ranges_m[index]:.1f} m long"
             if direct.found[index]
@@ -148,6 +163,8 @@ def _refusal(fit: AnchorFit, heard: int) -> Notice | None:
         message = (
             f"Anchors not applied: only {agreeing} of {heard} agree with the data, and none of the "
             f"usual mistakes of convention explains that. {_CHECK}"
+            + " Without a common clock, set localization.synchronized=false."
+            * (not fit.on_time.any())
         )
         return Notice("anchors", message, Effect.WEAKENS)
     if agreeing < fit.fewest:

@@ -1,6 +1,7 @@
 """The path of each observation that is most likely the direct one, and how well it is known."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,13 @@ _RIVAL = 10 ** (-4 / 20)  # Tuned: an earlier path wins if its amplitude times r
 _ECHO_PULL = {BS: 0.03, DELAY: 0.15}
 
 
+class Echoes(NamedTuple):
+    """The path that follows each of n direct ones, which may be its reflection off the ground."""
+
+    values: np.ndarray  # (n, C + 1) its BS cosines, and how much longer it is in metres
+    stds: np.ndarray  # infinite where there is none
+
+
 @dataclass(frozen=True)
 class DirectPaths:
     """One path for each of n observations."""
@@ -36,9 +44,15 @@ class DirectPaths:
     ms_cosines: np.ndarray  # (n, C)
     users: np.ndarray
     periods: np.ndarray | float = 1.0  # the share of the pilots' range at which each delay wraps
+    echoes: Echoes | None = None  # only without a clock
 
     def only(self, sound: np.ndarray) -> "DirectPaths":
         return replace(self, found=self.found & sound)
+
+    def take(self, rows: np.ndarray) -> "DirectPaths":
+        arrays = {n: v[rows] for n, v in vars(self).items() if isinstance(v, np.ndarray)}
+        echoes = self.echoes and Echoes(*(values[rows] for values in self.echoes))
+        return replace(self, **arrays, echoes=echoes)
 
 
 def direct_paths(
@@ -46,7 +60,7 @@ def direct_paths(
 ) -> DirectPaths:
     """The paper's first atom or, off the grid, the earliest of the least attenuated paths.
 
-    Unless delays are `timed` from the moment of sending, it is the strongest.
+    Unless delays are `timed` from the moment of sending, it is the earliest of the strongest.
     """
     system, hardware, recovery = estimator.system, estimator.hardware, estimator.recovery
     rows, on_grid = np.arange(len(fit.counts)), recovery.method.on_grid
@@ -57,10 +71,14 @@ def direct_paths(
         recovery,
     )
     delays = fit.coordinates[..., -1]
-    slots = np.zeros_like(rows) if on_grid else fit.amplitudes.argmax(axis=1)
-    if timed and not on_grid:
+    slots, lengths = np.zeros_like(rows), np.abs(delays)
+    if not timed:  # Only differences count, so they are taken from a quarter before the strongest.
+        periods, strongest = fit.periods[:, None], delays[rows, fit.amplitudes.argmax(axis=1), None]
+        delays = strongest + (delays - strongest + periods / 4) % periods - periods / 4
+        lengths = np.ones_like(delays)
+    if not on_grid:
         facing = layouts.front_directions(cosines, system.array_axes[BS])
-        levels = fit.amplitudes * np.abs(delays) / amplitude_gain(system.bs_pattern, facing)
+        levels = fit.amplitudes * lengths / amplitude_gain(system.bs_pattern, facing)
         rivals = fit.present & (levels >= _RIVAL * levels.max(axis=1, keepdims=True))
         slots = np.where(rivals, delays, np.inf).argmin(axis=1)
     amplitudes, energies = fit.amplitudes[rows, slots], fit.energies[rows, slots]
@@ -77,10 +95,15 @@ def direct_paths(
 
     powers = fit.powers
     total = np.maximum(powers.sum(axis=1), np.finfo(float).tiny)
-    products = np.sqrt(powers) * np.abs(delays)
+    products = np.sqrt(powers) * lengths
     earlier = np.max(
         products * (delays < delays[rows, slots, None] - 2 * system.delay_cell), axis=1
     )
+    echoes = None
+    if not (timed or on_grid):
+        seen = np.dstack([cosines, (delays - delays[rows, slots, None]) * system.max_range_m])
+        sharpness = np.append(widths[BS], widths[DELAY] / system.max_range_m)
+        echoes = _echoes(fit, slots, seen, sharpness)
     kept = slice(None) if system.sees_elevation else 0
     return DirectPaths(
         found=found,
@@ -90,10 +113,11 @@ def direct_paths(
         range_stds_m=stds[DELAY][:, 0] * system.max_range_m,
         amplitudes=amplitudes,
         shares=powers[rows, slots] / total,
-        precursors=earlier / np.maximum(amplitudes * np.abs(delays[rows, slots]), 1e-100),
+        precursors=earlier / np.maximum(amplitudes * lengths[rows, slots], 1e-100),
         ms_cosines=fit.coordinates[rows, slots, system.columns[MS]],
         users=users,
         periods=fit.periods,
+        echoes=echoes,
     )
 
 
@@ -104,6 +128,20 @@ def find_direct_paths(
     estimator = estimator_for(model, data)
     fit = concatenate(data.map(estimator.fit, rows, memory_mb))
     return fit, direct_paths(fit, data.users[rows], estimator, timed)
+
+
+def _echoes(fit: Fit, slots: np.ndarray, seen: np.ndarray, bandwidths: np.ndarray) -> Echoes:
+    """From all paths' cosines and lags, `seen` (n, K, C + 1). A close pair is known less well."""
+    rows, is_later = np.arange(len(slots)), fit.present & (seen[..., -1] > 0) & (fit.energies > 0)
+    following = rows, np.where(is_later, seen[..., -1], np.inf).argmin(axis=1)
+    overlaps = np.exp(-((seen[following] - seen[rows, slots]) ** 2) @ bandwidths**2)
+    ratios = np.divide(
+        fit.disturbances,
+        2 * fit.energies[following] * (1.001 - overlaps) ** 2,
+        out=np.full(len(rows), np.inf),
+        where=is_later[following],
+    )
+    return Echoes(seen[following], np.sqrt(ratios + 1e-12)[:, None] / np.maximum(bandwidths, 1e-9))
 
 
 def _twin_pull(fit: Fit, slots: np.ndarray, system: System, bandwidths: np.ndarray) -> np.ndarray:

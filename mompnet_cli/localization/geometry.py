@@ -1,5 +1,7 @@
 """The points that a path's length and BS cosines leave, and how well they are known."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from mompnet_cli.physics.links import Site
 
 _HEIGHT_TOLERANCE_M = 0.01  # Chosen: even an exact height is held no more firmly.
-_PLAUSIBLE = 25  # Chosen: the χ² of five standard deviations.
+PLAUSIBLE = 25  # Chosen: the χ² of five standard deviations.
 _STEPS = 6  # Chosen: of Gauss-Newton, from a start that is close.
 
 
@@ -58,39 +60,71 @@ def along_a_ray(
 ) -> Points:
     """An array with two or three `axes` (C, 3) sees a direction. A height is one more
     measurement."""
-    cosines, ranges = seen.cosines[:, None], np.maximum(seen.ranges_m, 1e-3)[:, None, None]
-    stds = np.column_stack([seen.cosine_stds, seen.range_stds_m])[:, None] + 1e-12
-    rest = 1 - np.sum(cosines**2, axis=2, keepdims=True)
-    slack = 2 * np.linalg.norm(cosines * stds[..., :-1], axis=2, keepdims=True)
-    normal = np.cross(*axes) if len(axes) == 2 else np.zeros(3)
-    normal *= np.sign(normal @ site.frame[0] - 1e-3 * normal[2]) or 1
-    # In the array's plane the two points merge, and the cosines hold them only to second order.
-    outward = np.sqrt(np.maximum(rest, slack / 4)) * np.array([[1], [-1]]) * normal
-    directions = cosines @ axes + outward
-    offsets = (
-        ranges * directions / np.maximum(np.linalg.norm(directions, axis=2, keepdims=True), 1e-12)
+    ranges, (directions, slack) = (
+        np.maximum(seen.ranges_m, 1e-3),
+        mirror_directions(seen, site, axes),
     )
-    firmness = 0 if height_m is None else 1 / np.hypot(spread_m, _HEIGHT_TOLERANCE_M)
+    hold = np.eye(3) / (ranges**2 * (slack + 1e-6))[:, None, None, None]
     drop = (height_m or 0) - site.position_m[2]
-    hold = np.eye(3) / (ranges**2 * (slack + 1e-6))[..., None]
-    for step in reversed(range(_STEPS + 1)):
-        distances = np.maximum(np.linalg.norm(offsets, axis=2, keepdims=True), 1e-9)
-        units = offsets / distances
-        expected = units @ axes.T
-        turns = (axes - expected[..., None] * units[:, :, None]) / distances[..., None]
-        slopes = np.concatenate([turns, units[:, :, None]], 2) / stds[..., None]
-        misses = np.concatenate([cosines - expected, ranges - distances], 2) / stds
-        slopes = np.concatenate([slopes, 0 * units[:, :, None] + [0, 0, firmness]], 2)
-        misses = np.concatenate([misses, firmness * (drop - offsets[..., 2:])], 2)
-        covariance = np.linalg.inv(slopes.swapaxes(2, 3) @ slopes + hold)
-        if step:
-            offsets = offsets + np.matvec(covariance, np.vecmat(misses, slopes))
-    misfit = np.sum(misses**2, axis=2)
-    # A mirror image that has to bend far more than its twin to reach the height is none.
-    possible = (misfit < _PLAUSIBLE * 16) & (
-        misfit < misfit.min(axis=1, keepdims=True) + _PLAUSIBLE
+    measured = np.column_stack([seen.cosines, ranges, 0 * ranges + drop])
+    stds = np.column_stack(
+        [seen.cosine_stds, seen.range_stds_m, 0 * ranges + height_std_m(height_m, spread_m)]
     )
-    variance = np.einsum("npii->np", covariance) * np.maximum(misfit / 4, 1)
+    start = ranges[:, None, None] * directions
+    offsets, variance, misfit = adjusted(start, partial(view, axes=axes), measured, stds, hold)
+    # A mirror image that has to bend far more than its twin to reach the height is none.
+    possible = (misfit < PLAUSIBLE * 16) & (misfit < misfit.min(axis=1, keepdims=True) + PLAUSIBLE)
     return Points(
         site.position_m + offsets, np.sqrt(variance), possible & (seen.ranges_m > 0)[:, None]
     )
+
+
+def height_std_m(height_m: float | None, spread_m: float) -> float:
+    return np.inf if height_m is None else float(np.hypot(spread_m, _HEIGHT_TOLERANCE_M))
+
+
+def mirror_directions(
+    seen: RangeAndAngles, site: Site, axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The unit vectors (n, 2, 3) with these cosines, and the error of the cosines' squared sum."""
+    cosines = seen.cosines[:, None]
+    rest = 1 - np.sum(cosines**2, axis=2, keepdims=True)
+    slack = 2 * np.linalg.norm(seen.cosines * (seen.cosine_stds + 1e-12), axis=1)
+    normal = np.cross(*axes) if len(axes) == 2 else np.zeros(3)
+    normal *= np.sign(normal @ site.frame[0] - 1e-3 * normal[2]) or 1
+    # In the array's plane the two points merge, and the cosines hold them only to second order.
+    outward = np.sqrt(np.maximum(rest, slack[:, None, None] / 4)) * np.array([[1], [-1]]) * normal
+    directions = cosines @ axes + outward
+    return directions / np.maximum(np.linalg.norm(directions, axis=2, keepdims=True), 1e-12), slack
+
+
+def view(offsets_m: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cosines, the range and the height of points (n, 2, 3) from the BS, and their slopes."""
+    distances = np.maximum(np.linalg.norm(offsets_m, axis=2, keepdims=True), 1e-9)
+    units = offsets_m / distances
+    cosines, along = units @ axes.T, units[:, :, None]
+    turns = (axes - cosines[..., None] * along) / distances[..., None]
+    values = np.dstack([cosines, distances, offsets_m[..., 2:]])
+    return values, np.concatenate([turns, along, 0 * along + [0, 0, 1]], axis=2)
+
+
+def adjusted(
+    offsets_m: np.ndarray,
+    predict: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    measured: np.ndarray,
+    stds: np.ndarray,
+    hold: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points that fit what was `measured` (n, m) best, their variances, and their χ².
+
+    `hold` is a precision that damps each step.
+    """
+    weights = 1 / (stds[:, None] + 1e-12)
+    for step in reversed(range(_STEPS + 1)):
+        expected, slopes = predict(offsets_m)
+        misses, slopes = (measured[:, None] - expected) * weights, slopes * weights[..., None]
+        covariance = np.linalg.inv(slopes.swapaxes(2, 3) @ slopes + hold)
+        if step:
+            offsets_m = offsets_m + np.matvec(covariance, np.vecmat(misses, slopes))
+    misfit = np.sum(misses**2, axis=2)
+    return offsets_m, np.einsum("npii->np", covariance) * np.maximum(misfit / 4, 1), misfit

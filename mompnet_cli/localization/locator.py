@@ -1,6 +1,7 @@
 """User positions from the direct path's range and AoA.
 
-A linear array needs the user's height as well. A flat array leaves two mirror candidates.
+A linear array needs the user's height as well. A flat array leaves two mirror candidates. Without
+a clock, the range must follow from the angles.
 """
 
 import itertools
@@ -19,10 +20,18 @@ from mompnet_cli.localization.biases import (
     range_stds_m,
     without_distortion,
 )
-from mompnet_cli.localization.direct import DirectPaths
+from mompnet_cli.localization.direct import DirectPaths, Echoes
 from mompnet_cli.localization.geometry import Points, RangeAndAngles, along_a_ray, on_a_cone
-from mompnet_cli.localization.positions import Locations, Prior, Status, in_sector
+from mompnet_cli.localization.positions import (
+    TOLERANCE_M,
+    Locations,
+    Offsets,
+    Prior,
+    Status,
+    in_sector,
+)
 from mompnet_cli.localization.power import Levels, line_of_sight
+from mompnet_cli.localization.unclocked import from_angles
 from mompnet_cli.physics.elements import amplitude_gain
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.system import BS
@@ -37,6 +46,7 @@ class _Candidates(NamedTuple):
     possible: np.ndarray  # (n,) whether the path leads to any point
     inside: np.ndarray  # (n, 2) the points that the sector and the pattern leave
     best: np.ndarray  # (n,)
+    cosines: np.ndarray  # (n, C)
     bare: DirectPaths  # without the gain of the antennas' pattern
 
 
@@ -46,14 +56,16 @@ class DirectLocator:
     site: Site
     prior: Prior
     levels: Levels | None = None  # By default, the paths that are located show them.
+    ground_m: float = 0.0
 
     def adapted(self, direct: DirectPaths) -> "DirectLocator":
         """With the levels of these paths, for later ones that come a few at a time."""
         return replace(self, levels=self._levels(self._candidates(direct)))
 
-    def locate(self, direct: DirectPaths) -> Locations:
+    def locate(self, direct: DirectPaths, known: Offsets | None = None) -> Locations:
+        """Without a clock, the timing offsets may be `known` from other observations."""
         # Elements over half a wavelength apart respond alike to cosines 1 / spacing apart.
-        found, periods = self._locate(direct), np.minimum(self.model.system.periods[BS], 2)
+        found, periods = self._locate(direct, known), np.minimum(self.model.system.periods[BS], 2)
         if periods.min() > 2 - 1e-6:
             return found
         lobes, most = [found], (2 / periods * (periods < 2 - 1e-6)).astype(int)
@@ -61,7 +73,7 @@ class DirectLocator:
             return found.without(found.status != Status.NO_PATH, Status.ALIASED)
         for turns in filter(any, itertools.product(*(range(-n, n + 1) for n in most))):
             cosines = direct.cosines + turns * periods
-            lobe = self._locate(replace(direct, cosines=cosines))
+            lobe = self._locate(replace(direct, cosines=cosines), known)
             real = np.linalg.norm(cosines.reshape(len(cosines), -1), axis=1) <= 1
             lobes.append(replace(lobe, status=np.where(real, lobe.status, Status.IMPOSSIBLE)))
         fixes, count = np.array([lobe.status == Status.FIX for lobe in lobes]), len(direct.found)
@@ -72,7 +84,7 @@ class DirectLocator:
     def _biases(self) -> tuple[np.ndarray, np.ndarray]:
         return cosine_covariance(self.model), range_stds_m(self.model)
 
-    def _candidates(self, direct: DirectPaths) -> _Candidates:
+    def _candidates(self, direct: DirectPaths, known: Offsets | None = None) -> _Candidates:
         system, site, prior, count = self.model.system, self.site, self.prior, len(direct.found)
         cosines, stds = (each.reshape(count, -1) for each in (direct.cosines, direct.cosine_stds))
         covariance, shared_stds_m = self._biases
@@ -83,7 +95,9 @@ class DirectLocator:
             np.hypot(direct.range_stds_m, shared_stds_m[direct.users % len(shared_stds_m)]),
         )
         axes = system.array_axes[BS] @ site.frame
-        if system.sees_elevation:
+        if not prior.synchronized:
+            points = self._unclocked(seen, direct, axes, known)
+        elif system.sees_elevation:
             points = along_a_ray(seen, site, axes, prior.height_m, prior.height_spread_m)
         else:
             require(prior.height_m is not None, "A linear array needs the users' height. Give it.")
@@ -99,18 +113,45 @@ class DirectLocator:
             inside[:, 1] &= ~inside[:, 0] | (apart > points.uncertainty_m[:, 0])
         best = np.argmax(gains * inside + points.possible * 1e-9, axis=1)
         bare = replace(direct, amplitudes=direct.amplitudes / gains[np.arange(count), best])
-        return _Candidates(points, possible, inside, best, bare)
+        if not prior.synchronized:
+            bare = replace(bare, ranges_m=site.view(points.positions_m[np.arange(count), best])[0])
+        return _Candidates(points, possible, inside, best, seen.cosines, bare)
+
+    def _unclocked(
+        self, seen: RangeAndAngles, direct: DirectPaths, axes: np.ndarray, known: Offsets | None
+    ) -> Points:
+        system, count = self.model.system, len(direct.found)
+        if not system.sees_elevation:
+            unknown = np.full((count, 2), np.inf)
+            return Points(np.ones((count, 2, 3)) + self.site.position_m, unknown, unknown < 0)
+        offsets_m, stds_m = known or (0, np.inf)
+        seen = seen._replace(
+            ranges_m=(seen.ranges_m - offsets_m) % (direct.periods * system.max_range_m),
+            range_stds_m=np.hypot(direct.range_stds_m, stds_m),
+        )
+        values = np.column_stack([direct.cosines, np.zeros(count)])
+        values, stds = direct.echoes or (values, values + np.inf)
+        # What the calibration has left in the direct path's cosines is in the echo's too.
+        shared = np.sqrt(cosine_variances(direct.cosines, self._biases[0]))
+        shift, shared = (
+            np.pad(each, [(0, 0), (0, 1)]) for each in (seen.cosines - direct.cosines, shared)
+        )
+        echoes = Echoes(values + shift, np.hypot(stds, shared))
+        return from_angles(seen, echoes, self.site, axes, self.prior, self.ground_m)
 
     def _levels(self, found: _Candidates) -> Levels | None:
         return self.levels or (
             Levels.of(found.bare, found.possible) if self.prior.use_power else None
         )
 
-    def _locate(self, direct: DirectPaths) -> Locations:
-        points, possible, inside, best, bare = found = self._candidates(direct)
+    def _locate(self, direct: DirectPaths, known: Offsets | None) -> Locations:
+        points, possible, inside, best, cosines, bare = found = self._candidates(direct, known)
+        uncertainty_m = points.uncertainty_m[np.arange(len(best)), best]
+        is_timed = self.prior.synchronized
         sight = line_of_sight(bare, possible, self.model.system.max_range_m, self._levels(found))
         reasons = {
             Status.NO_PATH: ~direct.found,
+            Status.NO_RANGE: ~(is_timed | (possible & (uncertainty_m < TOLERANCE_M))),
             Status.IMPOSSIBLE: ~possible,
             Status.WRAPPED: sight.too_weak,
             Status.TOO_STRONG: sight.too_strong,
@@ -119,11 +160,21 @@ class DirectLocator:
         status = np.select([*reasons.values()], [*reasons], Status.FIX)
         # A point that the height rules out gives way to its twin.
         kept = (points.possible | ~possible[:, None])[..., None]
-        uncertainty_m = points.uncertainty_m[np.arange(len(best)), best]
-        return Locations(
+        located = Locations(
             nearest=np.where(kept, points.positions_m, points.positions_m[:, ::-1]),
             status=status.astype(np.int8),
             choice=np.where(inside.sum(axis=1) == 1, inside.argmax(axis=1), -1),
             uncertainty_m=np.where(status == Status.FIX, uncertainty_m, np.nan),
             confidence=np.where(possible, sight.confidence, 0),
+        )
+        if is_timed:
+            return located
+        ranges_m = self.site.view(located.nearest)[0]
+        stds_m = np.hypot(uncertainty_m, np.ptp(ranges_m, axis=1) * (located.choice < 0))
+        offsets = Offsets(direct.ranges_m - bare.ranges_m, np.hypot(stds_m, direct.range_stds_m))
+        return replace(
+            located.timed(offsets, direct.periods * self.model.system.max_range_m),
+            nearest=np.where(possible[:, None, None], located.nearest, np.nan),
+            confidence=np.where(possible, sight.confidence, direct.shares * direct.found),
+            direction_cosines=np.where(direct.found[:, None], cosines, np.nan),
         )

@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mompnet_cli.checks.notices import Effect, Notice
 from mompnet_cli.common.keys import documented, key
+from mompnet_cli.physics.system import SPEED_OF_LIGHT
 
 TOLERANCE_M = 5.0  # Chosen: a fix on the map is wrong beyond this.
 CLOSE_M = 1.0  # Chosen: its confidence is the chance of being within this.
@@ -29,6 +30,7 @@ class Status(IntEnum):
     UNMAPPED = 8
     MISFIT = 9
     TOO_STRONG = 10
+    NO_RANGE = 11
 
 
 _REASONS = {
@@ -42,6 +44,7 @@ _REASONS = {
     Status.UNMAPPED: "the paths fit no place on the map",
     Status.MISFIT: "the observation does not fit the model",
     Status.TOO_STRONG: "the path is too strong for its range, so it may be another transmitter's",
+    Status.NO_RANGE: "without a clock, the paths give a direction but no range",
 }
 
 
@@ -63,6 +66,17 @@ class Prior:
         "The radius around the BS, in metres, that most users on a map are in.",
         shown="the scene's",
     )
+    synchronized: bool = key(True, "False if each observation has an unknown timing offset.")
+
+
+class Offsets(NamedTuple):
+    """The timing offsets of n observations, as the length that their paths have gained."""
+
+    lengths_m: np.ndarray
+    stds_m: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Offsets":
+        return Offsets(self.lengths_m[rows], self.stds_m[rows])
 
 
 @dataclass(frozen=True)
@@ -75,6 +89,12 @@ class Locations:
     uncertainty_m: np.ndarray  #: (n,) The expected RMS error, if the path is the direct one.
     confidence: np.ndarray  #: (n,) The probability that it is.
     map_confidence: np.ndarray | None = None  #: (n,) With a map, that of being within 1 m.
+    #: (n,) Without a clock, by how much all delays are late; NaN where there is no fix. It is known
+    #: only up to whole periods of the delays, and is given within half a period of zero.
+    timing_offsets_s: np.ndarray | None = None
+    timing_uncertainty_s: np.ndarray | None = None  #: (n,) The expected RMS error of that.
+    #: (n, C) Without a clock or a map, the direct path's cosine with each axis of the BS's array.
+    direction_cosines: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return f"Locations({np.sum(self.status == Status.FIX)} fixes of {len(self.status)})"
@@ -96,11 +116,20 @@ class Locations:
 
     def without(self, rows: np.ndarray, status: Status) -> Self:
         """With no fix, for this reason, where `rows` (n,) is true."""
-        return replace(
-            self,
-            status=np.where(rows, status, self.status).astype(np.int8),
-            uncertainty_m=np.where(rows, np.nan, self.uncertainty_m),
-        )
+        lost = ("uncertainty_m", "timing_offsets_s", "timing_uncertainty_s", "direction_cosines")
+        changes: dict[str, Any] = {
+            name: np.where(rows, np.nan, values.T).T
+            for name in lost
+            if (values := getattr(self, name)) is not None
+        }
+        return replace(self, status=np.where(rows, status, self.status).astype(np.int8), **changes)
+
+    def timed(self, offsets: Offsets, wrap_m: float | np.ndarray) -> Self:
+        """With these timing offsets, where there is a fix."""
+        lengths_m = (offsets.lengths_m + wrap_m / 2) % wrap_m - wrap_m / 2
+        seconds = np.where(self.status == Status.FIX, [lengths_m, offsets.stds_m], np.nan)
+        offsets_s, stds_s = seconds / SPEED_OF_LIGHT
+        return replace(self, timing_offsets_s=offsets_s, timing_uncertainty_s=stds_s)
 
     def reasons(self) -> dict[str, int]:
         """How many observations have no fix, for each reason."""

@@ -23,7 +23,9 @@ class Timing:
     users: np.ndarray
 
     @classmethod
-    def of(cls, direct: DirectPaths, ranges_m: np.ndarray, model: Calibration) -> "Timing":
+    def of(
+        cls, direct: DirectPaths, ranges_m: np.ndarray, model: Calibration, synchronized: bool
+    ) -> "Timing":
         """The paper's hardware has no delay. With `full`, it is the one that most anchors share."""
         system, is_free, users = model.system, model.hardware_model.any_delays, direct.users
         wrap, excess = system.max_range_m, direct.ranges_m - ranges_m
@@ -34,7 +36,9 @@ class Timing:
         tolerances = wrap * system.delay_cell / 2 + 3 * np.hypot(direct.range_stds_m, apart)
         agreeing = direct.found & (np.abs(misses) < tolerances) & (ranges_m < FARTHEST_M)
         best = np.lexsort((np.sum(misses**2 * agreeing, axis=1), -agreeing.sum(axis=1)))[0]
-        is_steady = not is_free or 3 * agreeing[best].sum() >= 2 * direct.found.sum()
+        is_steady = synchronized and (
+            not is_free or 3 * agreeing[best].sum() >= 2 * direct.found.sum()
+        )
         stds = direct.range_stds_m
         return cls(guesses[best], misses[best], stds, agreeing[best], bool(is_steady), users)
 

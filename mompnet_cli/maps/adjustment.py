@@ -55,6 +55,7 @@ class Adjustment:
         cosines = np.matvec(axes, ways)
         to_echoes = arrivals.coordinates[arrivals.echoes[matches]] - arrivals.coordinates[matches]
         gaps = seen.coordinates - np.dstack([cosines, lengths]) - found.pulls[..., :1] * to_echoes
+        gaps[..., -1] -= 0 if trust.is_timed else found.offsets_m[:, None]
         gaps -= arrivals.periods * np.rint(gaps / arrivals.periods)
 
         # A and P: the slopes along each link's own state, and along the BS's pose.
@@ -65,6 +66,10 @@ class Adjustment:
         pose[:, :, :-1, 0] = np.radians(np.matvec(axes, swung))
         pose[..., 1:4], pose[..., 4] = -state[..., :3] @ turns.swapaxes(2, 3), state[..., 3]
 
+        along_bias = prior.slopes(seen.coordinates)
+        for along in (along_bias, pose):  # Without a clock, nothing shows a length that all share.
+            along[..., -1] *= trust.is_timed
+
         def flat(values: np.ndarray, unused: float = 0) -> np.ndarray:
             mask = used.reshape(*used.shape, *[1] * (values.ndim - 2))
             return np.where(mask, values, unused)[rows].reshape(rows.sum(), -1, *values.shape[3:])
@@ -72,15 +77,15 @@ class Adjustment:
         sharing = np.bincount(sources[used], minlength=sources.max() + 1)[sources]
         return cls(
             flat(gaps),
-            flat(state) * [_FREE_M, _FREE_M, trust.height_std_m, trust.length_std_m],
-            flat(prior.slopes(seen.coordinates)),
+            flat(state) * [_FREE_M, _FREE_M, trust.height_std_m, min(trust.length_std_m, _FREE_M)],
+            flat(along_bias),
             flat(pose),
             flat(seen.variances + found.pulls[..., 1:] * to_echoes**2, 1),
             flat(
                 2 * found.walls[..., None] * np.dstack([0 * cosines + lengths**-2, 0 * lengths + 1])
             ),
             flat(0 * gaps + sharing[..., None]),
-            used[rows].sum(axis=1) * gaps.shape[2] - 2,
+            used[rows].sum(axis=1) * gaps.shape[2] - (2 if trust.is_timed else 3),
             prior,
         )
 

@@ -27,7 +27,7 @@ class Agreement:
         fits = self.share >= _WRONG and self.wall_error_m < WORST_WALLS_M
         return self.witnesses >= FEWEST_LINKS and fits and not any(self.pose_errors)
 
-    def notices(self, site: Site) -> list[Notice]:
+    def notices(self, site: Site, synchronized: bool = True) -> list[Notice]:
         explained = (
             f"The map explains {self.share:.0%} of the observations with several strong paths"
         )
@@ -37,7 +37,9 @@ class Agreement:
                 "station's pose against. Give more of them together."
             )
         elif self.share < _WRONG:
-            message = f"{explained}. Check {_CHECK}, and that delays are absolute."
+            message = f"{explained}. Check {_CHECK}."
+            if synchronized:
+                message += " If delays are not absolute, set localization.synchronized=false."
             return [Notice("map", message, Effect.WITHHOLDS)]
         elif not self.is_confirmed:
             return [self._misfit(site)]

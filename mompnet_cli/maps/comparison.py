@@ -22,6 +22,7 @@ class Comparison:
     arrivals: Arrivals
     seen: ObservedPaths
     positions_m: np.ndarray  # (n, 3)
+    offsets_m: np.ndarray  # (n,)
     matches: np.ndarray  # (n, K) arrivals, or -1
     pulls: np.ndarray  # (n, K, 2)
     absences: float
@@ -31,8 +32,9 @@ class Comparison:
         """Of two mirror positions that fit alike, either will do."""
         halves = (distinct_matches(seen, fixes.arrivals) > 1) & (fixes.chances > 0.4)
         rows = np.flatnonzero(fixes.are_sure | halves)
-        matched = fixes.positions_m[rows], fixes.arrivals[rows], fixes.pulls[rows]
-        return cls(arrivals, seen.take(rows), *matched, fixes.absences[rows].sum())
+        kept = Fixes(*(values[rows] for values in fixes))
+        matched = kept.positions_m, kept.offsets_m, kept.arrivals, kept.pulls
+        return cls(arrivals, seen.take(rows), *matched, kept.absences.sum())
 
     @property
     def walls(self) -> np.ndarray:

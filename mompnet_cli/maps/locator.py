@@ -11,7 +11,7 @@ from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common.parallel import parallel_map, split_rows
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.localization.biases import common_delay_std_m, range_stds_m
-from mompnet_cli.localization.positions import Locations, Prior, Status
+from mompnet_cli.localization.positions import Locations, Offsets, Prior, Status
 from mompnet_cli.maps.adjustment import Adjustment
 from mompnet_cli.maps.agreement import Agreement
 from mompnet_cli.maps.comparison import FEWEST_LINKS, Comparison, distinct_matches
@@ -51,9 +51,9 @@ class MapLocator:
         cls, scene: SceneMap, seen: ObservedPaths | None, model: Calibration, prior: Prior
     ) -> "MapLocator":
         own_m = common_delay_std_m(model.hardware.ms)
+        own_m = min(own_m, range_stds_m(model).max())  # Anchors may have shown it.
         trust = Trust(
-            height_std_m=_height_std_m(prior),
-            length_std_m=min(own_m, range_stds_m(model).max()),  # Anchors may have shown it.
+            height_std_m=_height_std_m(prior), length_std_m=own_m if prior.synchronized else np.inf
         )
         poses = (
             Poses.of(model.system)
@@ -69,7 +69,8 @@ class MapLocator:
         compiled.prepare(lambda: locator._fixes(seen.take(np.zeros(1, int))))
         rows = np.random.default_rng(0).permutation(np.flatnonzero(seen.counts))
         is_shifted = model.hardware_model.any_phases and model.anchoring is None
-        if is_shifted and not model.system.sees_elevation and trust.length_std_m < _VAGUE_M:
+        is_vague = trust.is_timed and trust.length_std_m >= _VAGUE_M
+        if is_shifted and not model.system.sees_elevation and not is_vague:
             locator, unanchored = locator._with_any_linear_phase(
                 seen.take(rows[: _SAMPLES[-1]]), model.system.bs_antennas
             )
@@ -124,31 +125,37 @@ class MapLocator:
             )
         return replace(self, trust=trust, bias=bias, agreement=agreement)
 
-    def _fixes(self, seen: ObservedPaths) -> tuple[Fixes, np.ndarray]:
+    def _fixes(self, seen: ObservedPaths, known: Offsets | None = None) -> tuple[Fixes, np.ndarray]:
         """With the chance that each observation is unmapped, which the others allow for."""
-        length_std_m = np.hypot(self.trust.length_std_m, self.bias.length_std_m)
-        trust = Trust(*map(float, self.trust._replace(length_std_m=length_std_m)))
+        stds_m = np.full(
+            len(seen.counts), np.hypot(self.trust.length_std_m, self.bias.length_std_m)
+        )
+        seen, trust = self.bias.removed(seen), Trust(*map(float, self.trust))
+        if known is not None:
+            seen, stds_m = seen.earlier(known.lengths_m, self.arrivals.periods[-1]), known.stds_m
 
         def locate(rows: np.ndarray) -> Fixes:
-            return best_fixes(self.arrivals, self.bias.removed(seen.take(rows)), trust, self.poses)
+            trusts = [trust._replace(length_std_m=std_m) for std_m in stds_m[rows].tolist()]
+            return best_fixes(self.arrivals, seen.take(rows), trusts, self.poses)
 
-        parts = parallel_map(locate, split_rows(np.arange(len(seen.counts)), 10))
-        fixes = concatenate(parts)
-        unmapped = unmapped_chances(
-            seen, fixes.evidence, self.arrivals.periods, trust.unknown_paths
-        )
+        fixes = concatenate(parallel_map(locate, split_rows(np.arange(len(seen.counts)), 10)))
+        fixes.offsets_m[:] += 0 if known is None else known.lengths_m
+        unmapped = unmapped_chances(seen, fixes.evidence, self.arrivals.periods, trust)
         for chances in (fixes.chances, fixes.confidences):
             chances *= (1 - unmapped) * (1 - _MISLEADING * trust.unknown_paths**2)
         fixes.line_of_sight[:] *= 1 - unmapped
         return fixes, unmapped
 
-    def locate(self, seen: ObservedPaths) -> Locations:
+    def locate(self, seen: ObservedPaths, known: Offsets | None = None) -> Locations:
+        """Without a clock, the timing offsets may be `known` from other observations."""
         count = len(seen.counts)
         blocks = np.array_split(np.arange(count), -(-count // _BLOCK))
-        return concatenate(self._locate(seen.take(rows)) for rows in blocks)
+        return concatenate(
+            self._locate(seen.take(rows), known and known.take(rows)) for rows in blocks
+        )
 
-    def _locate(self, seen: ObservedPaths) -> Locations:
-        fixes, unmapped = self._fixes(seen)
+    def _locate(self, seen: ObservedPaths, known: Offsets | None) -> Locations:
+        fixes, unmapped = self._fixes(seen, known)
         status = np.select(
             [seen.counts == 0, fixes.are_sure, 2 * unmapped > 1 - fixes.chances],
             [Status.NO_PATH, Status.FIX, Status.UNMAPPED],
@@ -158,7 +165,7 @@ class MapLocator:
         points = np.where(
             np.isnan(fixes.positions_m), self.scene.centres_m.mean(axis=0), fixes.positions_m
         )
-        return Locations(
+        found = Locations(
             nearest=np.stack([points, points], axis=1),
             status=status.astype(np.int8),
             choice=np.zeros(len(status), int),
@@ -166,6 +173,8 @@ class MapLocator:
             confidence=np.minimum(fixes.line_of_sight, 1),
             map_confidence=np.minimum(fixes.confidences, 1),
         )
+        offsets = Offsets(fixes.offsets_m, fixes.offset_stds_m)
+        return found if self.trust.is_timed else found.timed(offsets, self.arrivals.periods[-1])
 
     @property
     def findings(self) -> dict[str, float]:
@@ -191,5 +200,5 @@ def apply_map(
     locator = MapLocator.compared(scene, seen, unanchored, prior)
     if locator.agreement.is_confirmed:
         return locator.bias.applied(unanchored), []
-    (notice,) = locator.agreement.notices(scene.plan.site)
+    (notice,) = locator.agreement.notices(scene.plan.site, prior.synchronized)
     return model, [Notice("anchors", f"The map is not applied as anchors. {notice.message}")]

@@ -2,35 +2,43 @@
 
 A cell is a Gaussian guess at the state (x, y, z, common length). Each path in turn is either one
 of the cell's arrivals or unknown to the map, and a Kalman update follows each match. The letters
-M1 to M5 refer to "The map's likelihood" in equations.md.
+M1 to M7 refer to "The map's likelihood" in equations.md.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from mompnet_cli.maps.candidates import Candidates, with_a_clock, without_a_clock
 from mompnet_cli.maps.fading import chance_above, echo_pull, fading_variance, level_density
+from mompnet_cli.maps.gates import (
+    LEVEL_SPAN_DB,
+    cell_variance,
+    expected_level,
+    is_near,
+    path_variance,
+    wrapped,
+)
 from mompnet_cli.maps.observed import ObservedPaths
 from mompnet_cli.maps.predictions import Arrivals
 from mompnet_cli.maps.trust import Trust
-from mompnet_cli.recovery.compiled import borrowing, compiled, kernel
+from mompnet_cli.recovery.compiled import borrowing, kernel
 
-_SEEDS = 4  # Tuned: only cells that explain one of this many strongest paths are tried.
-_GATE = 4.0  # Chosen: standard deviations.
 _TAILS = 5.0  # Tuned: Student's degrees of freedom, for the errors of cosines and lengths.
 _FLOOR_VARIANCE = 4.0  # Tuned: in dB², of the level at which a path is detected.
-LEVEL_SPAN_DB = 40.0  # Tuned: of unknown paths.
 _USUAL_LOSS_DB = 45.0  # Chosen: of the strongest path beyond one metre, while the level is unknown.
+_ANY_OFFSET = 100.0  # Chosen: in cells. A Gaussian this wide stands in for a flat prior.
 _STATE, _SLOPES, _GAIN = 4, 5, 6  # the rows of a filter, after those of its covariance
 
 
 class Matches(NamedTuple):
-    """For each of M cells."""
+    """For each of M candidates."""
 
     cells: np.ndarray
     scores: np.ndarray  # the log of prior times likelihood, over that of K unknown paths
     positions_m: np.ndarray  # (M, 3)
     variances: np.ndarray  # (M,) summed over the axes
+    offsets_m: np.ndarray  # (M, 2) the common length, and its variance
     arrivals: np.ndarray  # (M, K) of each path, or -1
     pulls: np.ndarray  # (M, K, 2) toward its echo, and the variance of that
     absences: np.ndarray  # (M,) how many clear paths it expects and does not get
@@ -38,86 +46,25 @@ class Matches(NamedTuple):
 
 @kernel
 def match(arrivals: Arrivals, seen: ObservedPaths, row: int, trust: Trust) -> Matches:
-    cells, most = _candidates(arrivals, seen, row, trust), seen.levels_db.shape[1]
-    size = len(cells)
+    if np.isinf(trust.length_std_m):
+        tried = without_a_clock(arrivals, seen, row, trust)
+    else:
+        tried = with_a_clock(arrivals, seen, row, trust)
+    size, most = len(tried.cells), seen.levels_db.shape[1]
     found = Matches(
-        cells,
+        tried.cells,
         np.zeros(size),
         np.zeros((size, 3)),
         np.zeros(size),
+        np.zeros((size, 2)),
         np.full((size, most), -1),
         np.zeros((size, most, 2)),
         np.zeros(size),
     )
     now, trial, best = np.zeros((7, 4)), np.zeros((7, 4)), np.zeros((7, 4))  # Kalman filters
     for index in range(size):
-        _explain(arrivals, seen, row, trust, found, index, now, trial, best)
+        _explain(arrivals, seen, row, trust, tried, found, index, now, trial, best)
     return found
-
-
-@borrowing
-def _wrapped(gap: float, period: float) -> float:
-    return gap - period * np.rint(gap / period)
-
-
-@borrowing
-def _variance(arrivals: Arrivals, arrival: int, axis: int, measured: float, trust: Trust) -> float:
-    """A wall that is off by d moves its source by 2d, about half of that along each coordinate."""
-    moved = 2 * arrivals.walls[arrivals.sources[arrival]] * trust.wall_error_m**2
-    is_length = axis == len(arrivals.periods) - 1
-    return measured + (moved if is_length else moved / arrivals.coordinates[arrival, -1] ** 2)
-
-
-@borrowing
-def _level(arrivals: Arrivals, arrival: int, trust: Trust) -> tuple[float, float]:
-    """In dB beside free space at one metre, and the variance."""
-    walls = arrivals.walls[arrivals.sources[arrival]]
-    variance = (walls + 0.1) * trust.wall_spread_db**2
-    return arrivals.levels_db[arrival] + walls * trust.wall_gain_db, variance
-
-
-@borrowing
-def _is_near(
-    arrivals: Arrivals, arrival: int, seen: ObservedPaths, row: int, path: int, trust: Trust
-) -> bool:
-    """Whether the arrival can be this path, anywhere in its cell."""
-    last, echo = len(arrivals.periods) - 1, arrivals.echoes[arrival]
-    for axis in range(last, -1, -1):
-        at = arrivals.coordinates[arrival, axis]
-        slack = arrivals.cell_m**2 / 8 + trust.height_std_m**2
-        if axis == last:
-            slack += trust.length_std_m**2
-        else:
-            slack /= arrivals.coordinates[arrival, last] ** 2
-        slack += (arrivals.echo_ratios[arrival] * (arrivals.coordinates[echo, axis] - at)) ** 2 / 4
-        variance = (
-            _variance(arrivals, arrival, axis, seen.variances[row, path, axis], trust) + slack
-        )
-        gap = _wrapped(seen.coordinates[row, path, axis] - at, arrivals.periods[axis])
-        if gap**2 > _GATE**2 * variance:
-            return False
-    return True
-
-
-@compiled
-def _candidates(arrivals: Arrivals, seen: ObservedPaths, row: int, trust: Trust) -> np.ndarray:
-    marked, wrap = np.zeros(len(arrivals.centres_m), np.bool_), arrivals.periods[-1]
-    wrapped, cosines, lengths = arrivals.lookup[0], arrivals.lookup[1], arrivals.lookup[2]
-    slack = arrivals.cell_m**2 / 8 + 4 * trust.wall_error_m**2 + trust.height_std_m**2
-    for path in range(min(seen.counts[row], _SEEDS)):
-        at, variances = seen.coordinates[row, path], seen.variances[row, path]
-        reach = min(_GATE * np.sqrt(variances[-1] + slack + trust.length_std_m**2), wrap / 2)
-        for middle in (at[-1] - wrap, at[-1], at[-1] + wrap):
-            first = np.searchsorted(wrapped, middle - reach)
-            for place in range(first, np.searchsorted(wrapped, middle + reach)):
-                # Most are ruled out from the lookup alone, which is read in order.
-                gap = _wrapped(at[0] - cosines[place], arrivals.periods[0])
-                if gap**2 < _GATE**2 * (variances[0] + (slack + 1) / lengths[place] ** 2):
-                    arrival = arrivals.order[place]
-                    marked[arrivals.cells[arrival]] |= _is_near(
-                        arrivals, arrival, seen, row, path, trust
-                    )
-    return np.flatnonzero(marked)
 
 
 @borrowing
@@ -126,6 +73,7 @@ def _explain(
     seen: ObservedPaths,
     row: int,
     trust: Trust,
+    tried: Candidates,
     found: Matches,
     index: int,
     now: np.ndarray,
@@ -140,20 +88,29 @@ def _explain(
     # Gaussians half a cell wide add up to a flat prior.
     now[0, 0] = now[1, 1] = arrivals.cell_m**2 / 4
     now[2, 2], now[3, 3] = trust.height_std_m**2, trust.length_std_m**2
+    score = arrivals.log_priors[cell] + count * (1 - trust.unknown_paths) + tried.log_weights[index]
+    seed, given, common_m, slack = tried.paths[index], tried.arrivals[index], 0.0, now[3, 3]
+    if seed >= 0:  # M7: any timing offset is possible, and one path has fixed it.
+        last, wide_m = len(arrivals.periods) - 1, _ANY_OFFSET * arrivals.cell_m
+        common_m = seen.coordinates[row, seed, last] - arrivals.coordinates[given, last]
+        slack = 2 * cell_variance(arrivals, given, last, seen.variances[row, seed, last], trust)
+        now[_STATE, 3], now[3, 3] = common_m, wide_m**2
+        score += np.log(np.sqrt(2 * np.pi) * wide_m / arrivals.periods[last])
     level, level_variance = trust.level_db, trust.level_spread_db**2
     if np.isnan(level):
         level = seen.levels_db[row, 0] + _USUAL_LOSS_DB
     volume = LEVEL_SPAN_DB * arrivals.periods[-1]
     for axis in range(len(arrivals.periods) - 1):
         volume *= min(arrivals.periods[axis], 2)
-    score = arrivals.log_priors[cell] + count * (1 - trust.unknown_paths)
     for path in range(count):  # M2: the odds of each arrival, against a path that the map lacks
-        total = top = trust.unknown_paths
+        total = top = 1e-300 if path == seed else trust.unknown_paths
         innovation = level_noise = 0.0
         for arrival in range(arrivals.starts[cell], arrivals.starts[cell + 1]):
-            if not _is_near(arrivals, arrival, seen, row, path, trust) or _is_taken(taken, arrival):
+            if path < seed or (path == seed and arrival != given) or _is_taken(taken, arrival):
                 continue
-            expected, noise = _level(arrivals, arrival, trust)
+            if not is_near(arrivals, arrival, seen, row, path, trust, common_m, slack):
+                continue
+            expected, noise = expected_level(arrivals, arrival, trust)
             excess = seen.levels_db[row, path] - level - expected
             noise += seen.level_variances[row, path]
             ratio = 0.0 if seen.is_resolved[row, path] else arrivals.echo_ratios[arrival]
@@ -184,7 +141,7 @@ def _explain(
     # M5: arrivals that should have been seen, and were not.
     for arrival in range(arrivals.starts[cell], arrivals.starts[cell + 1]):
         if not _is_taken(taken, arrival):
-            expected, noise = _level(arrivals, arrival, trust)
+            expected, noise = expected_level(arrivals, arrival, trust)
             margin = level + expected - arrivals.hidden_db[arrival] - seen.floors_db[row]
             noise += (
                 _FLOOR_VARIANCE + level_variance + fading_variance(arrivals.echo_ratios[arrival])
@@ -195,6 +152,7 @@ def _explain(
             score += np.log1p(-(1 - trust.absent_paths) * chance)
             found.absences[index] += chance > 0.9
     found.scores[index], found.variances[index] = score, now[0, 0] + now[1, 1] + now[2, 2]
+    found.offsets_m[index, 0], found.offsets_m[index, 1] = now[_STATE, 3], now[3, 3]
     for axis in range(3):
         found.positions_m[index, axis] = arrivals.centres_m[cell, axis] + now[_STATE, axis]
 
@@ -242,10 +200,8 @@ def _update(
             )
         work[_SLOPES, 3] = axis == last
         to_echo = arrivals.coordinates[arrivals.echoes[arrival], axis] - at
-        gap = _wrapped(
-            seen.coordinates[row, path, axis] - at - pull * to_echo, arrivals.periods[axis]
-        )
-        noise = _variance(arrivals, arrival, axis, seen.variances[row, path, axis], trust)
+        gap = seen.coordinates[row, path, axis] - at - pull * to_echo
+        noise = path_variance(arrivals, arrival, axis, seen.variances[row, path, axis], trust)
         noise, spread = noise + pull_variance * to_echo**2, 0.0
         for i in range(4):
             work[_GAIN, i] = 0
@@ -253,6 +209,7 @@ def _update(
                 work[_GAIN, i] += work[i, j] * work[_SLOPES, j]
             gap -= work[_SLOPES, i] * work[_STATE, i]
             spread += work[_SLOPES, i] * work[_GAIN, i]
+        gap = wrapped(gap, arrivals.periods[axis])
         # The measurement's tails are heavy, and the cell's are not.
         noise *= max((_TAILS + gap**2 / (spread + noise)) / (_TAILS + 1), 1) ** 2
         total = spread + noise

@@ -82,6 +82,12 @@ class ObservedPaths(NamedTuple):
             counts=self.counts * sound, is_distinct=self.is_distinct & sound[:, None]
         )
 
+    def earlier(self, lengths_m: np.ndarray, wrap_m: float) -> "ObservedPaths":
+        """With each observation's paths shorter by its own of `lengths_m` (n,)."""
+        coordinates = self.coordinates.copy()
+        coordinates[..., -1] = (coordinates[..., -1] - lengths_m[:, None]) % wrap_m
+        return self._replace(coordinates=coordinates)
+
     def take(self, rows: np.ndarray) -> "ObservedPaths":
         return ObservedPaths(*(values[rows] for values in self))
 

@@ -1,5 +1,6 @@
 """From the cells' scores to one position, and the chance that it is right."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ class Fixes(NamedTuple):
     confidences: np.ndarray  # the same within `CLOSE_M`
     line_of_sight: np.ndarray  # the chance of that
     evidence: np.ndarray  # the log odds that the paths are the map's, and not all unknown
+    offsets_m: np.ndarray  # the length that all paths have gained
+    offset_stds_m: np.ndarray
     # Of the likeliest cell there, as in `Matches`:
     arrivals: np.ndarray
     pulls: np.ndarray
@@ -60,7 +63,9 @@ class Poses(NamedTuple):
         )
 
 
-def best_fixes(arrivals: Arrivals, seen: ObservedPaths, trust: Trust, poses: Poses | None) -> Fixes:
+def best_fixes(
+    arrivals: Arrivals, seen: ObservedPaths, trusts: Sequence[Trust], poses: Poses | None
+) -> Fixes:
     """Their chances take for granted that each user is somewhere on the map."""
     count, most = seen.levels_db.shape
     fixes = Fixes(
@@ -70,11 +75,13 @@ def best_fixes(arrivals: Arrivals, seen: ObservedPaths, trust: Trust, poses: Pos
         np.zeros(count),
         np.zeros(count),
         np.full(count, -np.inf),
+        np.zeros(count),
+        np.zeros(count),
         np.full((count, most), -1),
         np.zeros((count, most, 2)),
         np.zeros(count),
     )
-    for row in range(count):
+    for row, trust in enumerate(trusts):
         found = match(arrivals, seen, row, trust)
         if len(found.cells):
             for values, value in zip(fixes, _best(arrivals, seen, row, found, poses), strict=True):
@@ -109,6 +116,9 @@ def _best(
     within = weights * (squares < TOLERANCE_M**2)
     halves = found.variances / 2 + 1e-12  # A distance from a Gaussian is nearly Gaussian too.
     best = np.argmax(weights * near)
+    offsets_m, wrap_m = found.offsets_m[:, 0], arrivals.periods[-1]
+    lags = (offsets_m - offsets_m[best] + wrap_m / 2) % wrap_m - wrap_m / 2
+    lag = np.average(lags, weights=pulls)
     return Fixes(
         centre,
         np.sqrt(np.average(squares, weights=weights * (near | (squares < 4 * TOLERANCE_M**2)))),
@@ -116,6 +126,8 @@ def _best(
         share * within @ ndtr((CLOSE_M - np.sqrt(squares - halves)) / np.sqrt(halves)),
         share * weights @ np.any(sources == arrivals.direct, axis=1),
         evidence,
+        offsets_m[best] + lag,
+        np.sqrt(np.average((lags - lag) ** 2 + found.offsets_m[:, 1], weights=weights * near)),
         found.arrivals[best],
         found.pulls[best],
         found.absences[best],

@@ -34,6 +34,7 @@ class Arrivals(NamedTuple):
     hidden_db: np.ndarray  # (B,) how much harder an echo is to detect than a lone path
     order: np.ndarray  # (B,) by wrapped length
     lookup: np.ndarray  # (3, B) in that order: the wrapped length, the first cosine, the length
+    bearings: np.ndarray  # (2, B) the first cosine and 1 / length², where there is no clock
     periods: np.ndarray  # (C + 1,) of each coordinate
     cell_m: float
     direct: int  # the source that is the BS itself, or -2
@@ -66,6 +67,7 @@ class Arrivals(NamedTuple):
         wrapped = lengths % system.max_range_m
         order = np.argsort(wrapped)
         order = order[priors[cells[order]] > 0]
+        swept = 0 if prior.synchronized else len(lengths)
         return cls(
             scene.sources_m,
             system.array_axes[BS] @ local,
@@ -83,6 +85,7 @@ class Arrivals(NamedTuple):
             hidden_db,
             order,
             np.array([wrapped[order], coordinates[order, 0], lengths[order]], np.float32),
+            np.array([coordinates[:swept, 0], lengths[:swept] ** -2], np.float32),
             np.append(system.periods[BS], system.max_range_m),
             plan.cell_m,
             int(scene.bounces.argmin()) if not scene.bounces.min() else -2,

@@ -32,7 +32,11 @@ class Trust(NamedTuple):
     unknown_paths: float = 0.2  # the share of the estimated ones that the map lacks
     absent_paths: float = 0.2  # the share of the map's that do not exist
     height_std_m: float = 0.01
-    length_std_m: float = 0.0  # common to an observation's paths
+    length_std_m: float = 0.0  # common to an observation's paths; infinite without a clock
+
+    @property
+    def is_timed(self) -> bool:
+        return math.isfinite(self.length_std_m)
 
 
 class Bias(NamedTuple):

@@ -1,6 +1,6 @@
 """Random departures of the hardware from its design."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.blocks import BLOCKS, is_complex, split_mixing
 from mompnet_cli.physics.elements import dipole_coupling
 from mompnet_cli.physics.layouts import distances
-from mompnet_cli.physics.links import Links
 from mompnet_cli.physics.system import Hardware, System
 
 
@@ -78,6 +77,7 @@ class Impairments:
     clock_offset_ppm: float = key(0.0, "The paper's oscillator offset ξ.", (-1e4, 1e4))
     filter_edge_db: float = key(0.0, "The loss of a receive filter at the band's ends.", (0, 60))
     timing_spread_ns: float = key(0.0, "The bound of each observation's timing offset.", (0, 1e6))
+    burst_length: int = key(1, "So many observations of a user in a row share one.", (1, 10**6))
     diffuse_share: float = key(0.0, "The share of the power that is diffuse scattering.", (0, 0.99))
     diffuse_decay_ns: float = key(40.0, "Its decay time, from the first path on.", (1e-3, 1e6))
 
@@ -95,10 +95,17 @@ class Impairments:
             more,
         )
 
-    def timed(self, links: Links, rng: np.random.Generator) -> Links:
-        """The links as a receiver with its own timing sees them."""
-        offsets_s = 1e-9 * self.timing_spread_ns * rng.uniform(-1, 1, len(links))
-        return replace(links, delays_s=links.delays_s + np.repeat(offsets_s, links.path_counts))
+    def bursts(self, users: np.ndarray) -> np.ndarray:
+        """For each observation, the first of those that share its timing offset."""
+        firsts = np.arange(len(users))
+        for user in np.unique(users) if self.burst_length > 1 else ():
+            rows = np.flatnonzero(users == user)
+            firsts[rows] = rows[np.arange(len(rows)) // self.burst_length * self.burst_length]
+        return firsts
+
+    def timing_offsets_s(self, users: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw by how much each observation's paths are late."""
+        return 1e-9 * self.timing_spread_ns * rng.uniform(-1, 1, len(users))[self.bursts(users)]
 
 
 def _butterworth(offsets_hz: np.ndarray, edge_db: float, order: int = 5) -> np.ndarray:

@@ -196,6 +196,10 @@ class Links:
         )
         return Multipath(gains, coordinates, self.path_counts)
 
+    def delayed(self, offsets_s: np.ndarray) -> "Links":
+        """As a receiver sees them whose timing is off by these (n,)."""
+        return replace(self, delays_s=self.delays_s + np.repeat(offsets_s, self.path_counts))
+
     def _between_ports(self, system: System, site: Site, outward: np.ndarray) -> np.ndarray:
         """Each path's gain (P,), or with two polarizations its gains (P, BS slants, MS slants)."""
         if not (system.is_polarized or site.downtilt_rad):

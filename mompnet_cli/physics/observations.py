@@ -39,6 +39,7 @@ class Observations:
     noise_variances: np.ndarray  # (n,)
     users: np.ndarray  # (n,) indices into `labels`
     labels: list[str]
+    bursts: np.ndarray | None = None  # (n,) equal for observations that share a timing offset
 
     def __len__(self) -> int:
         return len(self.users)

@@ -15,3 +15,4 @@ class Truth:
     positions_m: np.ndarray | None = None  # (n, 3)
     hardware: Hardware | None = None
     links: Links | None = None
+    timing_offsets_s: np.ndarray | None = None  # (n,) which the links' delays include

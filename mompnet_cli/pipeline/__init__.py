@@ -26,7 +26,7 @@ from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.physics.correction import Correction
 from mompnet_cli.physics.observations import Anchors, Observations, hold_out
 from mompnet_cli.pipeline.batches import BatchEstimator
-from mompnet_cli.pipeline.surroundings import Surroundings
+from mompnet_cli.pipeline.surroundings import Surroundings, locate_all
 from mompnet_cli.recovery.fit import Fit
 
 if TYPE_CHECKING:
@@ -101,9 +101,8 @@ class Pipeline:
         self, model: Calibration, anchors: Anchors | SceneMap
     ) -> tuple[Calibration, list[Notice]]:
         if isinstance(anchors, Anchors):
-            return apply_anchors(
-                model, self.data, anchors, self.surroundings.place.site, self.memory_mb
-            )
+            site, is_timed = self.surroundings.place.site, self.surroundings.is_synchronized
+            return apply_anchors(model, self.data, anchors, site, self.memory_mb, is_timed)
         from mompnet_cli.maps.locator import apply_map  # SciPy's parts load slowly.
 
         return apply_map(model, self.data, anchors, self.surroundings.prior_on_map, self.memory_mb)
@@ -116,7 +115,10 @@ class Pipeline:
         return Checker(model, self.data, self.data_notices, *known, self.memory_mb)
 
     def estimator(self, model: Calibration, judges: bool = False) -> BatchEstimator:
-        return BatchEstimator(model.for_data(self.data), self.surroundings.uses_map, judges)
+        known = self.surroundings
+        return BatchEstimator(
+            model.for_data(self.data), known.uses_map, judges, known.is_synchronized
+        )
 
     def correct(self, model: Calibration) -> tuple[Correction, Iterator[np.ndarray]]:
         """The maps that take the hardware out, and the corrected observations batch by batch."""
@@ -156,7 +158,8 @@ class Pipeline:
         sound = checked.goodness.is_sound if checked else np.ones(len(rows), bool)
         paths, notices = paths.only(sound), list(checked.notices if checked else ())
         locator, notices = self.surroundings.locator(model.for_data(self.data), paths, notices)
-        found = locator.locate(paths)  # type: ignore[arg-type]
+        found, of_bursts = locate_all(locator, paths, self.data, rows)
+        notices += of_bursts
         if not any(notice.effect for notice in notices):  # Otherwise the ranges may be wrong.
             notices += too_strong(found, rows)
         findings = None if isinstance(locator, DirectLocator) else locator.findings

@@ -30,6 +30,7 @@ class BatchEstimator:
     model: Calibration  # with the users and the pilots of the data
     on_map: bool = False
     judges: bool = False  # whether to measure how well each observation fits
+    synchronized: bool = True
 
     @cached_property
     def estimator(self) -> PathEstimator:
@@ -46,7 +47,7 @@ class BatchEstimator:
         fit = estimator.fit(*batch) if fit is None or refits else fit
         if self.on_map:
             return ObservedPaths.of(fit, self.model, estimator)
-        return direct_paths(fit, batch[2], estimator)
+        return direct_paths(fit, batch[2], estimator, self.synchronized)
 
     def __call__(self, *batch: np.ndarray) -> Estimate:
         channels, fit = self.estimator(*batch)

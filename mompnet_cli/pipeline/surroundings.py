@@ -1,6 +1,6 @@
 """Where observations were made: what the data states, and the settings since."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,14 +12,16 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.checker import SETTLED_BY_A_MAP
 from mompnet_cli.checks.notices import Effect, Notice
 from mompnet_cli.common.errors import InputError, require
+from mompnet_cli.localization.bursts import with_bursts
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.locator import DirectLocator
-from mompnet_cli.localization.positions import Prior
+from mompnet_cli.localization.positions import Locations, Prior
 from mompnet_cli.maps.cache import MapSource
 from mompnet_cli.maps.observed import ObservedPaths
 from mompnet_cli.maps.scene_map import MapPlan, SceneMap
 from mompnet_cli.physics.ground import Y_UP
 from mompnet_cli.physics.links import Place
+from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import BS, System
 from mompnet_cli.sources.scenes import scene_file, scene_preset
 
@@ -43,6 +45,10 @@ class Surroundings:
     @property
     def uses_map(self) -> bool:
         return bool(self.settings.get("localization.map"))
+
+    @property
+    def is_synchronized(self) -> bool:
+        return bool(self.settings.get("localization.synchronized", True))
 
     @cached_property
     def place(self) -> Place:
@@ -124,6 +130,7 @@ class Surroundings:
             self.settings.get("localization.sector_deg"),
             self.settings.get("localization.use_power", True),
             self.place.height_spread_m if self._given_spread_m is None else self._given_spread_m,
+            synchronized=self.is_synchronized,
         )
 
     @property
@@ -132,20 +139,48 @@ class Surroundings:
         is_exact = self.origin.scene and self.scene_map.slopes and self._given_spread_m is None
         return replace(self.prior, height_spread_m=0.0) if is_exact else self.prior
 
+    def _lacking_for_positions(self) -> list[Notice]:
+        if self.is_synchronized or (self.system.sees_elevation and self.prior.height_m is not None):
+            return []
+        message = (
+            "Without a clock or the users' height, only a reflection off the ground gives a range, "
+            "so many users get just a direction. Give user_height_m, or set localization.map=true."
+            if self.system.sees_elevation
+            else "Without a clock, a linear array gives directions but no positions. Those need a "
+            "map (localization.map=true), or a planar array and user_height_m."
+        )
+        return [Notice("clock", message)]
+
     def locator(
         self, model: Calibration, paths: DirectPaths | ObservedPaths | None, notices: list[Notice]
     ) -> tuple["DirectLocator | MapLocator", list[Notice]]:
         """One that has learned from `paths`, if any; and the `notices`, as a map revises them."""
         site = self.place.site
         if not self.uses_map:
-            direct = DirectLocator(model, site, self.prior)
+            direct = DirectLocator(model, site, self.prior, ground_m=self._ground_m)
+            notices = notices + self._lacking_for_positions()
             return direct.adapted(paths) if isinstance(paths, DirectPaths) else direct, notices
         from mompnet_cli.maps.locator import MapLocator  # SciPy's parts load slowly.
 
         assert not isinstance(paths, DirectPaths)
         locator = MapLocator.compared(self.scene_map, paths, model, self.prior_on_map)
         settled = SETTLED_BY_A_MAP if locator.agreement.is_confirmed else ()
-        own = locator.agreement.notices(site)
+        own = locator.agreement.notices(site, self.is_synchronized)
         if self.scene_map.seems_y_up:  # Its mirror positions can fit, so no comparison need fail.
             own = [Notice("map", Y_UP, Effect.WITHHOLDS)]
         return locator, [notice for notice in notices if notice.check not in settled] + own
+
+
+def locate_all(
+    locator: "DirectLocator | MapLocator",
+    paths: DirectPaths | ObservedPaths,
+    data: Observations,
+    rows: np.ndarray,
+) -> tuple[Locations, list[Notice]]:
+    """The positions for the `paths` of `rows`, with the help of any bursts."""
+    locate: Callable[..., Locations] = locator.locate
+    found = locate(paths)
+    if data.bursts is None or found.timing_offsets_s is None:
+        return found, []
+    known = data.bursts[rows], data.system.max_range_m
+    return with_bursts(found, *known, lambda some, offsets: locate(paths.take(some), offsets))

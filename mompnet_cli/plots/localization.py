@@ -31,8 +31,9 @@ class _Series(NamedTuple):
 
 
 def before_and_after(results: Results) -> Figure:
-    """Without a map every link is given a position, as in the paper, even where there is no fix."""
+    """As in the paper, a direct path's range gives a position even where there is no fix."""
     scored = results.metrics.get("localization", {})
+    is_unclocked = not results.metrics.get("synchronized", True)
     anchors = f", {results.metrics['anchors']} anchors" * (results.metrics["anchors"] > 0)
     titles = {"nominal": "Before training", "learned": f"After training{anchors}"}
     panels = [
@@ -43,7 +44,7 @@ def before_and_after(results: Results) -> Figure:
         for name in ("nominal", "learned", "ideal")
         if name in scored
     ]
-    return _on_the_scene(panels, curves, "map" in results.metrics)
+    return _on_the_scene(panels, curves, "map" in results.metrics or is_unclocked)
 
 
 def with_the_map(direct: Results, mapped: Results | None) -> Figure:

@@ -55,7 +55,7 @@ class EffectStudy:
         rng = np.random.default_rng([self.seed, 9])
         users, truth = rows % _USERS, impairments.apply(system.nominal(_USERS), rng, system)
         tail = Tail(impairments.diffuse_share, impairments.diffuse_decay_ns, self.seed)
-        links = impairments.timed(self.links, rng)
+        links = self.links.delayed(impairments.timing_offsets_s(users, rng))
         channels = Simulation(system, truth, links, self.site, users, tail)[rows]
         variances = noise_variances(energy(channels), system.observed_size, SNR_DB)
         labels, is_test = [str(user) for user in range(_USERS)], hold_out(users, 1 / 3)

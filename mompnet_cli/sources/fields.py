@@ -13,7 +13,7 @@ from mompnet_cli.sources.layout import Tensor
 from mompnet_cli.sources.variables import lookup
 
 # A workspace may well use these words for something else.
-_COMMON_WORDS = ("positions", "channels")
+_COMMON_WORDS = ("positions", "channels", "burst")
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,11 @@ class Fields:
             f"{len(distinct):,} users is past the limit of {limits.MAX_USERS:,}.",
         )
         return [_label(value) for value in distinct.tolist()], users
+
+    def bursts(self) -> np.ndarray | None:
+        """An index for each observation, which is equal for those that share a timing offset."""
+        values = self._for_each("burst", "biufUS", "one number or text")
+        return None if values is None else np.unique(values, return_inverse=True)[1]
 
     def positions(self) -> np.ndarray | None:
         """The users' true positions, (n, 3)."""

@@ -110,6 +110,8 @@ def understand(
     offsets = in_fft_order(offsets) if assumed.fft_order else offsets
     labels, users = fields.users()
     console.say(f"Users: {len(labels)} ({some(labels)})")
+    if (bursts := fields.bursts()) is not None:
+        console.say(f"Bursts: {bursts.max() + 1}, each with one timing offset")
 
     def antennas(end: str, count: int, panel: Panel) -> Antennas:
         name, slants = f"{end}_antenna_positions", fields.numbers(f"{end}_slants_deg", (count,))
@@ -186,7 +188,7 @@ def understand(
     snr = max(power / max(variances.mean(), 1e-30 * power) - 1, 1e-6)
     snr_db = 10 * np.log10(snr)
     console.say(f"Noise variance: {np.median(variances):.4g} ({origin}); mean SNR {snr_db:.1f} dB")
-    data = Observations(system, values, variances, users, labels)
+    data = Observations(system, values, variances, users, labels, bursts)
     return Measurements(data, truth, bs_position, notices)
 
 

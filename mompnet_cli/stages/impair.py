@@ -136,7 +136,9 @@ def impaired(config: Config, trace: Trace) -> tuple[Dataset, Truth, Iterator[tup
             "These paths are of one polarization, so the tilted BS leaves out what the other "
             "would add. Trace a scene to get both."
         )
-    links = config.impairments.timed(trace.links, np.random.default_rng([config.seed, 8]))
+    offsets_s = config.impairments.timing_offsets_s(users, np.random.default_rng([config.seed, 8]))
+    links = trace.links.delayed(offsets_s)
+    bursts = config.impairments.bursts(users) if config.impairments.burst_length > 1 else None
     hardware = config.impairments.apply(
         system.nominal(config.users), np.random.default_rng([config.seed, 0]), system
     )
@@ -155,11 +157,11 @@ def impaired(config: Config, trace: Trace) -> tuple[Dataset, Truth, Iterator[tup
 
     labels = [str(user) for user in range(config.users)]
     dataset = Dataset(
-        Observations(system, channels, variances, users, labels),
+        Observations(system, channels, variances, users, labels, bursts),
         is_test,
         trace.place,
         trace.place.known_to(system) | config.handed_on,
     )
     located = np.isfinite(links.positions_m).any()
-    truth = Truth(channels, links.positions_m if located else None, hardware, links)
+    truth = Truth(channels, links.positions_m if located else None, hardware, links, offsets_s)
     return dataset, truth, console.track("Impairing", parallel_map(of_rows, batches), len(batches))

@@ -122,6 +122,12 @@ def _print_localization(scores: dict[str, Any]) -> None:
             f"{within['within_1']:.0%} of the errors are within the stated uncertainty, and "
             f"{within['within_2']:.0%} within twice that."
         )
+    if "timing_error_s" in learned:
+        console.say(
+            f"Timing offsets are off by a median of {1e9 * learned['timing_error_s']:.2g} ns."
+        )
+    if "direction_error" in learned:
+        console.say(f"Direction cosines are off by a median of {learned['direction_error']:.2g}.")
     if "confidence" in learned:
         console.say(
             f"Line of sight is judged right on {learned['confidence']['accuracy']:.0%} of links."

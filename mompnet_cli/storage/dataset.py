@@ -59,6 +59,10 @@ def write_dataset(
         **under("system", records.system_fields(data.system)),
         **under("scene", records.place_fields(dataset.place)),
     }
+    if data.bursts is not None:
+        fields["burst"] = Field(data.bursts, "index", "observation")
+    if truth.timing_offsets_s is not None and truth.timing_offsets_s.any():
+        fields["truth/timing_offset"] = Field(truth.timing_offsets_s, "s", "observation")
     if truth.positions_m is not None:
         fields["truth/positions"] = Field(truth.positions_m, "m", "observation xyz")
     if truth.hardware is not None:
@@ -97,6 +101,7 @@ def open_dataset(path: Path) -> Iterator[Dataset]:
                 file["noise_variance"][()],
                 file["user"][()],
                 list(file["user_labels"].asstr()[()]),
+                file["burst"][()] if "burst" in file else None,
             )
             place = records.read_place(file["scene"])
             inherited = (
@@ -120,6 +125,7 @@ def _inherited_in_version_1(file: h5py.File, place: Place) -> dict[str, Any]:
 def _check(dataset: Dataset, values: h5py.Dataset) -> None:
     data = dataset.data
     lengths = {len(values), len(data.users), len(data.noise_variances), len(dataset.is_test)}
+    lengths |= set() if data.bursts is None else {len(data.bursts)}
     if values.shape[1:] != data.system.observed_shape or len(lengths) > 1:
         raise ValueError("the sizes of its arrays disagree")
     if not ((data.users >= 0) & (data.users < len(data.labels))).all():
@@ -138,5 +144,6 @@ def open_truth(path: Path) -> Iterator[Truth]:
                 positions_m=group["positions"][()] if "positions" in group else None,
                 hardware=records.read_hardware(group["hardware"]) if "hardware" in group else None,
                 links=records.read_links(group["links"]) if "links" in group else None,
+                timing_offsets_s=group["timing_offset"][()] if "timing_offset" in group else None,
             )
         yield truth

@@ -71,8 +71,13 @@ class EstimatesWriter:
             "los_confidence": Field(locations.confidence, "1", "observation"),
             "fix_status": Field(locations.status, "code", "observation"),
         }
-        if locations.map_confidence is not None:
-            fields["position_confidence"] = Field(locations.map_confidence, "1", "observation")
+        optional = {
+            "position_confidence": (locations.map_confidence, "1", "observation"),
+            "timing_offset": (locations.timing_offsets_s, "s", "observation"),
+            "timing_uncertainty": (locations.timing_uncertainty_s, "s", "observation"),
+            "direction_cosines": (locations.direction_cosines, "1", "observation array_axis"),
+        }
+        fields |= {name: Field(*each) for name, each in optional.items() if each[0] is not None}
         hdf5.put(self.file, fields | goodness_fields(goodness))
         self.file["fix_status"].attrs["codes"] = " ".join(s.name.lower() for s in Status)
 
