@@ -99,6 +99,12 @@ def test_a_panel_and_a_height_give_positions_from_the_angles():
     np.testing.assert_allclose(where.timing_offsets_s, offsets(20), atol=1e-9)
 
 
+def test_a_panel_that_is_listed_by_rows_gives_no_position():
+    by_rows = {"bs_antenna_positions": panel(16, 4, 0.5, order="+y+z"), "prior": Prior(1.5)}
+    errors, _, warned = by_the_panel(late(lone_paths(USERS_M), offsets(20)), **by_rows)
+    assert np.isnan(errors).all() and "system.bs_order" in warned
+
+
 def test_the_ground_reflection_stands_in_for_the_height():
     _, where, warned = by_the_panel(late(lone_paths(USERS_M), offsets(20)))
     assert (where.status == Status.NO_RANGE).all() and "user_height_m" in warned

@@ -9,7 +9,7 @@ import numpy as np
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks import array, delays, far_field, residual
 from mompnet_cli.checks.codebooks import codebook_notices
-from mompnet_cli.checks.heights import wrong_layout
+from mompnet_cli.checks.heights import wrong_layout, wrong_side
 from mompnet_cli.checks.misfits import Misfits, measure
 from mompnet_cli.checks.notices import NOT_WHITE, Effect, Notice
 from mompnet_cli.checks.observations import GoodnessOfFit, Judgement, judge, judge_quickly
@@ -69,7 +69,8 @@ class Checker:
         lasting = [notice for notice in dict.fromkeys(earlier) if notice.check not in settled]
 
         among = np.setdiff1d(np.arange(len(data)), judgement.set_aside)
-        sample = Sample(model.for_data(data), data, self.memory_mb, among if len(among) else None)
+        known = self.memory_mb, among if len(among) else None, self.prior.synchronized
+        sample = Sample(model.for_data(data), data, *known)
         return (
             lasting + judgement.notices + list(filter(None, self._of_sample(sample, just_trained)))
         )
@@ -93,9 +94,11 @@ class Checker:
         if too_large and hardware and not sample.model.is_nominal:  # It is the misfit's cause.
             hardware = too_large._replace(effect=hardware.effect)
             notices = [notice for notice in notices if notice != too_large]
-        geometry = delays.conjugated(sample, prior.synchronized)
-        if prior.synchronized and not geometry:  # The other two take delays for ranges.
-            layout = None if hardware and hardware.effect else wrong_layout(sample, site, prior)
-            geometry = layout or delays.timing(sample, site, prior)
+        layout = wrong_layout if prior.synchronized else wrong_side
+        geometry = (
+            delays.conjugated(sample)
+            or (None if hardware and hardware.effect else layout(sample, site, prior))
+            or (delays.timing(sample, site, prior) if prior.synchronized else None)
+        )
         notices.append(delays.aliased(sample))
         return [*notices, hardware, geometry, array.directions(sample) if just_trained else None]

@@ -69,7 +69,7 @@ def aliased(sample: Sample) -> Notice | None:
     return Notice("comb", message)
 
 
-def conjugated(sample: Sample, synchronized: bool) -> Notice | None:
+def conjugated(sample: Sample) -> Notice | None:
     """Conjugation reverses time: echoes come first, and far users are strong."""
     fit, (clear, delays, levels) = sample.strongest_paths[0], _main_paths(sample)
     if len(clear) < _ENOUGH // 2 or sample.data.system.delay_cell > 1 / 8:
@@ -91,7 +91,7 @@ def conjugated(sample: Sample, synchronized: bool) -> Notice | None:
     # Channels that were all scaled to one power would fit any equal delays.
     unranged = _range_spread_db(np.ones(len(clear)), levels)
     reversed_power = (
-        synchronized
+        sample.synchronized
         and len(clear) >= _ENOUGH
         and early >= late
         and as_is > max(1, 4 * mirrored)

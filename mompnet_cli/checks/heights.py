@@ -2,19 +2,22 @@
 
 import numpy as np
 
-from mompnet_cli.checks.notices import Notice
+from mompnet_cli.checks.notices import Effect, Notice
 from mompnet_cli.checks.sample import Sample
 from mompnet_cli.localization.biases import cosine_covariance, cosine_variances
 from mompnet_cli.localization.conventions import Convention, of_the_array
+from mompnet_cli.localization.geometry import RangeAndAngles, mirror_directions
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.localization.power import Levels, line_of_sight
 from mompnet_cli.physics.ground import USUAL_HEIGHT_M
 from mompnet_cli.physics.links import Site
+from mompnet_cli.physics.system import BS
 
 _USUAL_SPREAD_M = 0.5  # Chosen: of users whose height was not given.
 _FEWEST_USERS = 12  # Chosen: with line of sight, to speak of a common height.
 _WRONG, _RIGHT = 3.0, 0.7  # Tuned: the median miss, in standard deviations.
 _FAR_BETTER = 8  # Tuned: a reading that misses this many times less is right, whatever its miss.
+_ASTRAY, _STEEP = 0.15, 0.1  # Chosen: a share of the direct paths, and the sine of their elevation.
 
 
 def wrong_layout(sample: Sample, site: Site, prior: Prior) -> Notice | None:
@@ -66,3 +69,20 @@ def wrong_layout(sample: Sample, site: Site, prior: Prior) -> Notice | None:
             )
             return Notice("layout", message, table[best].effect)
     return None
+
+
+def wrong_side(sample: Sample, site: Site, prior: Prior) -> Notice | None:
+    """Without a clock there are no heights to compare. But paths must lead toward the users'."""
+    system, direct = sample.data.system, sample.strongest_paths[1]
+    if not system.sees_elevation or prior.height_m is None or direct.found.sum() < _FEWEST_USERS:
+        return None
+    seen = RangeAndAngles(direct.cosines, direct.cosine_stds, direct.ranges_m, direct.range_stds_m)
+    rises = mirror_directions(seen, site, system.array_axes[BS] @ site.frame)[0][direct.found, :, 2]
+    toward = np.max(rises * np.sign(prior.height_m - site.position_m[2]), axis=1)
+    if (share := np.mean(toward < -_STEEP)) < _ASTRAY:
+        return None
+    message = (
+        f"{share:.0%} of the direct paths lead away from the users' height. Check system.bs_order, "
+        "bs_antenna_positions, bs_downtilt_deg and bs_position."
+    )
+    return Notice("layout", message, Effect.WITHHOLDS)

@@ -30,6 +30,7 @@ class Sample:
     data: Observations
     memory_mb: int
     among: np.ndarray | None = None  # the rows to choose from; by default all
+    synchronized: bool = True
 
     @property
     def candidates(self) -> np.ndarray:
@@ -76,7 +77,11 @@ class Sample:
     def strongest_paths(self) -> tuple[Fit, DirectPaths]:
         """The first few paths of every row."""
         return find_direct_paths(
-            self.prober(_STRONGEST_PATHS), self.floored, self.rows, self.memory_mb
+            self.prober(_STRONGEST_PATHS),
+            self.floored,
+            self.rows,
+            self.memory_mb,
+            self.synchronized,
         )
 
     @cached_property

@@ -26,6 +26,10 @@ def run(config: Config) -> None:
         "The paper's studies use ULAs without beams. Score other arrays with `mompnet run`.",
     )
     config = replace(config, reuse=True, hardware=None, model=None, anchors=None, estimator=None)
+    require(
+        config.localization.synchronized,
+        "The paper's studies need synchronized clocks. Leave localization.synchronized out.",
+    )
     config = replace(config, localization=replace(config.localization, map=False))
     origin = _trace(config)
     done = runs.run_all(config)
