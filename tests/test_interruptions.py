@@ -42,7 +42,10 @@ def interrupt(command, folder, overrides, checkpoint, signal_number):
 
 @pytest.mark.parametrize(
     ("optimizer", "signal_number", "code"),
-    [("gauss_newton", signal.SIGKILL, -9), ("adam", signal.SIGTERM, 130)],
+    [
+        ("gauss_newton", signal.SIGKILL, -9),
+        pytest.param("adam", signal.SIGTERM, 130, marks=pytest.mark.slow),
+    ],
 )
 def test_resumed_training_ends_with_the_same_model(optimizer, signal_number, code, run_dir, capsys):
     overrides = [f"train.optimizer={optimizer}", "train.batch_size=2", "train.epochs=4"]

@@ -104,6 +104,7 @@ def test_a_height_sharpens_a_position_and_picks_between_above_and_below():
         assert np.isnan(estimate(y, model, prior=Prior(-60)).positions).all()
 
 
+@pytest.mark.slow
 def test_a_panel_takes_any_phases_with_hardware_full():
     y, channels, users, _ = scene(LAYOUTS["panel"])
     turns = np.exp(2j * np.pi * np.random.default_rng(1).random((12, 1, 1)))
@@ -171,6 +172,7 @@ def test_a_file_gives_its_positions_and_a_model_keeps_to_them(tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
 def test_panels_at_both_ends_run_and_the_front_decides(tmp_path, capsys):
     panels = [
         "system.bs_rows=4",

@@ -69,6 +69,7 @@ def test_a_panel_with_countless_grating_lobes_gives_no_position():
     assert np.isnan(found.positions).all() and found.paths.counts.all()
 
 
+@pytest.mark.slow
 def test_a_sample_of_combinations_of_keys_each_ends_soundly():
     outcomes = list(combinations.run_capped([2, 9, 10, 11]))
     assert {outcome.kind for outcome in outcomes} == {"result", "refusal"}, outcomes

@@ -122,6 +122,7 @@ def test_an_ambiguous_link_gets_no_fix_unless_a_sector_decides(folder):
     assert seen.errors_m(found.position)[sides > 4].max() < 0.2
 
 
+@pytest.mark.slow
 def test_a_worse_map_gives_less_certain_fixes(scene):
     shifts = np.random.default_rng(0).normal(0, 0.2, (len(WALLS), 1, 2))
     lacking = np.vstack([WALLS, [[[-9, 6], [-3, 12]], [[10, -12], [14, -9]]]])
@@ -161,6 +162,7 @@ def test_the_map_fixes_the_stretch_and_the_ramp_in_place_of_anchors(scene):
     )
 
 
+@pytest.mark.slow
 def test_it_finds_the_linear_phase_of_arbitrary_gains(scene, monkeypatch):
     monkeypatch.setattr(locator, "_MOST_SHIFTS", 21)  # They are nearly all of this test's time.
     seen = yard(16, ramp=0.4)
@@ -207,6 +209,7 @@ def test_the_commands_keep_the_scene_and_its_map(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "estimates.h5").exists()
 
 
+@pytest.mark.slow
 def test_a_traced_data_set_brings_its_own_scene(run_dir):
     mompnet(
         "evaluate",

@@ -234,6 +234,7 @@ def test_a_calibration_that_needs_directions_which_do_not_exist_gives_no_positio
         assert ("do not exist" in quietly(estimate, y, model)[1]) == is_doubted
 
 
+@pytest.mark.slow
 def test_a_restart_is_found_though_the_model_has_room_for_both_states():
     """Étoile's users fill a sector, and the first attempt fits the second state beside them."""
     name, case = next(mistakes.odd_observations(read_trace(SHIPPED_TRACE), seed=0))

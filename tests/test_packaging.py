@@ -138,6 +138,7 @@ def test_compiled_code_that_was_cut_short_is_compiled_again(suffix, length, tmp_
     assert again(4) == 8 and file.stat().st_size > length
 
 
+@pytest.mark.slow
 def test_training_runs_whichever_backend_keras_is_set_to(run_dir):
     (run_dir / "keras.json").write_text('{"backend": "torch"}')
     settings = {"KERAS_BACKEND": "jax", "KERAS_HOME": str(run_dir)}

@@ -122,6 +122,7 @@ def test_with_a_timing_offset_directions_hold_and_ranges_are_withheld():
     assert np.median(np.abs(misses)) < 0.003 and scene.error_db(found.channels) < -37
 
 
+@pytest.mark.slow
 def test_phases_that_change_with_each_packet_do_not_pass_for_scattering():
     y = SCENE.y * 1j ** np.random.default_rng(0).integers(0, 4, (60, 8, 1, 1))
     model = quietly(calibrate, y, hardware="full", **SITE)[0]
@@ -152,6 +153,7 @@ def test_training_resumes_exactly_and_moves_only_the_users_that_it_sees(tmp_path
     assert (after.ms.to_vector() != before).any(axis=1).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_the_keras_model_starts_blind_and_learns():
     planted = plant(100, snr_db=25, impairments=REALISTIC)
     y, variances, users = planted.everything
@@ -223,6 +225,7 @@ def test_a_new_user_starts_blind_beside_a_dead_antenna(calibration):
     np.testing.assert_array_equal(later.hardware.ms.gains[1], calibration.hardware.ms.gains[0])
 
 
+@pytest.mark.slow
 def test_a_large_array_learns_the_coupling_of_distant_antennas():
     system = replace(SYSTEM, bs_antennas=80, ms_antennas=2, offsets_hz=SYSTEM.offsets_hz[:16])
     planted = plant(120, snr_db=25, system=system, impairments=REALISTIC, users=1)

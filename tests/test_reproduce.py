@@ -1,6 +1,7 @@
 import base64
 import re
 
+import pytest
 from helpers import COURTYARD_TRACE, REALISTIC, SYSTEM, metrics, mompnet
 
 from mompnet_cli.maps import cache
@@ -61,6 +62,7 @@ def test_the_whole_reproduction_runs_and_is_not_repeated(tmp_path):
     assert (tmp_path / "figures" / "nmse.png").exists()
 
 
+@pytest.mark.slow
 def test_without_the_ray_tracer_it_goes_on_with_the_shipped_trace(tmp_path, monkeypatch, capsys):
     def unavailable():
         raise scenes.RayTracerUnavailable("No LLVM.")

@@ -49,6 +49,7 @@ def test_a_whole_run_sweeps_through_joblib_and_is_gathered(tmp_path):
     assert list(rows) == [0, 20] and (folder / "figures" / "sweep.png").exists()
 
 
+@pytest.mark.slow
 def test_shards_and_stages_sweep_through_submitit(ray_tracer, tmp_path):
     folder, launcher = tmp_path / "sweep", "hydra/launcher=submitit_local"
     sweep("trace", folder, launcher, "trace.shards=2", "trace.shard=range(2)")
