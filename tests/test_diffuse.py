@@ -6,7 +6,9 @@ from helpers import SYSTEM, plant
 
 from mompnet_cli.evaluation.wiener import WienerFilter
 from mompnet_cli.physics.channels import Multipath, energy, synthesize, white_noise
+from mompnet_cli.recovery import diffuse
 from mompnet_cli.recovery.estimator import PathEstimator
+from mompnet_cli.recovery.frames import Frame, analyse
 from mompnet_cli.recovery.settings import Recovery
 
 DIFFUSE = Recovery("offgrid", diffuse=True)
@@ -80,7 +82,7 @@ def test_a_noise_variance_that_is_too_high_does_no_harm():
     assert high < right + 0.3
 
 
-def test_a_strong_narrow_cluster_does_not_make_the_powers_run_away():
+def test_a_strong_narrow_cluster_is_no_worse_than_its_observation():
     rng, system = np.random.default_rng(0), replace(SYSTEM, bs_antennas=16, ms_antennas=2)
     rays = 0.3 + rng.standard_normal((12, 60, 3)) * [0.15, 0.3, 0.002]
     paths = Multipath(white_noise((12, 60), 1, rng), rays, np.full(12, 60))
@@ -89,3 +91,13 @@ def test_a_strong_narrow_cluster_does_not_make_the_powers_run_away():
     estimator = PathEstimator(system, system.nominal(), replace(DIFFUSE, max_atoms=1))
     found = estimator(y, np.full(12, 0.2), np.zeros(12, int))[0]
     assert (energy(found - channels) < energy(y - channels)).all()
+
+
+def test_the_solver_recovers_from_a_start_that_suited_far_lower_powers(monkeypatch):
+    monkeypatch.setattr(diffuse, "_MOST_STEPS", 2)
+    rng, waves = np.random.default_rng(0), np.exp(1j * np.pi * np.outer(range(8), range(4)) / 4)
+    cells = diffuse.Cells([Frame.of(waves, waves, 9 * (1 - np.eye(8)))] * 3, np.ones((1, 1, 1)))
+    y, powers = white_noise((4, 4, 4), 1e3, rng), rng.exponential(1e3, (8, 8, 8)).astype("f4")
+    correlations = analyse([frame.probes for frame in cells.frames], y)
+    left = cells._solve(y, powers, 1 / (1 + 8 * powers), y.copy(), correlations, True)
+    assert np.linalg.norm(left) < np.linalg.norm(y)
