@@ -64,6 +64,17 @@ def test_it_fills_in_missing_subcarriers_and_wide_bands():
     assert np.mean(np.abs(found - channel)[..., system.missing] ** 2) < 0.01
 
 
+def test_strong_scattering_is_filled_in_between_irregular_pilots():
+    offsets, rng = 3e5 * np.arange(128.0), np.random.default_rng(0)
+    system = replace(SYSTEM, bs_antennas=4, offsets_hz=offsets)
+    delays, gaps = rng.exponential(6e-8, 60), rng.random(128) < 0.25
+    gains = white_noise((4, 4, 60), 1e3, rng) * np.exp(-delays / 6e-8)
+    channel = gains @ np.exp(-2j * np.pi * np.outer(1e-7 + delays, offsets))
+    y = ((channel + white_noise(channel.shape, 1, rng)) * ~gaps).astype("c8")
+    found = PathEstimator(system, system.nominal(), DIFFUSE)(y[None], [1.0], np.zeros(1, int))[0]
+    assert np.mean(np.abs(found - channel)[..., gaps] ** 2) < 1
+
+
 def test_without_scattering_there_is_no_diffuse_part():
     planted = plant(100)
     (channels, fit), (plain, _) = (

@@ -15,8 +15,8 @@ import numpy as np
 from mompnet_cli.recovery.frames import Frame, analyse, combine
 
 # Budget: rounds of learning, and the most steps of the solver in each. It usually needs three, but
-# far more where a sharp edge of the delay profile stands 40 dB above the noise.
-_ROUNDS, _MOST_STEPS = 5, 100
+# far more where a sharp edge of the delay profile stands 40 dB above the noise, or among gaps.
+_ROUNDS, _MOST_STEPS = 5, 500
 # Tuned: the error for each value at which the solver stops, in the last round and before it.
 _LAST_TOLERANCE, _TOLERANCE = 0.001, 0.01
 # Tuned: for a cell's own power, for one that all AoDs share, and for one that all directions

@@ -108,7 +108,9 @@ class Scatterer:
             found = Cells([*ends, delays], shares[..., None]).estimate(own)
             channel[..., band.columns] = found.channel
             channel[..., band.pilots] += spread(system, views, found.unsolved)
-            error += found.error
+            # The subcarriers between the pilots lack what the solver has left.
+            filled = len(band.columns) / len(band.pilots) - 1
+            error += found.error + filled * np.vdot(found.unsolved, found.unsolved).real
         return channel * np.float32(scale), error * scale**2
 
     def _shares(self, signal: np.ndarray) -> np.ndarray:
