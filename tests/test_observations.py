@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from mompnet_cli import Recovery, Training, calibrate, correct, estimate
 from mompnet_cli.calibration.model import Anchoring, Calibration
+from mompnet_cli.checks.observations import _runs
 from mompnet_cli.checks.wavefronts import main_wavefronts
 from mompnet_cli.common.resources import SHIPPED_TRACE
 from mompnet_cli.localization.positions import Status
@@ -241,3 +242,10 @@ def test_a_restart_is_found_though_the_model_has_room_for_both_states():
     model, said = quietly(calibrate, case.y, **case.told)
     assert name == "restart" and re.search("changes at observation 16[01] ", said)
     assert not any(doubt.effect for doubt in model.doubts)
+
+
+def test_a_few_last_observations_that_fit_by_chance_are_no_restart():
+    rows = np.arange(100)
+    scattered = rows % 8 > 0  # as among dense clusters
+    assert not _runs(scattered & (rows < 98), rows >= 0)
+    assert _runs(scattered & (rows < 80), rows >= 0) == [(1, 80)]

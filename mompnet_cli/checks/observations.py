@@ -116,7 +116,9 @@ def _runs(odd: np.ndarray, telling: np.ndarray) -> list[tuple[int, int]]:
     inside = np.zeros(len(places), bool)
     for start, stop in edges:
         inside[start:stop] = True
-    if not len(edges) or inside.all() or flags[inside].mean() < 0.7 or flags[~inside].mean() > 0.1:
+    if not len(edges) or (~inside).sum() < _SHORTEST_RUN:
+        return []
+    if flags[inside].mean() < 0.7 or flags[~inside].mean() > 0.1:
         return []
     fitting = np.concatenate([[-1], places, [len(odd)]])
     return [(fitting[start] + 1, fitting[stop + 1]) for start, stop in edges]
