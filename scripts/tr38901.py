@@ -135,8 +135,10 @@ def link(seed: int):
     for snr_db in SNRS_DB:
         known = slot_observations(uplink.grid, uplink.send(earlier, 10 ** (-snr_db / 10))[1])
         calibration = calibrate(**known, carrier_hz=CARRIER_HZ, hardware="full")
+        print(seed, snr_db, "notices:", [notice.check for notice in calibration.doubts])
         ours[snr_db] = SionnaChannelEstimator(uplink.grid, calibration)
     plain = tf.function(phy.ofdm.LSChannelEstimator(uplink.grid, "lin"))
+    is_pilot = np.array(uplink.grid.pilot_pattern.mask, bool)[0, 0]
     for speed in SPEEDS:
         channels, others = (gains * uplink.channels(count, speed) for count in SLOTS[1:])
         fitted = covariances(others.swapaxes(2, 3).reshape(-1, ANTENNAS, *others.shape[-2:]))
@@ -147,6 +149,7 @@ def link(seed: int):
                 bits, y = uplink.send(h, no)
                 estimators = {"ls": plain, "lmmse": lmmse, "learned": ours[snr_db]}
                 found = {name: each(y, tf.constant(no)) for name, each in estimators.items()}
+                found["pilots alone"] = ours[snr_db](y * is_pilot, no)
                 for name, (h_hat, err_var) in (found | {"genie": (h, 0 * h.real)}).items():
                     known = h_hat, tf.broadcast_to(err_var, h.shape)
                     scores[name].append(uplink.spectral_efficiency(h, *known, no))

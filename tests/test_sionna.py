@@ -12,7 +12,7 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.overfitting import score
 from mompnet_cli.common.errors import InputError
 from mompnet_cli.learning.backend import tf
-from mompnet_cli.link_level.doppler import interpolate
+from mompnet_cli.link_level.doppler import interpolation
 from mompnet_cli.physics.channels import energy, synthesize
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System, centred
@@ -89,17 +89,20 @@ def grid_of(phy, **keys):
     return phy.ofdm.ResourceGrid(6, 40, 240e3, 2, 1, **pilots | keys)
 
 
-def slots(phy, grid, count, no):
-    """Two paths for each user, written out without mompnet's physics. They turn slowly."""
+def slots(phy, grid, count, no, late=0.0, loudness=1):
+    """Two paths for each user, written out without mompnet's physics. They turn slowly.
+
+    The second is `late` by so much of 1/Δf, and the data symbols have that `loudness`.
+    """
     rng, phy.config.seed = np.random.default_rng(0), 0
     cosines, delays, turns, phases = rng.random((4, count, 2, 2, 1))
     h = np.einsum(
         "nupa,nups,nupk->nausk",
         GAINS * [[1], [0.4]] * np.exp(1j * np.pi * (2 * phases + (1.6 * cosines - 0.8) * range(8))),
         np.exp(0.05j * turns * range(6)),
-        np.exp(-2j * np.pi * 0.2 * delays * [[0], [1]] * (np.arange(40) - 20)),
+        np.exp(-2j * np.pi * (0.2 * delays + late) * [[0], [1]] * (np.arange(40) - 20)),
     )[:, None, :, :, None].astype("c8")
-    sent = phy.mapping.QAMSource(2)([count, 2, 1, grid.num_data_symbols])
+    sent = loudness * phy.mapping.QAMSource(2)([count, 2, 1, grid.num_data_symbols])
     return h, phy.channel.ApplyOFDMChannel()(phy.ofdm.ResourceGridMapper(grid)(sent), h, no)
 
 
@@ -124,6 +127,24 @@ def test_the_block_learns_from_slots_and_stands_in_for_least_squares(phy):
     assert np.abs(np.abs(graph(y)) - 1).mean() < 0.1
 
 
+@pytest.mark.parametrize("guards", [(0, 0), (3, 1)])
+def test_data_symbols_show_which_paths_are_later_than_the_comb_can_tell(phy, guards):
+    grid = grid_of(phy, num_guard_carriers=guards)
+    effective, system = np.array(grid.effective_subcarrier_ind), System(8, 1, centred(40, 240e3))
+    system = replace(system, offsets_hz=240e3 * (effective - 20))
+    true = system.nominal()
+    true = replace(true, bs=replace(true.bs, gains=GAINS[None]))
+    block = SionnaChannelEstimator(grid, Calibration(system, ["0"], true, Recovery("offgrid")))
+
+    def error_db(**keys):
+        h, y = slots(phy, grid, 8, 0.01, **keys)
+        errors = np.abs(block(y, 0.01)[0] - h[..., effective]) ** 2
+        return 10 * np.log10(np.median(errors.mean(axis=(2, 5, 6))))
+
+    assert error_db(late=0.55) < error_db(late=0.55, loudness=0) - 10
+    assert error_db() < error_db(loudness=0) + 0.5 < -33
+
+
 def test_the_block_refuses_what_it_cannot_estimate(phy):
     grid, system = grid_of(phy), System(8, 1, centred(40, 240e3))
     block = SionnaChannelEstimator(grid, Calibration.nominal(system, ["0"], Recovery()))
@@ -140,6 +161,6 @@ def test_the_block_refuses_what_it_cannot_estimate(phy):
 @pytest.mark.parametrize("turn", [0, 0.1, -0.3])
 def test_interpolation_follows_a_doppler_shift_past_the_last_pilot(turn):
     true = np.exp(1j * turn * np.arange(14))[None, :, None] * GAINS
-    found, errors = interpolate(true[:, [2, 11]], np.full((1, 2), 1e-3), np.array([2, 11]), 14)
-    np.testing.assert_allclose(found, true, atol=1e-3)
+    weights, errors = interpolation(true[:, [2, 11]], np.full((1, 2), 1e-3), np.array([2, 11]), 14)
+    np.testing.assert_allclose(weights @ true[:, [2, 11]], true, atol=1e-3)
     np.testing.assert_allclose(errors, 1e-3, rtol=0.01)

@@ -6,16 +6,17 @@ import numpy as np
 _FLOOR = 1e-6
 
 
-def interpolate(
+def interpolation(
     channels: np.ndarray, errors: np.ndarray, symbols: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Wiener's interpolation for a Gaussian Doppler spectrum, whose centre and width are fitted.
 
     It takes `channels` (n, P, values) at the ascending `symbols` (P,), and the variances (n, P) of
-    their errors. It returns the same at all `count` symbols.
+    their errors. It returns the weights (n, count, P) that give the channels at all `count`
+    symbols, and the variances (n, count) there.
     """
     if len(symbols) == 1:
-        return np.repeat(channels, count, axis=1), np.repeat(errors, count, axis=1)
+        return np.ones((len(channels), count, 1), channels.dtype), np.repeat(errors, count, axis=1)
     steps, exact = np.diff(symbols), channels.astype(complex)
     powers = np.vecdot(exact, exact).real / exact.shape[2] + 1e-300
     products = np.vecdot(exact[:, :-1], exact[:, 1:]) / exact.shape[2]
@@ -31,4 +32,4 @@ def interpolate(
     # Errors in a slow channel are much alike from one pilot symbol to the next.
     carried = np.abs(weights) @ errors[..., None] / np.abs(weights).sum(axis=2, keepdims=True)
     variances = carried[..., 0] + unforeseen * powers.mean(axis=1, keepdims=True)
-    return weights.astype(channels.dtype) @ channels, variances
+    return weights.astype(channels.dtype), variances

@@ -1,5 +1,6 @@
 """The block that stands in for Sionna's `LSChannelEstimator`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,18 +10,20 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.parallel import parallel_map, split_rows, worker_count
 from mompnet_cli.learning.backend import tf
-from mompnet_cli.link_level.doppler import interpolate
+from mompnet_cli.link_level.aliases import Aliases, Stream
+from mompnet_cli.link_level.doppler import interpolation
 from mompnet_cli.link_level.slots import Burst, Slots
 from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.combs import comb_steps
-from mompnet_cli.physics.system import System
+from mompnet_cli.physics.system import BS, System
 from mompnet_cli.recovery.coverage import late_shares
 from mompnet_cli.recovery.estimator import PathEstimator
+from mompnet_cli.recovery.scatterer import array_frame
 
 _GUARD = 3  # Tuned: delay cells before zero, where Sionna's first path arrives, that are searched.
-# Tuned: paths beyond a comb's window are filled in wrongly. On UMi, that error is on average this
-# many times the energy in the window's last quarter.
-_ALIASED = 1.5
+# Tuned: the error that late paths leave, over the residual that shows it, and over what was moved.
+_OF_RESIDUAL, _OF_MOVED = 1.0, 0.1
+_OF_LATE = 1.5  # Tuned: on UMi, the same over the late power, where no data symbols can show it.
 _MOST_SLOTS = 8  # Budget: in one piece of a thread's work.
 
 
@@ -28,8 +31,9 @@ class SionnaChannelEstimator:
     """Estimates channels from received slots, wherever Sionna's `LSChannelEstimator` would.
 
     Each stream is taken for a user with one antenna, and needs resource elements of its own for
-    its pilots. The block runs eagerly and inside `tf.function`, but not with `jit_compile=True`,
-    and no gradient passes through it.
+    its pilots. The data symbols serve only to recognize paths that arrive later than a comb of
+    pilots can tell. The block runs eagerly and inside `tf.function`, but not with
+    `jit_compile=True`, and no gradient passes through it.
 
     Example:
         >>> estimator = SionnaChannelEstimator(resource_grid, calibration)
@@ -59,6 +63,11 @@ class SionnaChannelEstimator:
         calibration.check_fits(self._system)
         hardware = replace(calibration.hardware, ms=self._system.nominal().ms)
         self._estimator = PathEstimator(self._system, hardware, calibration.recovery)
+        array, reach = self._estimator.manifolds[BS], calibration.recovery.reach
+        places = self._slots.effective - self._slots.effective[0]
+        self._aliases = Aliases(
+            array_frame(self._system, array, reach, BS), self._slots.is_data, places
+        )
 
     def __call__(self, y: Any, no: Any) -> tuple[Any, Any]:
         """Return `h_hat` and the variance `err_var` of its error, as tensors of one shape.
@@ -89,54 +98,63 @@ class SionnaChannelEstimator:
     def _estimate(self, y: np.ndarray, no: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slots, (antennas, _, subcarriers) = self._slots, self._system.shape
         require(np.isfinite(y).all(), "y holds NaN or infinity. Remove it.")
-        variances = [slots.noise_variances(y, no, burst) for burst in slots.bursts]
-        received, streams, symbols = (
-            y.reshape(-1, 1, *y.shape[2:]),
-            np.prod(slots.streams),
-            y.shape[3],
-        )
-        channels = np.empty((len(received), antennas, streams, symbols, subcarriers), np.complex64)
-        errors = np.empty((len(received), 1, streams, symbols, 1), np.float32)
+        noise, received = slots.noise_powers(y, no), y.reshape(-1, *y.shape[2:])
+        sizes = int(np.prod(slots.streams)), y.shape[3], subcarriers
+        channels = np.empty((len(received), antennas, *sizes), np.complex64)
+        errors = np.empty((len(received), 1, *sizes), np.float32)
 
-        def fill(task: tuple[int, np.ndarray]) -> None:
-            stream, rows = task
-            own = [
-                pair
-                for pair in zip(slots.bursts, variances, strict=True)
-                if pair[0].stream == stream
-            ]
-            parts = [self._at_pilots(received[rows], noise[rows], burst) for burst, noise in own]
-            times = np.concatenate([burst.symbols for burst, _ in own])
-            found, stated = (
-                np.hstack(each)[:, np.argsort(times)] for each in zip(*parts, strict=True)
-            )
-            found, errors[rows, 0, stream, :, 0] = interpolate(
-                found, stated, np.sort(times), symbols
-            )
-            channels[rows, :, stream] = found.reshape(len(rows), symbols, antennas, -1).swapaxes(
-                1, 2
-            )
+        def fill(rows: np.ndarray) -> None:
+            found = [self._of_stream(received[rows], noise[rows], n) for n in range(sizes[0])]
+            for row, streams in zip(rows, zip(*found, strict=True), strict=True):
+                channels[row], errors[row] = self._of_slot(received[row], noise[row], streams)
 
         size = min(-(-len(received) // worker_count()), _MOST_SLOTS)
-        pieces = split_rows(np.arange(len(received)), max(size, 1))
-        list(parallel_map(fill, [(stream, rows) for stream in range(streams) for rows in pieces]))
-        outer = y.shape[:2]
+        list(parallel_map(fill, split_rows(np.arange(len(received)), max(size, 1))))
         return (
-            channels.reshape(*outer, antennas, *slots.streams, symbols, subcarriers),
-            errors.reshape(*outer, 1, *slots.streams, symbols, 1),
+            channels.reshape(*y.shape[:3], *slots.streams, *sizes[1:]),
+            errors.reshape(*y.shape[:2], 1, *slots.streams, *sizes[1:]),
         )
 
-    def _at_pilots(
-        self, y: np.ndarray, variances: np.ndarray, burst: Burst
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The channels (slot, symbol, values) of a burst, and their error variances."""
-        orders, basis = self._slots.observations(y, burst), burst.basis
-        flat = orders.reshape(-1, *orders.shape[2:])
+    def _of_stream(self, y: np.ndarray, noise: np.ndarray, stream: int) -> list[Stream]:
+        """What its pilots show in each of the slots `y`."""
+        bursts = [each for each in self._slots.bursts if each.stream == stream]
+        times = np.concatenate([each.symbols for each in bursts])
+        turns = np.array([self._slots.turns(each) for each in bursts for _ in each.symbols])
+        parts, order = [self._of_burst(y, noise, each) for each in bursts], np.argsort(times)
+        found, stated, late = (np.hstack(each)[:, order] for each in zip(*parts, strict=True))
+        weights, errors = interpolation(found, stated, times[order], y.shape[2])
+        found = found.reshape(*found.shape[:2], y.shape[1], -1)
+        slots = zip(found, weights, errors, late.mean(axis=1), strict=True)
+        return [Stream(*own, turns[order]) for own in slots]
+
+    def _of_burst(self, y: np.ndarray, noise: np.ndarray, burst: Burst) -> list[np.ndarray]:
+        """The channels (slot, symbol, values), their error variances and their late power."""
+        orders, basis = self._slots.observations(y[:, None], burst), burst.basis
+        flat, variances = orders.reshape(-1, *orders.shape[2:]), burst.noise_gain * noise
         found, fit = self._estimator(flat, variances.repeat(len(basis)), np.zeros(len(flat), int))
-        filled = 1 - len(burst.columns) / found.shape[3]
-        aliased = _ALIASED * filled * late_shares(self._system, fit) * energy(found)
-        errors = (fit.errors + aliased).reshape(len(y), -1) / found[0].size
-        return basis @ found.reshape(len(y), len(basis), -1), errors @ basis.T**2
+        totals = fit.errors, late_shares(self._system, fit) * energy(found)
+        powers = (each.reshape(len(y), -1) / found[0].size @ basis.T**2 for each in totals)
+        return [basis @ found.reshape(len(y), len(basis), -1), *powers]
+
+    def _of_slot(
+        self, y: np.ndarray, noise: float, streams: Sequence[Stream]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The channels (antenna, stream, symbol, subcarrier) of one slot, and their variances."""
+        live, errors = self._system.live[BS], np.array([each.errors for each in streams])
+        heard = [each._replace(channels=each.channels[:, live]) for each in streams]
+        expected, moved = noise + errors.mean(axis=1).sum(), np.zeros(len(streams))
+        found, left = self._aliases.resolved(y[live][..., self._slots.effective], heard, expected)
+        for index, own in enumerate(found):
+            moved[index] = np.mean(np.abs(own - heard[index].channels) ** 2)
+            streams[index].channels[:, live] = own
+        missed = _OF_LATE * (late := moved + [each.late for each in streams])
+        if left is not None:  # It tells how much is still wrong, and the late paths tell whose.
+            excess = _OF_RESIDUAL * max(left - expected, 0)
+            missed = excess * late / (late.sum() + 1e-30) + _OF_MOVED * moved
+        filled = np.array([np.mean(np.abs(each.turns - 1) ** 2, axis=0) / 2 for each in streams])
+        channels = np.array([np.tensordot(each.weights, each.channels, 1) for each in streams])
+        variances = errors[..., None] + (missed[:, None] * filled)[:, None]
+        return channels.transpose(2, 0, 1, 3), variances
 
 
 def _with_pilots(system: System, slots: Slots) -> System:

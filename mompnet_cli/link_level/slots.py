@@ -27,6 +27,11 @@ class Burst:
         times = (self.symbols - self.symbols.mean()) / max(np.ptp(self.symbols), 1)
         return np.linalg.qr(np.vander(times, increasing=True))[0].astype(np.float32)
 
+    @property
+    def noise_gain(self) -> float:
+        """The variance of its least-squares estimates, over that of the noise."""
+        return float(np.mean(np.abs(self.pilots) ** -2.0))
+
 
 @dataclass(frozen=True)
 class Slots:
@@ -35,6 +40,7 @@ class Slots:
     shape: tuple[int, int]  # OFDM symbols, and the FFT's size
     effective: np.ndarray  # the subcarriers that are neither guards nor the nulled DC
     offsets_hz: np.ndarray  # of those, from the carrier
+    is_data: np.ndarray  # (symbol, effective subcarrier), where all streams send data
 
     @classmethod
     def of(cls, grid: Any) -> "Slots":
@@ -58,7 +64,14 @@ class Slots:
                 bursts.append(Burst(stream, symbols, columns, own[np.ix_(symbols, columns)]))
         effective = np.array(grid.effective_subcarrier_ind)
         offsets_hz = float(grid.subcarrier_spacing) * (effective - grid.fft_size // 2)
-        return cls(bursts, mask.shape[:2], (mask.shape[2], grid.fft_size), effective, offsets_hz)
+        shape, is_data = (mask.shape[2], grid.fft_size), mask.sum(axis=(0, 1)) == 0
+        return cls(bursts, mask.shape[:2], shape, effective, offsets_hz, is_data)
+
+    def turns(self, burst: Burst) -> np.ndarray:
+        """The phase factors (subcarrier,) of the least delay that its comb cannot tell from 0."""
+        places = self.effective - self.effective[burst.columns[0]]
+        step = max(np.gcd.reduce(places[burst.columns]), 1)
+        return np.exp(-2j * np.pi * (places % step) / step).astype(np.complex64)
 
     def check(self, shape: tuple) -> None:
         """That of received slots. A size that is not yet known is None."""
@@ -80,8 +93,8 @@ class Slots:
         values[..., 0, burst.columns] = orders
         return values
 
-    def noise_variances(self, y: np.ndarray, no: ArrayLike, burst: Burst) -> np.ndarray:
-        """Of those observations, (slot,), from the noise's power `no` in any of Sionna's shapes."""
+    def noise_powers(self, y: np.ndarray, no: ArrayLike) -> np.ndarray:
+        """One for each slot, from `no` in any of Sionna's shapes."""
         powers = np.asarray(no, float)
         require(
             powers.ndim <= 3
@@ -91,7 +104,7 @@ class Slots:
         powers = np.broadcast_to(
             powers.reshape(powers.shape + (1,) * (3 - powers.ndim)), y.shape[:3]
         )
-        return powers.mean(axis=2).ravel() * np.mean(np.abs(burst.pilots) ** -2.0)
+        return powers.mean(axis=2).ravel()
 
 
 def slot_observations(resource_grid: Any, y: ArrayLike, no: ArrayLike | None = None) -> dict:
@@ -118,6 +131,6 @@ def slot_observations(resource_grid: Any, y: ArrayLike, no: ArrayLike | None = N
         "synchronized": False,  # Delays count from each user's first path.
     }
     if no is not None:
-        variances = [slots.noise_variances(received, no, each) for each in slots.bursts]
-        known["noise_variance"] = np.stack(variances, axis=1).ravel()
+        gains = [each.noise_gain for each in slots.bursts]
+        known["noise_variance"] = np.outer(slots.noise_powers(received, no), gains).ravel()
     return known

@@ -51,9 +51,13 @@ class Scatterer:
 
     @cached_property
     def _array_frame(self) -> Callable[..., Frame]:
-        return lru_cache(_REMEMBERED)(
-            partial(_array_frame, self.system, self.manifolds_of, self.reach)
-        )
+        system, manifolds_of, reach = self.system, self.manifolds_of, self.reach
+
+        @lru_cache(_REMEMBERED)
+        def frame(axis: int, user: int, key: _Key) -> Frame:  # It must not hold `self`.
+            return array_frame(system, manifolds_of(user)[axis], reach, axis, key.view)
+
+        return frame
 
     @cached_property
     def _bands(self) -> Callable[..., list[_Band]]:
@@ -163,15 +167,11 @@ class _Key(bytes):
         return key
 
 
-def _array_frame(
-    system: System, manifolds_of: Callable, reach: float, axis: int, user: int, key: _Key
+def array_frame(
+    system: System, manifold: Manifold, reach: float, axis: int, view: View = None
 ) -> Frame:
     """The cells of one polarization after another. Those of one direction pool their power."""
-    design, manifold, groups = (
-        system.designs[axis],
-        manifolds_of(user)[axis],
-        system.port_groups[axis],
-    )
+    design, groups = system.designs[axis], system.port_groups[axis]
     grid = layouts.direction_grid(design, _OVERSAMPLING, reach)[
         : None if system.extents[axis] > 1 else 1
     ]
@@ -181,7 +181,7 @@ def _array_frame(
         whole, points = manifold.response(grid[None])[0], grid * 2 * np.pi * design.std(axis=0)
         distances = np.linalg.norm(points[:, None] - points, axis=2) / _ANGLE_POOLING
     whole = (groups[:, None] * whole).reshape(-1, len(design))
-    seen = through(key.view, system.sensing[axis].apply(whole, 1), 1)
+    seen = through(view, system.sensing[axis].apply(whole, 1), 1)
     return Frame.of(whole, seen, np.tile(distances, (len(groups),) * 2))
 
 
