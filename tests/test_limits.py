@@ -71,7 +71,7 @@ def test_a_panel_with_countless_grating_lobes_gives_no_position():
 
 @pytest.mark.slow
 def test_a_sample_of_combinations_of_keys_each_ends_soundly():
-    outcomes = list(combinations.run_capped([2, 9, 10, 11]))
+    outcomes = list(combinations.run_capped([2, 8, 9, 10, 11]))
     assert {outcome.kind for outcome in outcomes} == {"result", "refusal"}, outcomes
 
 

@@ -56,8 +56,9 @@ class ArrayFit:
     def of(cls, design: np.ndarray, width: int) -> "ArrayFit":
         """With the entries of each antenna's `width` nearest, itself among them."""
         near, apart = layouts.nearest(design, width)
-        entries = np.repeat(np.arange(len(near)), near.shape[1]), near.ravel()
-        return cls(design, entries, np.diag((apart.ravel() / _COUPLING_SPREAD) ** 2))
+        known = np.isfinite(apart)
+        entries = np.nonzero(known)[0], near[known]
+        return cls(design, entries, np.diag((apart[known] / _COUPLING_SPREAD) ** 2))
 
     def toeplitz_prior(self, array: ArrayModel) -> tuple[np.ndarray, float]:
         """A prior as tight as `array` allows: the entries' precision, and the positions' spread.
