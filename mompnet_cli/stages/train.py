@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common import console
+from mompnet_cli.common.errors import require
 from mompnet_cli.config.schema import Config
 from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.physics.observations import Anchors
@@ -63,11 +64,15 @@ def _anchors(config: Config, pipeline: Pipeline) -> Anchors | SceneMap | None:
         return None
     if config.anchors == "map":
         return pipeline.surroundings.scene_map
-    simulated = config.anchors == "simulated"
-    return read_anchors(
-        config.folder / "anchors.csv" if simulated else Path(config.anchors).expanduser(),
-        len(pipeline.data),
+    if config.anchors != "simulated":
+        return read_anchors(Path(config.anchors).expanduser(), len(pipeline.data))
+    path = config.folder / "anchors.csv"
+    require(
+        not path.is_file() or len(path.read_bytes().splitlines()) > 1,
+        "anchors=simulated finds no anchor. It needs anchor_count above 0, and training users with "
+        "line of sight at known positions, which TR 38.901 channels lack. Leave that key out.",
     )
+    return read_anchors(path, len(pipeline.data))
 
 
 def _train(
