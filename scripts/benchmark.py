@@ -211,7 +211,7 @@ def scaling(folder: Path) -> None:
 
 
 def radios(folder: Path) -> None:
-    """hardware=full against the off-grid estimator, and a panel against a line."""
+    """hardware=full against the off-grid estimator, and a planar array against a ULA."""
     seconds = []
     for world, method in [("paper", "estimator=offgrid"), ("realistic", "hardware=full")]:
         NOW.command("generate", folder, "source=shipped", f"impairments={world}")
@@ -237,7 +237,7 @@ def radios(folder: Path) -> None:
         [m, f"{line:.2f}", f"{panel:.2f}", f"{panel / line:.1f}"]
         for m, (line, panel) in atom_ms.items()
     ]
-    console.table("An atom, on one core", ["", "ms, line of 32", "ms, 8×4", "ratio"], rows)
+    console.table("An atom, on one core", ["", "ms, ULA of 32", "ms, 8×4", "ratio"], rows)
 
 
 def maps(folder: Path) -> None:

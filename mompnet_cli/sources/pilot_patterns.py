@@ -13,9 +13,7 @@ from mompnet_cli.physics.system import DELAY, System
 from mompnet_cli.recovery.coverage import delay_periods
 from mompnet_cli.sources.screening import Screened
 
-_EARLY = (
-    1 / 8
-)  # Chosen: of the delays' period; a path this far before zero is still taken as early.
+_EARLY = 1 / 8  # Chosen: of the delays' period; a path this far before zero counts as early.
 _FEWEST_ROWS = 16  # Chosen: with fewer, paths at the far end are as likely to be far users.
 _MOST_PAIRS = 16  # Budget: of antennas, for the power-delay profile.
 # Chosen: early paths must hold this share of the power, on top of so many times what the later
