@@ -71,6 +71,19 @@ def test_scattering_is_filled_in_between_the_pilots():
     assert planted.error_db(quietly(estimate, y, model)[0].channels) < -24
 
 
+@pytest.mark.parametrize("combs", [1, 4])
+def test_a_comb_may_skip_a_nulled_dc_subcarrier(combs):
+    planted, y = on_combs(-10, [1], paths=150, spread_ns=150)
+    ranks = np.arange(128) - (np.arange(128) > 64)  # among the subcarriers that are not nulled
+    is_pilot = ((ranks - np.arange(40)[:, None] % combs) % 4 == 0) & (np.arange(128) != 64)
+    y = np.where(is_pilot[:, None, None], y, np.nan)
+    recovery = Recovery("offgrid", max_atoms=3, diffuse=True)
+    found = quietly(estimate, y, Calibration(WIDE, ["0"], planted.hardware, recovery))[0]
+    assert planted.error_db(found.channels) < -24
+    true = planted.data.noise_variances[0]
+    assert np.median(found.noise_variances) == pytest.approx(true, rel=0.1)
+
+
 def test_pilots_that_cannot_give_the_other_subcarriers_draw_a_notice():
     planted, y = on_combs(0, [4], paths=8, spread_ns=1400)
     model = Calibration(WIDE, ["0"], planted.hardware, Recovery("offgrid"))

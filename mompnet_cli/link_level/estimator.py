@@ -14,7 +14,7 @@ from mompnet_cli.link_level.aliases import Aliases, Stream
 from mompnet_cli.link_level.doppler import interpolation
 from mompnet_cli.link_level.slots import Burst, Slots
 from mompnet_cli.physics.channels import energy
-from mompnet_cli.physics.combs import comb_steps
+from mompnet_cli.physics.combs import usual_steps
 from mompnet_cli.physics.system import BS, System
 from mompnet_cli.recovery.coverage import late_shares
 from mompnet_cli.recovery.estimator import PathEstimator
@@ -165,7 +165,7 @@ def _with_pilots(system: System, slots: Slots) -> System:
     missing = np.flatnonzero(~heard.any(axis=0))
     system = replace(system, offsets_hz=slots.offsets_hz, missing=missing, comb=1)
     if system.slots is not None:
-        steps = comb_steps(system.slots, heard[:, system.observed])
+        steps = usual_steps(system.slots, heard[:, system.observed])
         system = replace(system, comb=max(int(np.gcd.reduce(steps)), 1))
     guard_s = _GUARD * system.delay_cell / system.pilot_spacing_hz
     return replace(system, first_delay_s=min(system.first_delay_s, -guard_s))

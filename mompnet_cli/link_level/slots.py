@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mompnet_cli.common.errors import require
+from mompnet_cli.physics.combs import usual_steps
 
 
 @dataclass(frozen=True)
@@ -69,9 +70,10 @@ class Slots:
 
     def turns(self, burst: Burst) -> np.ndarray:
         """The phase factors (subcarrier,) of the least delay that its comb cannot tell from 0."""
-        places = self.effective - self.effective[burst.columns[0]]
-        step = max(np.gcd.reduce(places[burst.columns]), 1)
-        return np.exp(-2j * np.pi * (places % step) / step).astype(np.complex64)
+        places, pilots = self.effective, self.effective[burst.columns]
+        step = max(usual_steps(pilots, np.ones((1, len(pilots)), bool))[0], 1)
+        before = pilots[np.maximum(np.searchsorted(pilots, places, "right") - 1, 0)]
+        return np.exp(-2j * np.pi * ((places - before) % step) / step).astype(np.complex64)
 
     def check(self, shape: tuple) -> None:
         """That of received slots. A size that is not yet known is None."""

@@ -6,6 +6,8 @@ Both fit equally, but they fill in the other subcarriers differently.
 
 import numpy as np
 
+_REGULAR = 0.8  # Chosen: the share of the gaps between pilots that must keep to a comb.
+
 
 def lattice(offsets_hz: np.ndarray) -> tuple[float, np.ndarray | None]:
     """Its step, and each pilot's place on it; or else the mean spacing, and None."""
@@ -25,3 +27,18 @@ def lattice(offsets_hz: np.ndarray) -> tuple[float, np.ndarray | None]:
 def comb_steps(slots: np.ndarray, heard: np.ndarray) -> np.ndarray:
     """The k of each observation, from the pilots that are `heard` (n, S); 0 for a lone pilot."""
     return np.gcd.reduce(np.where(heard, slots - slots[heard.argmax(axis=1), None], 0), axis=1)
+
+
+def usual_steps(slots: np.ndarray, heard: np.ndarray) -> np.ndarray:
+    """The same for combs that slip here and there, as one does that skips a nulled DC subcarrier.
+
+    Their aliases are not exact, but so nearly that a search among all delays often picks them.
+    """
+    masks, kinds = np.unique(heard, axis=0, return_inverse=True)
+    steps = comb_steps(slots, masks)
+    for row, mask in enumerate(masks):
+        gaps = np.diff(np.sort(slots[mask]))
+        usual = np.bincount(gaps, minlength=1).argmax()
+        if usual and np.mean(gaps % usual == 0) >= _REGULAR:
+            steps[row] = usual
+    return steps[kinds.ravel()]

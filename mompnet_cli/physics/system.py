@@ -112,7 +112,7 @@ class System:
     combiners: np.ndarray | None = None  # W, (BS antennas, BS beams)
     precoders: np.ndarray | None = None  # F, (MS antennas, MS beams)
     rf_chains: int = 1  # so many consecutive BS beams are received at once
-    comb: int = 1  # every observation has at most each so-manyth pilot
+    comb: int = 1  # the step between any observation's pilots, on the lattice of them all
     first_delay_s: float = 0.0  # where the window of delays begins: at zero, or just before
 
     @property
@@ -415,6 +415,6 @@ class System:
             else:
                 grids.append(layouts.direction_grid(design, max(oversampling / 2, 1), reach))
         slots = round(np.ptp(self.offsets_hz[self.observed]) / self.pilot_spacing_hz) + 1
-        # On a lattice, the delays before zero are those at the far end.
-        first = self.first_delay_s * self.pilot_spacing_hz * (self.slots is None)
-        return [*grids, first + np.linspace(0, 1, oversampling * slots, endpoint=False)]
+        count = oversampling * slots
+        first = np.floor(self.first_delay_s * self.pilot_spacing_hz * count) / count
+        return [*grids, first + np.linspace(0, 1, count, endpoint=False)]

@@ -8,7 +8,7 @@ from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common import console
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.common.wording import some
-from mompnet_cli.physics.combs import comb_steps
+from mompnet_cli.physics.combs import usual_steps
 from mompnet_cli.physics.system import DELAY, System
 from mompnet_cli.recovery.coverage import delay_periods
 from mompnet_cli.sources.screening import Screened
@@ -26,7 +26,10 @@ def with_combs(
 ) -> tuple[System, list[Notice]]:
     """With the step that all observations' pilots have in common."""
     if not values.has_gaps.any():
-        return system, []
+        if system.slots is None or not len(system.missing):
+            return system, []
+        step = usual_steps(system.slots, np.ones((1, len(system.slots)), bool))[0]
+        return replace(system, comb=max(int(step), 1)), []
     offsets = system.offsets_hz[system.observed]
 
     def measure(rows: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -36,7 +39,7 @@ def with_combs(
         masks = observed.gaps[DELAY]
         heard = np.ones((len(rows), len(offsets)), bool) if masks is None else masks > 0
         highest, lowest = (np.where(heard, s * offsets, -np.inf).max(axis=1) for s in (1, -1))
-        steps = 0 * rows + 1 if system.slots is None else comb_steps(system.slots, heard)
+        steps = 0 * rows + 1 if system.slots is None else usual_steps(system.slots, heard)
         has_gaps = observed.counts.prod(axis=1) < system.observed_size
         is_narrow = (2 * observed.counts <= observed.values.shape[1:])[:, :DELAY].any(axis=1)
         is_narrow |= highest + lowest < np.ptp(offsets) / 2
