@@ -148,10 +148,11 @@ class SionnaChannelEstimator:
             moved[index] = np.mean(np.abs(own - heard[index].channels) ** 2)
             streams[index].channels[:, live] = own
         missed = _OF_LATE * (late := moved + [each.late for each in streams])
+        filled = np.array([np.mean(np.abs(each.turns - 1) ** 2, axis=0) / 2 for each in streams])
         if left is not None:  # It tells how much is still wrong, and the late paths tell whose.
             excess = _OF_RESIDUAL * max(left - expected, 0)
-            missed = excess * late / (late.sum() + 1e-30) + _OF_MOVED * moved
-        filled = np.array([np.mean(np.abs(each.turns - 1) ** 2, axis=0) / 2 for each in streams])
+            missed = excess * (late + 1e-30) / np.sum(late + 1e-30) + _OF_MOVED * moved
+            filled[~filled.any(axis=1)] = 1  # Pilots that are no comb may err anywhere.
         channels = np.array([np.tensordot(each.weights, each.channels, 1) for each in streams])
         variances = errors[..., None] + (missed[:, None] * filled)[:, None]
         return channels.transpose(2, 0, 1, 3), variances
