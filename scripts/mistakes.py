@@ -5,7 +5,7 @@
 
 Each case calibrates on 240 links and estimates them all, with the noise unknown. A position is
 confident if it has a fix and a confidence above one half. It is wrong if it is more than 2 m and
-more than five stated uncertainties off. Controls hold no mistake, and must draw no notice.
+more than five stated uncertainties off. Controls hold no mistake.
 """
 
 import argparse
