@@ -47,6 +47,7 @@ def commands(folder: Path) -> None:
     versions, rows = {"then": Version.of_commit(RELEASE, folder / "release"), "now": NOW}, []
     for name, version in versions.items():
         version.command("generate", folder / name, "source=shipped")
+        version.command("estimate", folder / name, "model=nominal")  # It compiles.
     for command in ("train", "estimate", "evaluate"):
         then, now = (v.command(command, folder / name) for name, v in versions.items())
         seconds = [
@@ -350,7 +351,9 @@ def clusters(folder: Path) -> None:
     for order in ("t-f-s", "s-t-f"):
         lmmse = flat_lmmse(data.channels, order)  # XLA cannot compile its least squares.
         for mode, run in [("eager", lmmse), ("tf.function", tf.function(lmmse))]:
-            runs[f"Sionna, {order}, {mode}"] = partial(run, y[:, None], tf.constant(variance, "f4"))
+            runs[f"Sionna, {order}, {mode}"] = partial(
+                run, y[:, None], tf.constant(variance, tf.float32)
+            )
     times = {name: 1e3 * best_seconds(run) / len(y) for name, run in runs.items()}
     rows = [[name, f"{ms:.1f}", f"{ms / times['MOMPnet']:.1f}"] for name, ms in times.items()]
     console.table("A UMi link of 16×1×64", ["", "ms", "ratio"], rows)
