@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from mompnet_cli.physics.gaps import View, compacted, through
 from mompnet_cli.physics.system import DELAY, System
@@ -48,12 +47,22 @@ class _Band:
             active, ridges = active[kept], variance / powers[kept]
             if not len(active):
                 return np.zeros((len(rows), len(self.columns)))
-            factor = lapack.zpotrf(self.gram[np.ix_(active, active)] + np.diag(ridges))[0]
-            inverse = lapack.zpotri(factor)[0]
-            means = blas.zhemm(1, inverse, correlations[:, active].T)
-            determined = np.maximum(1 - ridges * inverse.diagonal().real, 1e-9)
-            powers = np.vecdot(means, means).real / (len(rows) * determined)
+            means, determined = self._posterior(rows, correlations, active, ridges)
+            powers = np.vecdot(means, means).real / (len(rows) * np.maximum(determined, 1e-9))
         return means.T @ self.taps[active]
+
+    def _posterior(
+        self, rows: np.ndarray, correlations: np.ndarray, active: np.ndarray, ridges: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The means of the `active` taps, and how far the data determines each. Of the two forms of
+        this solution, it takes the one with the smaller matrix to invert."""
+        if len(active) <= len(self.seen):
+            inverse = np.linalg.inv(self.gram[np.ix_(active, active)] + np.diag(ridges))
+            return inverse @ correlations[:, active].T, 1 - ridges * inverse.diagonal().real
+        probes = self.probes[:, active]
+        weighted = (probes / ridges).T
+        gains = weighted @ np.linalg.inv(probes.conj() @ weighted + np.eye(len(probes)))
+        return gains @ rows.T, np.vecdot(probes.T, gains).real
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,10 @@ _LAST_TOLERANCE, _TOLERANCE = 0.001, 0.01
 # penalty. A path's own delay is likelier than the grid's, and so has the last penalty.
 _STARTS, _PENALTIES, _PATH_PENALTY = (0.3, 0.03, 0.09), (2.0, 1.5, 1.08), 1.6
 _PATH_START, _FLOOR, _DAMPING = 2.7, 0.05, 0.85  # Tuned: with those.
+# Tuned: a delay is estimated if its cells' squared excess is this many times that of noise, or if
+# it pools at least this share of its power with such delays.
+_RAISED, _NEAR = 4.0, 0.001
+_UNSEEN = 0.012  # Tuned: the power that the other delays hold on average, for each value.
 # Tuned: the posterior misses what the penalties have pruned, and what a calibration leaves.
 _OVERCONFIDENCE = 1.5
 
@@ -64,8 +68,28 @@ class Cells:
         parts = [
             np.maximum(e, _FLOOR) * s.astype("f4") for e, s in zip(excess, starts, strict=True)
         ]
-        penalties = np.where(is_of_path, _PATH_PENALTY, _PENALTIES[0]).astype("f4"), *_PENALTIES[1:]
+        kept = is_of_path | self._stand_out(excess[0])
+        cells = Cells([*self.frames[:2], self.frames[2].only(kept)], self.shares)
+        own = np.where(is_of_path[kept], _PATH_PENALTY, _PENALTIES[0]).astype("f4")
+        parts = [part.compress(kept, axis=2) for part in parts]
+        found = cells._learn(signal, parts, (own, *_PENALTIES[1:]))
+        unseen = self._energy_of(np.broadcast_to(~kept * _UNSEEN / redundancy, excess[0].shape))
+        return found._replace(error=found.error + unseen)
 
+    def _energy_of(self, powers: np.ndarray) -> float:
+        """The expected energy of a channel whose cells have these `powers`."""
+        sizes = [np.vecdot(each, each).real[None] for each in self._each("whole")]
+        return analyse(sizes, powers).item()
+
+    def _stand_out(self, excess: np.ndarray) -> np.ndarray:
+        """Which delays are worth the time: their cells, or those next to them, exceed the noise."""
+        of_noise = np.prod([frame.scatter for frame in self.frames]) / 2
+        is_raised = np.mean(np.maximum(excess, 0) ** 2, axis=(0, 1)) > _RAISED * of_noise
+        is_raised[len(self.frames[2].tight) :] = False
+        return self.frames[2].pooling @ is_raised > _NEAR
+
+    def _learn(self, signal: np.ndarray, parts: list[np.ndarray], penalties: tuple) -> Scattering:
+        """From a first guess at the three `parts` of the cells' powers."""
         solution, correlations = np.zeros_like(signal), np.zeros(self._energies.shape, np.complex64)
         for left in range(_ROUNDS, -1, -1):
             powers = self.shares * (parts[0] + (parts[1] + parts[2]))  # (D1)
@@ -77,8 +101,7 @@ class Cells:
                 for part, *evidence, penalty in zip(parts, found, expected, penalties, strict=True):
                     part *= (evidence[0] / (penalty * evidence[1] + 1e-30)) ** _DAMPING
                     np.clip(part, 1e-9, 1e9, out=part)
-        sizes = [np.vecdot(each, each).real[None] for each in self._each("whole")]
-        error = _OVERCONFIDENCE * analyse(sizes, powers * noise_shares).item()  # (D4)
+        error = _OVERCONFIDENCE * self._energy_of(powers * noise_shares)  # (D4)
         return Scattering(combine(self._each("whole"), powers * correlations), unsolved, error)
 
     def _solve(

@@ -18,6 +18,7 @@ class Frame:
     crowding: np.ndarray  # (G, G) how much each one's power adds to the level at another
     # The nearest responses to the regular grid's whose outer products add up to the identity.
     tight: np.ndarray
+    scatter: float  # the variance of the pooled power that unit noise puts into a cell
 
     @classmethod
     def of(cls, whole: np.ndarray, seen: np.ndarray, distances: np.ndarray) -> "Frame":
@@ -35,8 +36,9 @@ class Frame:
         sharp = np.where(overlaps > 1e-6, overlaps, 0) ** 2
         crowding = sharp * (overlaps.sum(axis=1) / (sharp.sum(axis=1) + 1e-30))[:, None]
         pooling = weights / weights.sum(axis=1, keepdims=True)
+        scatter = np.mean(np.vecdot(pooling @ (overlaps * overlaps.diagonal()[:, None]), pooling))
         whole, seen, tight = map(SINGLE.working, (whole, seen, seen @ root.T))
-        return cls(whole, seen, pooling.astype("f4"), crowding.astype("f4"), tight)
+        return cls(whole, seen, pooling.astype("f4"), crowding.astype("f4"), tight, float(scatter))
 
     def extended(self, whole: np.ndarray, seen: np.ndarray) -> "Frame":
         """With further responses off the grid, each of which has a power of its own."""
@@ -50,7 +52,13 @@ class Frame:
         crowding[count:] = self.crowding[0, 0] * np.where(overlaps > 1e-6, overlaps, 0) ** 2
         crowding[:, count:] = crowding[count:].T.copy()
         pooling[:count, :count], crowding[:count, :count] = self.pooling, self.crowding
-        return Frame(whole, seen, pooling, crowding, self.tight)
+        return Frame(whole, seen, pooling, crowding, self.tight, self.scatter)
+
+    def only(self, kept: np.ndarray) -> "Frame":
+        """With the responses that the mask `kept` marks."""
+        pairs, tight = np.ix_(kept, kept), self.tight[kept[: len(self.tight)]]
+        known = self.whole[kept], self.seen[kept], self.pooling[pairs], self.crowding[pairs]
+        return Frame(*known, tight, self.scatter)
 
     @cached_property
     def probes(self) -> np.ndarray:
