@@ -14,6 +14,7 @@ from mompnet_cli.checks.notices import Notice
 from mompnet_cli.checks.observations import judge
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import InputError, require
+from mompnet_cli.common.limits import DEFAULT_MEMORY_MB
 from mompnet_cli.common.parallel import single_threaded_blas
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.physics.gaps import without_nan
@@ -121,7 +122,8 @@ class Estimator:
         with single_threaded_blas:
             data, labels = self._read(observations, user, noise_variance, burst)
             rows = np.arange(len(data))
-            channels, fit, paths, misfits = self._batches(*data.read(rows))
+            parts = data.map(self._batches, rows, DEFAULT_MEMORY_MB)
+            channels, fit, paths, misfits = concatenate(parts)
             assert fit is not None and paths is not None and misfits is not None
             goodness = judge(misfits, self._batches.model, data, rows).goodness
             found, news = locate_all(self._locator, paths.only(goodness.is_sound), data, rows)
