@@ -119,7 +119,7 @@ class SionnaChannelEstimator:
         """What its pilots show in each of the slots `y`."""
         bursts = [each for each in self._slots.bursts if each.stream == stream]
         times = np.concatenate([each.symbols for each in bursts])
-        turns = np.array([self._slots.turns(each) for each in bursts for _ in each.symbols])
+        turns = np.array([each.turns for each in bursts for _ in each.symbols])
         parts, order = [self._of_burst(y, noise, each) for each in bursts], np.argsort(times)
         found, stated, late = (np.hstack(each)[:, order] for each in zip(*parts, strict=True))
         weights, errors = interpolation(found, stated, times[order], y.shape[2])

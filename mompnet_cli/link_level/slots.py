@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mompnet_cli.common.errors import require
-from mompnet_cli.physics.combs import usual_steps
+from mompnet_cli.physics.combs import usual_step
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Burst:
     symbols: np.ndarray
     columns: np.ndarray  # among the effective subcarriers
     pilots: np.ndarray  # (symbols, columns)
+    turns: np.ndarray  # (effective subcarrier,) from `_turns`
 
     @property
     def basis(self) -> np.ndarray:
@@ -57,23 +58,17 @@ class Slots:
             "Several streams send pilots on the same resource element, and cannot be told apart. "
             "Give each its own, as pilot_pattern='kronecker' does.",
         )
+        effective = np.array(grid.effective_subcarrier_ind)
         for stream, own in enumerate(pilots):
             require(own.any(), f"Stream {stream} has no pilots. Give the grid a pilot_pattern.")
             combs, kinds = np.unique(own != 0, axis=0, return_inverse=True)
             for kind in np.flatnonzero(combs.any(axis=1)):
                 symbols, columns = np.flatnonzero(kinds == kind), np.flatnonzero(combs[kind])
-                bursts.append(Burst(stream, symbols, columns, own[np.ix_(symbols, columns)]))
-        effective = np.array(grid.effective_subcarrier_ind)
+                sent, turns = own[np.ix_(symbols, columns)], _turns(effective, effective[columns])
+                bursts.append(Burst(stream, symbols, columns, sent, turns))
         offsets_hz = float(grid.subcarrier_spacing) * (effective - grid.fft_size // 2)
         shape, is_data = (mask.shape[2], grid.fft_size), mask.sum(axis=(0, 1)) == 0
         return cls(bursts, mask.shape[:2], shape, effective, offsets_hz, is_data)
-
-    def turns(self, burst: Burst) -> np.ndarray:
-        """The phase factors (subcarrier,) of the least delay that its comb cannot tell from 0."""
-        places, pilots = self.effective, self.effective[burst.columns]
-        step = max(usual_steps(pilots, np.ones((1, len(pilots)), bool))[0], 1)
-        before = pilots[np.maximum(np.searchsorted(pilots, places, "right") - 1, 0)]
-        return np.exp(-2j * np.pi * ((places - before) % step) / step).astype(np.complex64)
 
     def check(self, shape: tuple) -> None:
         """That of received slots. A size that is not yet known is None."""
@@ -107,6 +102,13 @@ class Slots:
             powers.reshape(powers.shape + (1,) * (3 - powers.ndim)), y.shape[:3]
         )
         return powers.mean(axis=2).ravel()
+
+
+def _turns(places: np.ndarray, comb: np.ndarray) -> np.ndarray:
+    """The phase factors at `places` of the least delay that the `comb` cannot tell from 0."""
+    step = max(usual_step(comb), 1)
+    before = comb[np.maximum(np.searchsorted(comb, places, "right") - 1, 0)]
+    return np.exp(-2j * np.pi * ((places - before) % step) / step).astype(np.complex64)
 
 
 def slot_observations(resource_grid: Any, y: ArrayLike, no: ArrayLike | None = None) -> dict:

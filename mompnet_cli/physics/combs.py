@@ -29,16 +29,17 @@ def comb_steps(slots: np.ndarray, heard: np.ndarray) -> np.ndarray:
     return np.gcd.reduce(np.where(heard, slots - slots[heard.argmax(axis=1), None], 0), axis=1)
 
 
-def usual_steps(slots: np.ndarray, heard: np.ndarray) -> np.ndarray:
-    """The same for combs that slip here and there, as one does that skips a nulled DC subcarrier.
+def usual_step(slots: np.ndarray) -> int:
+    """The k of one comb that may slip here and there, as at a nulled DC subcarrier.
 
-    Their aliases are not exact, but so nearly that a search among all delays often picks them.
+    Its aliases are not exact, but so nearly that a search among all delays often picks them.
     """
+    gaps = np.diff(np.sort(slots))
+    usual = np.bincount(gaps, minlength=1).argmax()
+    return int(usual if usual and np.mean(gaps % usual == 0) >= _REGULAR else np.gcd.reduce(gaps))
+
+
+def usual_steps(slots: np.ndarray, heard: np.ndarray) -> np.ndarray:
+    """That of each observation, from the pilots that are `heard` (n, S); 0 for a lone pilot."""
     masks, kinds = np.unique(heard, axis=0, return_inverse=True)
-    steps = comb_steps(slots, masks)
-    for row, mask in enumerate(masks):
-        gaps = np.diff(np.sort(slots[mask]))
-        usual = np.bincount(gaps, minlength=1).argmax()
-        if usual and np.mean(gaps % usual == 0) >= _REGULAR:
-            steps[row] = usual
-    return steps[kinds.ravel()]
+    return np.array([usual_step(slots[mask]) for mask in masks])[kinds.ravel()]

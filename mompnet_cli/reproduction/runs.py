@@ -11,6 +11,7 @@ from mompnet_cli.reproduction import relocation
 from mompnet_cli.reproduction.numbers import MAIN_SNR_DB
 from mompnet_cli.stages import evaluate, impair, train
 from mompnet_cli.storage import atomic
+from mompnet_cli.storage.tables import has_anchors
 
 BySnr = dict[float, list[Config]]
 
@@ -70,7 +71,7 @@ def _trained(
 
 
 def _offgrid(paper: Config) -> Config:
-    surveyed = len((paper.folder / "anchors.csv").read_bytes().splitlines()) > 1
+    surveyed = has_anchors(paper.folder / "anchors.csv")
     training = replace(paper.train, optimizer="gauss_newton")
     run = replace(
         paper, estimator="offgrid", anchors="simulated" if surveyed else None, train=training

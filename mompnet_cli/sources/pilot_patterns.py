@@ -8,7 +8,7 @@ from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common import console
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.common.wording import some
-from mompnet_cli.physics.combs import usual_steps
+from mompnet_cli.physics.combs import usual_step, usual_steps
 from mompnet_cli.physics.system import DELAY, System
 from mompnet_cli.recovery.coverage import delay_periods
 from mompnet_cli.sources.screening import Screened
@@ -28,8 +28,7 @@ def with_combs(
     if not values.has_gaps.any():
         if system.slots is None or not len(system.missing):
             return system, []
-        step = usual_steps(system.slots, np.ones((1, len(system.slots)), bool))[0]
-        return replace(system, comb=max(int(step), 1)), []
+        return replace(system, comb=max(usual_step(system.slots), 1)), []
     offsets = system.offsets_hz[system.observed]
 
     def measure(rows: np.ndarray) -> tuple[np.ndarray, ...]:

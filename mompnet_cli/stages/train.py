@@ -18,6 +18,7 @@ from mompnet_cli.stages.common import open_inputs, report
 from mompnet_cli.stages.reuse import reusable
 from mompnet_cli.storage import hdf5
 from mompnet_cli.storage.model import read_model, write_model
+from mompnet_cli.storage.tables import has_anchors
 
 if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
@@ -68,7 +69,7 @@ def _anchors(config: Config, pipeline: Pipeline) -> Anchors | SceneMap | None:
         return read_anchors(Path(config.anchors).expanduser(), len(pipeline.data))
     path = config.folder / "anchors.csv"
     require(
-        not path.is_file() or len(path.read_bytes().splitlines()) > 1,
+        not path.is_file() or has_anchors(path),
         "anchors=simulated finds no anchor. It needs anchor_count above 0, and training users with "
         "line of sight at known positions, which TR 38.901 channels lack. Leave that key out.",
     )

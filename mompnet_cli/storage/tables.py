@@ -24,3 +24,8 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
 def write_anchors(path: Path, anchors: Anchors) -> None:
     rows = zip(anchors.rows.tolist(), *anchors.positions_m.T.tolist(), strict=True)
     write_csv(path, ["observation", "x", "y", "z"], rows)
+
+
+def has_anchors(path: Path) -> bool:
+    """Whether a file from `write_anchors` lists any."""
+    return len(path.read_bytes().splitlines()) > 1
