@@ -69,6 +69,7 @@ class Cells:
             np.maximum(e, _FLOOR) * s.astype("f4") for e, s in zip(excess, starts, strict=True)
         ]
         kept = is_of_path | self._stand_out(excess[0])
+        kept |= not kept.any()  # Scattering that is faint at every delay needs them all.
         cells = Cells([*self.frames[:2], self.frames[2].only(kept)], self.shares)
         own = np.where(is_of_path[kept], _PATH_PENALTY, _PENALTIES[0]).astype("f4")
         parts = [part.compress(kept, axis=2) for part in parts]
