@@ -14,9 +14,9 @@ from mompnet_cli.storage.results import Results
 
 def draw_run(results: Results, folder: Path) -> None:
     located = localization.before_and_after if "localization" in results.metrics else None
-    with meanwhile(partial(_draw, located, results, folder / "localization")):
+    with meanwhile(partial(_draw, arrays.parameters, results, folder / "parameters")):
         _draw(nmse.of_one_run, results, folder / "errors")
-        _draw(arrays.parameters, results, folder / "parameters")
+        _draw(located, results, folder / "localization")
         _draw(_curve if "curve/step" in results else None, results, folder / "nmse")
 
 
