@@ -153,15 +153,15 @@ def _step(fit: Linearization, damping: float) -> tuple[np.ndarray, float]:
 
 @compiled
 def refine_jointly(
-    manifolds: tuple, matrices: list, variance: float, coordinates: np.ndarray
+    manifolds: tuple, matrices: list, variance: float, coordinates: np.ndarray, slack: float
 ) -> Linearization:
-    """Move `coordinates` (K, C) to the nearest minimum of the residual."""
+    """Move `coordinates` (K, C) to the nearest minimum of the residual, to within `slack`."""
     best, damping = linearize(manifolds, matrices, variance, coordinates), _FIRST_DAMPING
     for _ in range(_MAX_STEPS):
         coordinates, promised = _step(best, damping)
         # Stop once the step promises little beside the noise and what is still to be found.
         unfound = 1 - best.explained - total_size(matrices) * variance
-        if not max(variance, 0.01 * unfound) < promised < np.inf:
+        if not max(variance, slack, 0.01 * unfound) < promised < np.inf:
             break
         fit = linearize(manifolds, matrices, variance, coordinates)
         if fit.explained >= best.explained - _ROUNDING:

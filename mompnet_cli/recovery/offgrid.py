@@ -31,6 +31,9 @@ _BEAM_WIDTH = 96
 _PRECISION_FLOOR = 1e-9
 _PAIRS = 4  # Derived: of polarizations. Fewer are padded, so that one compiled kernel serves all.
 _ON_TRUST = 3  # Tuned: paths that may be added before one stands out from the scattering.
+# Tuned: among scattering, and from this many paths on, a step of refinement has to promise as much
+# as the newest path brought. The full refinement then follows the last path.
+_MANY_PATHS = 8
 
 
 def pursue(
@@ -105,7 +108,7 @@ def find_paths(
     )
     state = manifolds, pairs, matrices, variance, threshold, gains, found, row
     count, unclear = min(variable(found.counts[row]), most), variable(0)
-    count = _settle(state, count, count)
+    count, slack = _settle(state, count, count, 0.0), 0.0
     for _ in range(2 * most * (count < most)):  # Dropping paths can take more rounds than paths.
         residuals = _residuals(manifolds, matrices, gains, coordinates[:count])
         energy, rest = _strongest_left(dictionaries, coarse, observed, residuals, rules, indices)
@@ -114,12 +117,13 @@ def find_paths(
         if energy <= threshold or (unclear == _ON_TRUST and not is_clear):
             break
         write_coordinates(dictionaries[0].grids, indices, coordinates[count])
-        count = _settle(state, count + 1, count + 1)
+        slack = energy if rules.contrast and count >= _MANY_PATHS else 0.0
+        count = _settle(state, count + 1, count + 1, slack)
         unclear = variable(0) if is_clear else unclear + 1
         if count == most:
             break
-    if unclear:
-        count = _settle(state, count, count - unclear)
+    if unclear or slack:
+        count = _settle(state, count, count - unclear, 0.0)
     found.counts[row] = count
     if not count:
         found.residuals[row] = 1
@@ -150,12 +154,12 @@ def _above_noise(level: float, variance: float, values: int) -> float:
 
 
 @compiled
-def _settle(state: tuple, count: int, most: int) -> int:
+def _settle(state: tuple, count: int, most: int, slack: float) -> int:
     """Refine `count` paths together, and drop the weakest while it is idle or one too many."""
     manifolds, pairs, matrices, variance, threshold, gains, found, row = state
     coordinates = found.coordinates[row]
     while count:
-        fit = refine_jointly(manifolds, matrices, variance, coordinates[:count].copy())
+        fit = refine_jointly(manifolds, matrices, variance, coordinates[:count].copy(), slack)
         _record(fit, pairs, matrices, variance, gains, found, row)
         weakest = fit.energies.argmin()
         # Half the threshold, so that adding and dropping cannot go round in circles.
