@@ -6,7 +6,7 @@ ARGS ?=
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: install compiled test check lint docs reproduce-figures benchmark
+.PHONY: install compiled compiled-diffuse test check lint docs reproduce-figures benchmark
 
 install: $(READY)
 
@@ -21,7 +21,10 @@ $(READY): pyproject.toml scripts/constraints.txt
 compiled: $(READY)
 	$(BIN)/python -c "from mompnet_cli.recovery import kernels; kernels.load()"
 
-test: compiled
+compiled-diffuse: $(READY)
+	$(BIN)/python -c "from mompnet_cli.recovery import kernels; kernels.load_diffuse()"
+
+test: compiled compiled-diffuse
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -rsfE $(ARGS)
 
 # The tests of the physics, the searches, the gradients, the keys and the API.

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -6,9 +7,9 @@ from helpers import SYSTEM, plant
 
 from mompnet_cli.evaluation.wiener import WienerFilter
 from mompnet_cli.physics.channels import Multipath, energy, synthesize, white_noise
-from mompnet_cli.recovery import diffuse
+from mompnet_cli.recovery import diffuse, sparse_bayes, taps
 from mompnet_cli.recovery.estimator import PathEstimator
-from mompnet_cli.recovery.frames import Frame, analyse
+from mompnet_cli.recovery.frames import Frame
 from mompnet_cli.recovery.settings import Recovery
 
 DIFFUSE = Recovery("offgrid", diffuse=True)
@@ -104,11 +105,60 @@ def test_a_strong_narrow_cluster_is_no_worse_than_its_observation():
     assert (energy(found - channels) < energy(y - channels)).all()
 
 
-def test_the_solver_recovers_from_a_start_that_suited_far_lower_powers(monkeypatch):
-    monkeypatch.setattr(diffuse, "_MOST_STEPS", 2)
-    rng, waves = np.random.default_rng(0), np.exp(1j * np.pi * np.outer(range(8), range(4)) / 4)
-    cells = diffuse.Cells([Frame.of(waves, waves, 9 * (1 - np.eye(8)))] * 3, np.ones((1, 1, 1)))
-    y, powers = white_noise((4, 4, 4), 1e3, rng), rng.exponential(1e3, (8, 8, 8)).astype("f4")
-    correlations = analyse([frame.probes for frame in cells.frames], y)
-    left = cells._solve(y, powers, 1 / (1 + 8 * powers), y.copy(), correlations, True)
-    assert np.linalg.norm(left) < np.linalg.norm(y)
+def random_cells(rng, sizes):
+    waves = [np.exp(2j * np.pi * np.outer(rng.random(2 * n + 1), range(n))) for n in sizes]
+    return diffuse.Cells(*(Frame.of(w, w[:, 1:], 9 * (1 - np.eye(len(w)))) for w in waves))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_compiled_solver_gives_the_lmmse_estimate_of_the_full_matrices(seed):
+    rng = np.random.default_rng(seed)
+    cells = random_cells(rng, rng.integers(2, 7, 3))
+    frames, shape = (cells.ms, cells.bs, cells.delays), cells._grid.energies.shape
+    parts = tuple(rng.exponential(1, (1,) * k + shape[k:]).astype("f4") for k in range(3))
+    shares = rng.random(shape).astype("f4")
+    y = white_noise([frame.seen.shape[1] for frame in frames], 10, rng).astype("c8")
+    known = cells._grid, shares, y.view("f4"), parts, np.ones((3, shape[2]), "f4")
+    channel, *_, is_solved = sparse_bayes.learn(*known, np.array([1e-9]), 500)
+
+    whole, seen = (reduce(np.kron, [getattr(f, n) for f in frames]).T for n in ("whole", "seen"))
+    weighted = (shares * sum(parts)).reshape(-1, 1) * seen.conj().T
+    best = whole @ weighted @ np.linalg.solve(seen @ weighted + np.eye(y.size), y.ravel())
+    assert is_solved
+    np.testing.assert_allclose(channel.view("c8").ravel(), best, atol=2e-3)
+
+
+def test_a_path_may_bring_the_only_delay_that_is_estimated():
+    rng = np.random.default_rng(0)
+    cells, path = random_cells(rng, [3, 4, 9]), np.ones((1, 9), complex)
+    y, shares = white_noise((3, 2, 8), 0.01, rng), np.ones((7, 9), "f4")
+    assert np.linalg.norm(cells.estimate(y, (path, path[:, 1:]), shares).channel) < 0.1
+
+
+@pytest.mark.parametrize(("pilots", "rows", "snr_db"), [(2, 1, 0), (17, 3, 20), (32, 40, 40)])
+def test_levinsons_recursion_agrees_with_the_plain_wiener_filter(monkeypatch, pilots, rows, snr_db):
+    rng = np.random.default_rng(pilots)
+    y = white_noise((rows, 40), 10 ** (snr_db / 10), rng) @ TAPS[:, :pilots]
+    y += white_noise(y.shape, 1, rng)
+    waves = np.exp(2j * np.pi * np.outer(range(2 * pilots), np.arange(pilots) - 3.3) / (2 * pilots))
+    along = taps.Taps.of(waves, np.ones(pilots, bool))
+    assert along._lags is not None
+    quick, quick_error = along.filtered(y)
+    monkeypatch.setattr(taps, "_LEVINSON_RANGE", 0)
+    plain, error = along.filtered(y)
+    np.testing.assert_allclose(quick, plain, atol=1e-4)
+    assert quick_error == pytest.approx(error, rel=1e-5)
+
+
+@pytest.mark.parametrize("antennas", [8, 7])
+@pytest.mark.parametrize("steps", [1, 150], ids=["the solver fails", "it succeeds"])
+def test_the_stated_error_holds_with_a_dead_antenna_and_either_filter(monkeypatch, steps, antennas):
+    monkeypatch.setattr(diffuse, "_MOST_STEPS", steps)
+    planted = scattered(0.5, 20)
+    y, variances, users = planted.everything
+    y = y * (np.arange(8) < antennas)[:, None, None]
+    channels, fit = PathEstimator(SYSTEM, planted.hardware, DIFFUSE)(y, variances, users)
+    misses = channels - planted.channels
+    noise = y - planted.channels
+    assert energy(misses[:, :antennas]).sum() < 0.45 * energy(noise[:, :antennas]).sum()
+    assert 0.7 < fit.errors.sum() / energy(misses).sum() < 2

@@ -69,3 +69,11 @@ def with_blurs(
             usual = bandwidths[axis].mean(axis=0) + 1e-30
             blurs[..., columns] = 1 / np.maximum(np.moveaxis(own, 0, 2) / usual, _BLIND)
     return replace(fit, blurs=blurs)
+
+
+def delay_grid(
+    system: System, columns: np.ndarray, period: float, oversampling: float
+) -> np.ndarray:
+    """The window's delays, `oversampling` for each that the subcarriers `columns` resolve."""
+    count = round(oversampling * (round(period * np.ptp(system.designs[DELAY][columns, 0])) + 1))
+    return period * np.arange(count) / count + windows(system, np.array(period))

@@ -23,11 +23,10 @@ from mompnet_cli.recovery.settings import Recovery
 from mompnet_cli.recovery.threshold import contrast, detection_threshold
 
 _FEWEST_PAIRS = 16  # Tuned: of antennas, to tell a path from scattering at its own delay.
-_MANY_FAINT = 4  # Tuned: so many paths near the threshold are the peaks of a diffuse part.
 # Tuned: where the paths alone leave only noise, their channel gets this weight beside the one with
 # a diffuse part. The two err in different ways, so their mean is better than either.
 _WEIGHT_OF_PATHS = 0.4
-_STRONG = 200  # Tuned: in noise variances. Among scattering, a weaker path is better taken for it.
+_STRONG = 150  # Tuned: in noise variances. Among scattering, a weaker path is better taken for it.
 
 
 @dataclass(frozen=True)
@@ -261,16 +260,18 @@ class PathEstimator:
             (aligned.values - projected(system.sensed(each), aligned.gaps)) / sizes
             for each in (channels, strong)
         )
-        is_rich = errors.faint_paths(fit, variances, self.threshold) >= _MANY_FAINT
+        faint = errors.faint_paths(fit, variances, self.threshold)
         freedom = fit.sizes + np.sqrt(fit.sizes) - errors.absorbed(system) * fit.counts
         left = np.maximum(fit.residual_energies - freedom * variances, 0) * growth
         for row in np.flatnonzero(fit.observed_energies).tolist():
             views, clusters = aligned.views(row), scatterer.clusters(fit, row)
-            if not (is_rich[row] or scatterer.is_needed(residuals[row], views, fit, row, clusters)):
+            if not scatterer.is_needed(residuals[row], views, fit, row, clusters, faint[row]):
                 continue
-            part, error = scatterer(signals[row], views, users[row], fit.periods[row], clusters)
+            known = signals[row], views, users[row], fit.periods[row], clusters
+            part, (error, in_gaps) = scatterer(*known)
             change = strong[row] + part * sizes[row] - channels[row]
-            fit.errors[row] = error = (noise[row] + error) * variances[row]
+            error = (noise[row] + error) * variances[row]
+            fit.errors[row] = error + in_gaps * variances[row]
             weight = _WEIGHT_OF_PATHS * error / (error + left[row] + 1e-300)
             channels[row] += (1 - weight * (fit.counts[row] < self.max_atoms)) * change
             excess = fit.residual_energies[row] - fit.sizes[row] * variances[row]

@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from mompnet_cli.physics.manifold import SINGLE
+from mompnet_cli.recovery.kronecker import as_real
 
 
 @dataclass(frozen=True)
 class Frame:
-    """G responses along one axis, about two for each resolution cell."""
+    """G responses along one axis, more than one for each resolution cell."""
 
     whole: np.ndarray  # (G, N) at all antennas or subcarriers
     seen: np.ndarray  # (G, outputs) in one observation, with a mean energy of 1
@@ -38,27 +39,30 @@ class Frame:
         pooling = weights / weights.sum(axis=1, keepdims=True)
         scatter = np.mean(np.vecdot(pooling @ (overlaps * overlaps.diagonal()[:, None]), pooling))
         whole, seen, tight = map(SINGLE.working, (whole, seen, seen @ root.T))
-        return cls(whole, seen, pooling.astype("f4"), crowding.astype("f4"), tight, float(scatter))
+        pooling, crowding = (each.astype("f4", order="C") for each in (pooling, crowding))
+        return cls(whole, seen, pooling, crowding, tight, float(scatter))
 
-    def extended(self, whole: np.ndarray, seen: np.ndarray) -> "Frame":
-        """With further responses off the grid, each of which has a power of its own."""
-        scale, count = 1 / np.linalg.norm(seen, axis=1, keepdims=True), len(self.seen)
+    def refined(self, kept: np.ndarray, whole: np.ndarray, seen: np.ndarray) -> "Frame":
+        """The responses with the indices `kept`, and further ones off the grid, each of which has
+        a power of its own."""
+        scale, count = 1 / np.sqrt(np.vecdot(seen, seen).real[:, None]), len(kept)
         whole, seen = (
-            np.vstack([ours, SINGLE.working(scale * more)])
+            np.concatenate([ours[kept], scale * more], dtype=np.complex64)
             for ours, more in [(self.whole, whole), (self.seen, seen)]
         )
         pooling, crowding = np.eye(len(seen), dtype="f4"), np.empty((len(seen),) * 2, "f4")
         overlaps = np.abs(seen[count:].conj() @ seen.T) ** 2
-        crowding[count:] = self.crowding[0, 0] * np.where(overlaps > 1e-6, overlaps, 0) ** 2
-        crowding[:, count:] = crowding[count:].T.copy()
-        pooling[:count, :count], crowding[:count, :count] = self.pooling, self.crowding
-        return Frame(whole, seen, pooling, crowding, self.tight, self.scatter)
+        crowding[count:] = self.crowding[0, 0] * (overlaps * (overlaps > 1e-6)) ** 2
+        crowding[:count, count:] = crowding[count:, :count].T
+        pooling[:count, :count] = self.pooling[kept].take(kept, axis=1)
+        crowding[:count, :count] = self.crowding[kept].take(kept, axis=1)
+        return Frame(whole, seen, pooling, crowding, self.tight[kept], self.scatter)
 
-    def only(self, kept: np.ndarray) -> "Frame":
-        """With the responses that the mask `kept` marks."""
-        pairs, tight = np.ix_(kept, kept), self.tight[kept[: len(self.tight)]]
-        known = self.whole[kept], self.seen[kept], self.pooling[pairs], self.crowding[pairs]
-        return Frame(*known, tight, self.scatter)
+    @cached_property
+    def matrices(self) -> list[np.ndarray]:
+        """The five above, as the real factors of a `Product`."""
+        whole, seen, tight = map(as_real, (self.whole, self.seen, self.tight))
+        return [whole, seen, self.pooling, self.crowding, tight]
 
     @cached_property
     def probes(self) -> np.ndarray:
@@ -68,16 +72,13 @@ class Frame:
     def energies(self) -> np.ndarray:
         return np.maximum(np.vecdot(self.seen, self.seen).real, 1e-12)
 
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The responses' energies at all antennas or subcarriers."""
+        return np.vecdot(self.whole, self.whole).real
 
-def analyse(rows: list[np.ndarray], tensor: np.ndarray) -> np.ndarray:
-    """One matrix (G, N) along each axis of `tensor`, in the order that suits a growing tensor."""
-    flat = (tensor.reshape(-1, tensor.shape[2]) @ rows[2].T).reshape(*tensor.shape[:2], -1)
-    flat = rows[1] @ flat
-    return (rows[0] @ flat.reshape(len(flat), -1)).reshape(-1, *flat.shape[1:])
-
-
-def combine(rows: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
-    """The transpose of that: a sum of the products of `rows`, with these `weights`."""
-    flat = (rows[0].T @ weights.reshape(len(weights), -1)).reshape(-1, *weights.shape[1:])
-    flat = rows[1].T @ flat
-    return (flat.reshape(-1, flat.shape[2]) @ rows[2]).reshape(*flat.shape[:2], -1)
+    @cached_property
+    def hidden(self) -> float:
+        """The share of evenly spread scattering that the outputs say nothing of."""
+        shown = np.linalg.norm(self.tight.conj().T @ self.whole) ** 2
+        return float(max(1 - shown / self.sizes.sum(), 0))

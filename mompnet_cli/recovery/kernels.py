@@ -12,9 +12,12 @@ from numba.core import event
 from mompnet_cli.physics.manifold import Manifold
 from mompnet_cli.recovery.compiled import cache_folder, prepare
 from mompnet_cli.recovery.dictionary import Dictionary
+from mompnet_cli.recovery.diffuse import Cells
 from mompnet_cli.recovery.fit import Found, Rules
+from mompnet_cli.recovery.frames import Frame
 from mompnet_cli.recovery.responses import synthesize
 from mompnet_cli.recovery.settings import METHODS, Method
+from mompnet_cli.recovery.taps import Taps
 
 _loading = threading.Lock()
 
@@ -42,6 +45,12 @@ def load() -> None:
         _load()
 
 
+def load_diffuse() -> None:
+    """The kernels of the diffuse part and of the Wiener filter, which the paper's method lacks."""
+    with _loading:
+        _load_diffuse()
+
+
 @cache
 def _load() -> None:
     """Call each kernel on no rows."""
@@ -54,3 +63,13 @@ def _load() -> None:
         for method in METHODS.values():
             prepare(partial(pursuit(method), factors, rules, nothing, found.norms, rows, found))
         prepare(partial(synthesize, elements, rows, *paths, nothing))
+
+
+@cache
+def _load_diffuse() -> None:
+    """Call each on a signal of one value."""
+    one = np.ones((1, 1), complex)
+    cells = Cells(*[Frame.of(one, one, np.zeros((1, 1)))] * 3)
+    with event.install_listener("numba:compile", _Announcer()):
+        prepare(partial(cells.estimate, one[None], (one, one), np.ones((1, 1), np.float32)))
+        prepare(partial(Taps(one, one).filtered, one))
