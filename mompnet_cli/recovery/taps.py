@@ -63,9 +63,10 @@ class Taps:
             active = np.flatnonzero(powers)
             probes = self._probes[:, active]
             covariance = (probes * powers[active]) @ probes.conj().T + np.eye(len(probes))
-            filters = np.linalg.solve(covariance, probes)
+            inverse = np.linalg.inv(covariance)
+            filters = inverse @ probes
             expected[active] = np.vecdot(probes.T, filters.T).real
             if left:
                 found = (rows @ filters).T
                 powers[active] *= np.vecdot(found, found).real / (len(rows) * expected[active])
-        return np.linalg.solve(covariance.T, rows.T).T, expected
+        return rows @ inverse, expected
