@@ -124,6 +124,7 @@ def test_single_antenna_users_without_truth_are_scored_on_withheld_subcarriers(t
     scores = metrics(tmp_path)
     errors = {name: figures["pooled"] for name, figures in scores["withheld_db"].items()}
     assert errors["noise_floor"] < errors["learned"] < errors["nominal"] - 3
+    assert "lmmse" not in errors  # It cannot fill in a subcarrier.
     assert scores["learned_bs"]["coupling_magnitude"] == pytest.approx(0.15, abs=0.02)
     assert "nmse_db" not in scores and not stored(tmp_path / "dataset.h5", "is_test").any()
 

@@ -126,7 +126,8 @@ def _lmmse(setting: Setting) -> ChannelEstimator | None:
     data, system = setting.data, setting.data.system
     some = data.read(setting.train_rows[:: -(-len(setting.train_rows) // 16)])[0]
     is_complete = not system.has_beams and (system.observe(some).counts == system.shape).all()
-    if not is_complete or max(system.shape) > _MOST_LMMSE_LENGTH:
+    # Without true channels, it would have to fill in withheld subcarriers, which it cannot.
+    if not is_complete or setting.truth.channels is None or max(system.shape) > _MOST_LMMSE_LENGTH:
         return None
     sums = data.map(
         lambda y, variances, _: covariance_sums(y, variances), setting.train_rows, setting.memory_mb
