@@ -18,7 +18,7 @@ from mompnet_cli.physics.combs import usual_steps
 from mompnet_cli.physics.system import BS, System
 from mompnet_cli.recovery.coverage import late_shares
 from mompnet_cli.recovery.estimator import PathEstimator
-from mompnet_cli.recovery.scatterer import array_frame
+from mompnet_cli.recovery.framing import array_frame
 
 _GUARD = 3  # Tuned: delay cells before zero, where Sionna's first path arrives, that are searched.
 # Tuned: the error that late paths leave, over the residual that shows it, and over what was moved.

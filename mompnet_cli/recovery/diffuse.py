@@ -47,7 +47,7 @@ class Scattering(NamedTuple):
 
 @dataclass(frozen=True)
 class Cells:
-    """A grid over all three axes. Threads may share it."""
+    """A grid over all three axes."""
 
     ms: Frame
     bs: Frame
@@ -55,17 +55,18 @@ class Cells:
 
     @cached_property
     def _grid(self) -> Grid:
-        products = map(Product.of, self.ms.matrices, self.bs.matrices, self.delays.matrices)
+        factors = self.ms.matrices, self.bs.matrices, self.delays.matrices, self.delays.transposes
         energies = np.outer(self.ms.energies, self.bs.energies)[..., None] * self.delays.energies
-        return Grid._make([*products, energies])
+        return Grid._make([*map(Product, *factors), energies])
 
     def estimate(self, signal: np.ndarray, paths: Paths, shares: np.ndarray) -> Scattering | None:
         """What `signal` (bs, ms, pilot) holds beyond its noise, or None if the solver cannot find
         that. `shares` (G_ms, G_bs) says how the power differs between polarizations."""
         signal = np.ascontiguousarray(signal.swapaxes(0, 1), np.complex64).view(np.float32)
         kept = self._stand_out(excess(self._grid, signal))
-        if not kept.any():  # Scattering that is faint at every delay needs them all.
-            kept[: 1 if len(paths[0]) else None] = True
+        # Scattering that is faint at every delay needs them all, unless paths show where it is.
+        if not kept.any():
+            kept[: 1 if len(paths[0]) else None] = True  # The solver needs one in any case.
         delays = self.delays.refined(np.flatnonzero(kept), *paths)
         grid = replace(self, delays=delays)._grid
         is_of_path = np.arange(len(delays.seen)) >= len(delays.tight)

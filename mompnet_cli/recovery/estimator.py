@@ -17,6 +17,7 @@ from mompnet_cli.physics.system import AXES, DELAY, MS, Hardware, System
 from mompnet_cli.recovery import coverage, errors, kernels
 from mompnet_cli.recovery.factors import Factors, search
 from mompnet_cli.recovery.fit import Fit, Found, Rules, free_columns
+from mompnet_cli.recovery.framing import Framing
 from mompnet_cli.recovery.restarts import second_starts
 from mompnet_cli.recovery.scatterer import Scatterer
 from mompnet_cli.recovery.settings import Recovery
@@ -98,7 +99,7 @@ class PathEstimator:
         def manifolds_of(user: int) -> list[Manifold]:
             return system.manifolds(hardware.of_users(np.array([user]))[0].blocks)
 
-        return Scatterer(system, manifolds_of, self.recovery.reach)
+        return Scatterer(system, Framing(system, manifolds_of, self.recovery.reach))
 
     def _behind_chains(self, tensors: np.ndarray, users: np.ndarray, undo: bool) -> np.ndarray:
         if not any("delays" in values for values in self.hardware.blocks):

@@ -65,6 +65,10 @@ class Frame:
         return [whole, seen, self.pooling, self.crowding, tight]
 
     @cached_property
+    def transposes(self) -> list[np.ndarray]:
+        return [matrix.T.copy() for matrix in self.matrices]
+
+    @cached_property
     def probes(self) -> np.ndarray:
         return self.seen.conj()
 

@@ -36,7 +36,7 @@ class Taps:
     def _lags(self) -> np.ndarray | None:
         """What `learn_evenly` needs, if the pilots are evenly spaced."""
         steps = self.seen[:, 1:] / self.seen[:, :-1]
-        if not np.allclose(steps, steps[:, :1], rtol=0, atol=1e-11):
+        if not np.allclose(steps, np.exp(1j * np.angle(steps[:, :1])), rtol=0, atol=1e-11):
             return None
         return np.ascontiguousarray(self.seen * self.seen[:, :1].conj(), complex).view(float)
 
