@@ -9,7 +9,7 @@ import numpy as np
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.checks.misfits import Misfits
 from mompnet_cli.common import console
-from mompnet_cli.common.parallel import parallel_map, split_rows
+from mompnet_cli.common.parallel import parallel_map
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.evaluation import bounds
 from mompnet_cli.evaluation.estimators import ESTIMATORS, Batch, ChannelEstimator, Setting
@@ -86,7 +86,7 @@ class Trial:
 
     def _over_rows(self, measure: Callable[[Batch], Measured]) -> Measured:
         data = self.setting.data
-        batches = split_rows(self.rows, data.batch_rows(self.setting.memory_mb))
+        batches = data.batches(self.rows, self.setting.memory_mb)
         results = parallel_map(lambda rows: measure(Batch(rows, *data.read(rows))), batches)
         return concatenate(console.track("Evaluating", results, len(batches)))
 

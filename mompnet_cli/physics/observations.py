@@ -1,5 +1,6 @@
 """What a receiver knows: noisy channels, who sent each, and how noisy it is."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
@@ -61,15 +62,18 @@ class Observations:
             tuple(map(max, self.system.shape, self.system.observed_shape)), memory_mb
         )
 
+    def batches(self, rows: np.ndarray, memory_mb: int) -> list[np.ndarray]:
+        """Pieces of `rows` that fit the memory, and give every core the same work."""
+        most, workers = self.batch_rows(memory_mb), worker_count()
+        pieces = max(math.ceil(len(rows) / (most * workers)), 1) * workers
+        size = max(math.ceil(len(rows) / pieces), _WORTH_A_THREAD // self.system.observed_size, 1)
+        return split_rows(rows, min(size, most))
+
     def map(
         self, work: Callable[..., Result], rows: np.ndarray, memory_mb: int
     ) -> Iterator[Result]:
         """`work` on what `read` returns for one batch of `rows` after another, on every core."""
-        size = min(
-            self.batch_rows(memory_mb),
-            max(-(-len(rows) // worker_count()), _WORTH_A_THREAD // self.system.observed_size),
-        )
-        return parallel_map(lambda batch: work(*self.read(batch)), split_rows(rows, size))
+        return parallel_map(lambda batch: work(*self.read(batch)), self.batches(rows, memory_mb))
 
 
 @dataclass(frozen=True)
