@@ -358,14 +358,25 @@ def clusters(folder: Path) -> None:
     rows = [[name, f"{ms:.1f}", f"{ms / times['MOMPnet']:.1f}"] for name, ms in times.items()]
     console.table("A UMi link of 16×1×64", ["", "ms", "ratio"], rows)
 
-    keys = "source=shipped", "system.ms_antennas=4", "system.subcarriers=64", "users=2"
-    seconds = []
-    for version in (Version.of_commit(RELEASE, folder / "release"), NOW):
-        version.command("generate", folder, *keys, "impairments.diffuse_share=0.1")
-        version.command("train", folder, "hardware=full")
-        seconds.append(version.command("evaluate", folder).seconds)
-    then, now = seconds
-    console.say(f"evaluate: {now:.1f} s, and {then:.1f} s as released; {then / now:.1f} times.")
+    data = simulate("trace.links=1200", source="umi", snr_db=10, users=1, system=sizes)
+    fields = "observations", "channels", "frequencies_hz", "noise_variance"
+    np.savez(folder / "umi.npz", **{name: getattr(data, name) for name in fields})
+    traced = "source=shipped", "system.ms_antennas=4", "system.subcarriers=64", "users=2"
+    cases = {
+        "1000 UMi links of 16×1×64": ("import", f"source={folder}/umi.npz", "test_fraction=0.8333"),
+        "500 traced links of 16×4×64": ("generate", *traced, "impairments.diffuse_share=0.1"),
+    }
+    versions, rows = [Version.of_commit(RELEASE, folder / "release"), NOW], []
+    for case, (command, *keys) in cases.items():
+        runs = {folder / f"{command}-{index}": each for index, each in enumerate(versions)}
+        for run, version in runs.items():
+            version.command(command, run, *keys)
+            version.command("train", run, "hardware=full")
+        # The versions take turns, so that both meet the same load on the machine.
+        turns = [[v.command("evaluate", run).seconds for run, v in runs.items()] for _ in range(3)]
+        then, now = np.median(turns, axis=0)
+        rows.append([case, f"{then:.1f}", f"{now:.1f}", f"{then / now:.1f}"])
+    console.table("evaluate with a diffuse part", ["", "s, released", "s", "speed-up"], rows)
 
 
 def compiling(folder: Path) -> None:
