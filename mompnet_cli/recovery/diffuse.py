@@ -44,6 +44,10 @@ class Scattering(NamedTuple):
     error: float  # the expected squared error of the channel, if it had no gaps
     in_gaps: float  # what gaps or beams add to that
 
+    def times(self, scale: float) -> "Scattering":
+        errors = self.error * scale**2, self.in_gaps * scale**2
+        return Scattering(self.channel * scale, self.unsolved * scale, *errors)
+
 
 @dataclass(frozen=True)
 class Cells:

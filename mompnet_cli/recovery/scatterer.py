@@ -1,5 +1,6 @@
 """The diffuse part of single observations: whether there is one, and its estimate."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -84,22 +85,25 @@ class Scatterer:
         squared error that `Scattering` names."""
         system, shares, errors = self.system, self._shares(signal), np.zeros(2)
         signal, channel = compacted(views, signal), np.zeros(system.shape, np.complex64)
-        scale = np.float32(max(np.sqrt(_FLOOR * np.mean(np.abs(signal) ** 2)), 1))
+        scale = max(math.sqrt(_FLOOR * np.mean(np.abs(signal) ** 2)), 1.0)
         ms, bs = self.framing.ends(views, user)
         for axis, frame in enumerate((ms, bs)):
             shares = shares.repeat(len(frame.seen) // shares.shape[axis], axis)
         for band in self.framing.bands(views, period):
-            own, paths = signal[..., band.seen] / scale, clusters[:, band.columns]
+            own, paths = signal[..., band.seen], clusters[:, band.columns]
             cells = Cells(ms, bs, band.frame)
-            found = cells.estimate(own, (paths, clusters[:, band.pilots]), shares)
-            found = found or self._along_frequency(own, views, band, period, paths)
+            found = cells.estimate(own / scale, (paths, clusters[:, band.pilots]), shares)
+            if found is None:
+                found = self._along_frequency(own, views, band, period, paths)
+            else:
+                found = found.times(scale)
             channel[..., band.columns] = found.channel
             channel[..., band.pilots] += spread(system, views, found.unsolved)
             # The subcarriers between the pilots lack what the solver has left.
             filled = len(band.columns) / len(band.pilots) - 1
             unsolved = filled * np.vdot(found.unsolved, found.unsolved).real
             errors += found.error + unsolved, found.in_gaps
-        return channel * scale, errors * scale**2
+        return channel, errors
 
     def _along_frequency(
         self, signal: np.ndarray, views: list[View], band: Band, period: float, paths: np.ndarray
