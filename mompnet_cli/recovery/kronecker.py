@@ -20,10 +20,6 @@ class Product(NamedTuple):
     delays: np.ndarray
     delays_transposed: np.ndarray  # BLAS is slow if it has to transpose its second factor.
 
-    @classmethod
-    def of(cls, ms: np.ndarray, bs: np.ndarray, delays: np.ndarray) -> "Product":
-        return cls(ms, bs, delays, delays.T.copy())
-
 
 def as_real(rows: np.ndarray) -> np.ndarray:
     """Rows that give the real parts of the correlations with `rows`, then the imaginary ones."""
