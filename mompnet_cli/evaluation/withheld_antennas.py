@@ -11,7 +11,7 @@ import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.common.parallel import parallel_map, split_rows, worker_count
+from mompnet_cli.common.parallel import parallel_map
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.observations import Observations
@@ -51,5 +51,4 @@ def withheld_antennas(
         sizes = is_withheld.sum(axis=(1, 2, 3))
         return Withheld(energy(misses), energy(is_withheld * y), sizes, fit.counts)
 
-    size = min(data.batch_rows(memory_mb), -(-len(rows) // worker_count()))
-    return concatenate(parallel_map(score, split_rows(np.arange(len(rows)), size)))
+    return concatenate(parallel_map(score, data.batches(np.arange(len(rows)), memory_mb)))
