@@ -32,6 +32,10 @@ _REAL = ArrayImpairments(
     phase_spread_rad=np.pi, position_spread=0.05, dipoles=True, delay_spread_ns=2
 )
 REALISTIC = Impairments(_REAL, _REAL, filter_edge_db=3)
+# What rounding may change of a result, relative to its size, when the same sums are taken in
+# another order or on another processor: a thousand times the precision.
+SINGLE, DOUBLE = (1000 * float(np.finfo(kind).eps) for kind in (np.float32, np.float64))
+LOW_CARRIER_HZ = 2e9  # At 28 GHz, the rounding of the phases would hide small faults.
 COMMAND = [sys.executable, "-m", "mompnet_cli"]
 
 
@@ -48,6 +52,18 @@ class Planted:
 
     def error_db(self, estimates):
         return 10 * np.log10(energy(estimates - self.channels).sum() / energy(self.channels).sum())
+
+
+def assert_same(ours, theirs, precision=SINGLE):
+    """Equal but for rounding, which goes by the largest of the values. NaN equals NaN."""
+    size = np.nanmax(np.abs(theirs), initial=0)
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=precision * size)
+
+
+def carrier_rounding(length_m):
+    """Sionna's error in a path's phase at `LOW_CARRIER_HZ`, in radians. It takes the length and the
+    phase in single precision, and this allows for eight roundings of half a digit each."""
+    return 4 * np.finfo(np.float32).eps * 2 * np.pi * length_m * LOW_CARRIER_HZ / 299792458
 
 
 def to_vectors(hardware):

@@ -1,17 +1,20 @@
 """What each release stored and exported. tests/released is never edited, only added to."""
 
+import csv
 import json
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
 import keras
 import numpy as np
 import pytest
-from helpers import ROOT, metrics, stored
-from released import program, program_0_2
+from helpers import DOUBLE, ROOT, metrics, stored
+from released import program, program_0_2, program_0_3
 
 from mompnet_cli.cli.main import main
+from mompnet_cli.localization.positions import Locations
 from mompnet_cli.physics.system import block_name
 from mompnet_cli.storage.dataset import open_dataset, open_truth
 from mompnet_cli.storage.model import read_model
@@ -22,11 +25,50 @@ RELEASED = ROOT / "tests" / "released"
 PROGRAMS = {
     "0.1.0": lambda: program.surface(*program.main()),
     "0.2.0": lambda: program_0_2.main()[0],
+    "0.3.0": lambda: program_0_3.main()[0],
+}
+# The keys of `no_fix` in metrics.json, by the value of `fix_status`.
+NO_FIX = {
+    1: "no path with a direction and a delay was found",
+    2: "no point at the users' height fits the path",
+    3: "the path is too weak for its range, so it is reflected or longer than c/Δf",
+    4: "it is outside the sector",
+    5: "a grating lobe fits as well",
+    6: "a check on the data failed",
+    7: "the paths fit several places on the map",
+    8: "the paths fit no place on the map",
+    9: "the observation does not fit the model",
+    10: "the path is too strong for its range, so it may be another transmitter's",
+    11: "without a clock, the paths give a direction but no range",
 }
 
 
 def every(pattern):
     return sorted(str(path.relative_to(RELEASED)) for path in RELEASED.glob(f"*/*/{pattern}"))
+
+
+def folders_with(file):
+    return [str(Path(name).parent) for name in every(file)]
+
+
+def dotted_keys(tree):
+    """Which reasons `no_fix` lists depends on the data, so those have a test of their own."""
+    inner = (
+        f"{key}.{name}"
+        for key, branch in tree.items()
+        if isinstance(branch, dict) and key != "no_fix"
+        for name in dotted_keys(branch)
+    )
+    return {*tree, *inner}
+
+
+def cells(file):
+    def value(text):
+        with suppress(ValueError):
+            return float(text)
+        return text
+
+    return [value(text) for row in csv.reader(file.read_text().splitlines()) for text in row]
 
 
 def copied(name, tmp_path):
@@ -45,8 +87,9 @@ def assert_holds_every_array_of(before, after):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("release", PROGRAMS)
 def test_the_released_program_runs_and_no_name_or_parameter_has_gone(release):
-    # The class `Calibration` called itself Model then.
-    now = {name.replace("a Calibration", "a Model"): v for name, v in PROGRAMS[release]().items()}
+    now = PROGRAMS[release]()
+    # The class `Calibration` called itself Model before 0.3.0.
+    now |= {name.replace("a Calibration", "a Model"): v for name, v in now.items()}
     for name, before in json.loads((RELEASED / release / "surface.json").read_text()).items():
         assert name in now
         by_position = [p[0] for p in before or [] if p[1] == "POSITIONAL_OR_KEYWORD"]
@@ -82,7 +125,9 @@ def test_a_model_opens_whole(name):
         assert len(model.doubts) == len(json.loads(file.attrs.get("notices", "[]")))
 
 
-@pytest.mark.parametrize(("name", "count"), [("0.1.0/run", 24), ("0.2.0/full", 30)])
+@pytest.mark.parametrize(
+    ("name", "count"), [("0.1.0/run", 24), ("0.2.0/full", 30), ("0.3.0/full", 30)]
+)
 def test_paths_and_data_open_whole(name, count):
     folder = RELEASED / name
     links = read_trace(folder / "paths.h5").links
@@ -94,7 +139,25 @@ def test_paths_and_data_open_whole(name, count):
         np.testing.assert_array_equal(truth.channels[rows], stored(path, "truth/channels"))
         np.testing.assert_array_equal(truth.links.delays_s, links.delays_s)
     with open_dataset(folder.parent / "imported/dataset.h5") as dataset:
-        assert dataset.data.system.missing.tolist() == [3]
+        system = dataset.data.system
+        assert (system.missing.tolist(), system.comb) == (([], 2) if "0.3" in name else ([3], 1))
+
+
+def test_beams_polarizations_and_bursts_open_whole():
+    beams, adrift = (RELEASED / "0.3.0" / name / "dataset.h5" for name in ("beams", "adrift"))
+    with open_dataset(beams) as dataset:
+        system = dataset.data.system
+        np.testing.assert_array_equal(system.combiners, stored(beams, "system/combiners"))
+        assert system.rf_chains == 2
+    with open_dataset(adrift) as dataset, open_truth(adrift) as truth:
+        for ours, name in [
+            (dataset.data.system.bs_slants_deg, "system/bs_slants_deg"),
+            (dataset.data.system.ms_slants_deg, "system/ms_slants_deg"),
+            (dataset.data.bursts, "burst"),
+            (truth.timing_offsets_s, "truth/timing_offset"),
+            (truth.links.horizontal_gains, "truth/links/horizontal_gain"),
+        ]:
+            np.testing.assert_array_equal(ours, stored(adrift, name))
 
 
 def test_results_open_whole():
@@ -105,7 +168,7 @@ def test_results_open_whole():
         np.testing.assert_array_equal(read_results(path)[array], stored(path, array))
 
 
-@pytest.mark.parametrize("name", ["0.1.0/run", "0.2.0/full", "0.2.0/panel"])
+@pytest.mark.parametrize("name", folders_with("estimates.h5"))
 def test_its_model_gives_the_estimates_that_it_gave(name, tmp_path, request):
     if "panel" in name:  # Its model locates with the map.
         request.getfixturevalue("ray_tracer")
@@ -114,13 +177,15 @@ def test_its_model_gives_the_estimates_that_it_gave(name, tmp_path, request):
     ours, theirs = stored(after, "channels"), stored(before, "channels")
     assert np.linalg.norm(ours - theirs) < 0.01 * np.linalg.norm(theirs)
     gaps = np.linalg.norm(stored(after, "positions") - stored(before, "positions"), axis=2)
-    assert np.nanmedian(gaps) < 0.01 and np.isfinite(gaps).mean() > 0.8
+    located = np.isfinite(stored(before, "positions")[..., 0])
+    assert np.nanmedian(gaps) < 0.01 and np.isfinite(gaps[located]).mean() > 0.8
     assert_holds_every_array_of(before, after)
 
 
-def test_its_corrected_observations_are_made_again_and_can_be_imported(tmp_path):
-    run("correct", copied("0.2.0/full", tmp_path))
-    before, after = (folder / "0.2.0/full/corrected.h5" for folder in (RELEASED, tmp_path))
+@pytest.mark.parametrize("name", folders_with("corrected.h5"))
+def test_its_corrected_observations_are_made_again_and_can_be_imported(name, tmp_path):
+    run("correct", copied(name, tmp_path))
+    before, after = (folder / name / "corrected.h5" for folder in (RELEASED, tmp_path))
     ours, theirs = stored(after, "observations"), stored(before, "observations")
     assert np.linalg.norm(ours - theirs) < 1e-4 * np.linalg.norm(theirs)
     assert_holds_every_array_of(before, after)
@@ -128,19 +193,31 @@ def test_its_corrected_observations_are_made_again_and_can_be_imported(tmp_path)
     np.testing.assert_array_equal(stored(tmp_path / "dataset.h5", "observations"), theirs)
 
 
-@pytest.mark.parametrize("name", [str(Path(name).parent) for name in every("results.h5")])
+@pytest.mark.parametrize("name", folders_with("results.h5"))
 def test_every_later_stage_takes_its_files(name, tmp_path):
     folder = copied(name, tmp_path)
     run("evaluate", folder, "evaluate.figures=false", "localization.map=false")
     before, after = metrics(RELEASED / name), metrics(folder)
-    assert set(before) - {"map"} <= set(after)
+    assert not {key for key in dotted_keys(before) - dotted_keys(after) if "map" not in key}
     score = "withheld_db" if "imported" in name else "nmse_db"
     for estimator, figures in before[score].items():
         assert after[score][estimator]["pooled"] == pytest.approx(figures["pooled"], abs=1)
     run("export", folder)
-    old, new = ((f / name / "calibration.csv").read_bytes() for f in (RELEASED, tmp_path))
-    assert old == new
+    old, new = (cells(f / name / "calibration.csv") for f in (RELEASED, tmp_path))
+    for ours, theirs in zip(new, old, strict=True):
+        assert ours == (
+            theirs if isinstance(theirs, str) else pytest.approx(theirs, DOUBLE, DOUBLE)
+        )
     run("train", folder, f"model={RELEASED / name}", "train.epochs=1", "localization.map=false")
+
+
+def test_the_reasons_for_no_position_keep_their_codes_and_their_words():
+    for code, reason in NO_FIX.items():
+        nothing = np.zeros(1)
+        found = Locations(np.zeros((1, 2, 3)), np.array([code]), nothing, nothing, nothing)
+        assert found.reasons() == {reason: 1}
+    for name in every("metrics.json"):
+        assert set(metrics((RELEASED / name).parent).get("no_fix", ())) <= set(NO_FIX.values())
 
 
 def test_its_traces_are_merged_and_impaired(tmp_path):
