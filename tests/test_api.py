@@ -7,7 +7,7 @@ import re
 import hydra
 import numpy as np
 import pytest
-from helpers import COURTYARD_TRACE, ROOT, field, mompnet, quietly, stored
+from helpers import COURTYARD_TRACE, ROOT, SINGLE, assert_same, field, mompnet, quietly, stored
 from hydra.core.global_hydra import GlobalHydra
 
 import mompnet_cli
@@ -45,9 +45,9 @@ def test_simulate_makes_what_generate_makes(tmp_path, capsys, monkeypatch):
         (data.setup["bs_antenna_positions"], "system/bs_antenna_positions"),
         (data.hardware.bs.gains, "truth/hardware/bs_gains"),
     ]:
-        np.testing.assert_array_equal(ours, stored(tmp_path / "dataset.h5", theirs))
+        assert_same(1.0 * ours, 1.0 * stored(tmp_path / "dataset.h5", theirs))
     listed = np.loadtxt(tmp_path / "anchors.csv", delimiter=",", skiprows=1)
-    np.testing.assert_array_equal(data.anchors, listed)
+    assert_same(data.anchors, listed)
     assert repr(data) == "SimulatedData(20 observations of 8×4×32, 2 users, SNR 7.0 dB)"
 
 
@@ -74,7 +74,7 @@ def test_a_calibration_passes_between_python_and_the_commands(calibration, tmp_p
         stored(tmp_path / "estimates.h5", "position"), expected.position, atol=1e-3
     )
     again = estimate(FIELD.y, load(str(tmp_path / "mine.h5")), noise_variance=FIELD.variance)
-    np.testing.assert_array_equal(again.channels, expected.channels)
+    assert_same(again.channels, expected.channels)
 
 
 def test_load_opens_a_runs_folder_and_names_what_is_missing(finished_run):
@@ -97,9 +97,9 @@ def test_one_observation_at_a_time_gives_what_all_at_once_do(calibration):
     bare = Estimator(calibration, axes=["subcarrier", "bs", "ms", "observation"])
     for row in range(0, 60, 7):
         one = informed(FIELD.y[row])
-        np.testing.assert_array_equal(one.channels[0], whole.channels[row])
-        np.testing.assert_allclose(one.position[0], whole.position[row], atol=1e-9)
-        assert one.locations.confidence[0] == pytest.approx(whole.locations.confidence[row])
+        assert_same(one.channels[0], whole.channels[row])
+        assert_same(one.position[0], whole.position[row])
+        assert one.locations.confidence[0] == pytest.approx(whole.locations.confidence[row], SINGLE)
         alone = bare(FIELD.y[row].transpose(2, 0, 1))  # It measures the noise itself.
         assert np.linalg.norm(alone.position[0] - FIELD.users_m[row]) < 0.5
 
@@ -172,5 +172,5 @@ def test_several_threads_give_what_one_does(calibration, monkeypatch):
         found.append(
             estimate(np.tile(FIELD.y, (4, 1, 1, 1)), calibration, noise_variance=FIELD.variance)
         )
-    np.testing.assert_array_equal(found[0].channels, found[1].channels)
-    np.testing.assert_allclose(found[0].positions, found[1].positions)
+    assert_same(found[0].channels, found[1].channels)
+    assert_same(found[0].positions, found[1].positions)

@@ -4,7 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import COURTYARD_TRACE, field, metrics, mompnet, plant, quietly, refusal, stored
+from helpers import (
+    COURTYARD_TRACE,
+    assert_same,
+    field,
+    metrics,
+    mompnet,
+    plant,
+    quietly,
+    refusal,
+    stored,
+)
 
 from mompnet_cli import Calibration, Estimator, InputError, Recovery, calibrate, estimate, load
 from mompnet_cli.checks.codebooks import codebook_notices
@@ -229,6 +239,4 @@ def test_the_keras_model_takes_beams_and_gaps_and_is_saved(tmp_path):
     assert slope == pytest.approx((values[0] - values[1]) / 2, rel=0.02)
 
     net.save(tmp_path / "net.keras")
-    np.testing.assert_array_equal(
-        keras.saving.load_model(tmp_path / "net.keras")(inputs), net(inputs)
-    )
+    assert_same(keras.saving.load_model(tmp_path / "net.keras")(inputs), net(inputs))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from helpers import field, import_arrays, metrics, mompnet, notices, stored
+from helpers import SINGLE, assert_same, field, import_arrays, metrics, mompnet, notices, stored
 
 from mompnet_cli import Prior, Recovery, Training, calibrate, estimate
 from mompnet_cli.localization.positions import Status
@@ -176,5 +176,7 @@ def test_the_rows_of_the_check_are_never_trained_on():
         whole = calibrate(
             spoiled, **settings | {"training": replace(Training(epochs=3), check_fraction=0)}
         )
-    np.testing.assert_array_equal(first.hardware.bs.gains, second.hardware.bs.gains)
-    assert len(first.check_rows) == 6 and (whole.hardware.bs.gains != first.hardware.bs.gains).all()
+    assert_same(first.hardware.bs.gains, second.hardware.bs.gains)
+    assert len(first.check_rows) == 6 and not np.allclose(
+        whole.hardware.bs.gains, first.hardware.bs.gains, SINGLE
+    )

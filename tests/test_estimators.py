@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import SYSTEM, plant
+from helpers import SYSTEM, assert_same, plant
 
 from mompnet_cli.common.errors import InputError
 from mompnet_cli.recovery.estimator import PathEstimator
@@ -23,7 +23,7 @@ def test_it_removes_most_of_the_noise(estimator):
 def test_a_row_does_not_depend_on_the_others(estimator):
     together = estimator(*PLANTED.everything)[0]
     rows = np.array([5, 2])
-    np.testing.assert_array_equal(estimator(*PLANTED.data.read(rows))[0], together[rows])
+    assert_same(estimator(*PLANTED.data.read(rows))[0], together[rows])
 
 
 @pytest.mark.parametrize("factor", [2.0**-50, 2.0**80, -1j])

@@ -6,7 +6,18 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from helpers import SYSTEM, field, import_arrays, metrics, mompnet, notices, plant, refusal, stored
+from helpers import (
+    SYSTEM,
+    assert_same,
+    field,
+    import_arrays,
+    metrics,
+    mompnet,
+    notices,
+    plant,
+    refusal,
+    stored,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -95,7 +106,7 @@ def test_every_format_gives_the_same_estimates(name, reference, tmp_path):
     file, save, arrays, overrides = FORMATS[name]
     save(tmp_path / file, **arrays, user=LABELS, frequencies_hz=FREQUENCIES)
     mompnet("import", tmp_path, f"source={tmp_path / file}", *overrides)
-    np.testing.assert_array_equal(estimates(tmp_path), reference)
+    assert_same(estimates(tmp_path), reference)
     labels, users = (stored(tmp_path / "estimates.h5", key) for key in ("user_labels", "user"))
     assert [label.decode() for label in labels[users]] == LABELS
 
@@ -103,7 +114,7 @@ def test_every_format_gives_the_same_estimates(name, reference, tmp_path):
 @pytest.mark.parametrize("scale", [1e-15, 1e25])
 def test_estimates_keep_the_inputs_units(scale, reference, tmp_path):
     import_arrays(tmp_path, h=Y.astype(complex) * scale)
-    np.testing.assert_allclose(estimates(tmp_path) / scale, reference, atol=1e-9)
+    assert_same(estimates(tmp_path) / scale, reference)
 
 
 def test_empty_subcarriers_are_left_out_and_filled_in(tmp_path, capsys):
@@ -219,7 +230,7 @@ def test_whatever_else_a_workspace_holds_does_not_matter(reference, tmp_path):
     content = path.read_bytes()
     path.write_bytes(content[:128] + matlab_object("title") + content[128:])
     mompnet("import", tmp_path, f"source={path}")
-    np.testing.assert_array_equal(estimates(tmp_path), reference)
+    assert_same(estimates(tmp_path), reference)
 
 
 def test_labels_in_a_matlab_object_are_refused_with_advice(tmp_path, capsys):

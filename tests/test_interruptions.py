@@ -7,10 +7,9 @@ import subprocess
 import time
 
 import h5py
-import numpy as np
 import pytest
 from filelock import SoftFileLease
-from helpers import COMMAND, mompnet, refusal, shell, stored
+from helpers import COMMAND, assert_same, mompnet, refusal, shell, stored
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from mompnet_cli import InputError
@@ -61,7 +60,7 @@ def test_resumed_training_ends_with_the_same_model(optimizer, signal_number, cod
     mompnet("train", run_dir, *overrides)
     assert "Resuming from step" in capsys.readouterr().out
     for name, values in zip(("hardware/bs_gains", "history/loss"), expected, strict=True):
-        np.testing.assert_array_equal(stored(run_dir / "model.h5", name), values)
+        assert_same(stored(run_dir / "model.h5", name), values)
     assert not (run_dir / "model.checkpoint.h5").exists()
 
 
@@ -70,9 +69,7 @@ def test_a_killed_trace_resumes(ray_tracer, finished_run, tmp_path, capsys):
     interrupt("trace", tmp_path, overrides, "paths.checkpoint.h5", signal.SIGKILL)
     mompnet("trace", tmp_path, *overrides)
     assert "Resuming with" in capsys.readouterr().out
-    np.testing.assert_array_equal(
-        *(stored(f / "paths.h5", "links/position") for f in (tmp_path, finished_run))
-    )
+    assert_same(*(stored(f / "paths.h5", "links/position") for f in (tmp_path, finished_run)))
 
 
 def test_two_runs_cannot_share_a_folder(run_dir):

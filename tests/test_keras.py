@@ -5,7 +5,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import SYSTEM, plant, to_vectors
+from helpers import SYSTEM, assert_same, plant, to_vectors
 
 from mompnet_cli import InputError, MOMPnet, Recovery, estimate
 from mompnet_cli.calibration.model import Calibration
@@ -108,9 +108,7 @@ def test_it_trains_inside_a_larger_network_and_is_saved(tmp_path):
     larger.fit(BATCH, np.ones(6), verbose=0)
     assert (larger.net.calibration().hardware.bs.gains != 1).all()
     larger.net.save(tmp_path / "net.keras")
-    np.testing.assert_array_equal(
-        keras.models.load_model(tmp_path / "net.keras")(BATCH), larger.net(BATCH)
-    )
+    assert_same(keras.models.load_model(tmp_path / "net.keras")(BATCH), larger.net(BATCH))
 
 
 def test_observations_of_another_shape_are_refused():

@@ -3,7 +3,7 @@ import warnings
 import h5py
 import numpy as np
 import pytest
-from helpers import import_arrays, metrics, mompnet, refusal, stored
+from helpers import assert_same, import_arrays, metrics, mompnet, refusal, stored
 from hypothesis import given
 from hypothesis import strategies as st
 from yard import BS, FREQUENCIES_HZ, WALLS, write_scene, yard
@@ -174,7 +174,7 @@ def test_an_estimator_that_has_seen_the_site_locates_single_observations(scene):
     estimator = Estimator(None, YARD.y, **told(YARD, scene=scene))
     whole, rows = located(YARD, scene), np.arange(0, len(YARD.y), 9)
     singles = np.concatenate([estimator(YARD.y[row]).position for row in rows])
-    np.testing.assert_allclose(singles, whole.position[rows], atol=1e-6)
+    assert_same(singles, whole.position[rows])
     assert np.isfinite(singles).all()
 
 

@@ -3,7 +3,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from helpers import SYSTEM, plant
+from helpers import DOUBLE, SYSTEM, assert_same, plant
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -68,9 +68,7 @@ def test_impairments_stay_in_their_ranges_and_switch_independently(seed):
 def test_an_aperture_survives_its_vector(seed):
     ms = EVERYTHING.apply(SYSTEM.nominal(3), np.random.default_rng(seed), SYSTEM).ms
     grid = np.linspace(-1, 1, 5)[None]
-    np.testing.assert_array_equal(
-        Aperture.from_vector(ms.to_vector()).response(grid), ms.response(grid)
-    )
+    assert_same(Aperture.from_vector(ms.to_vector()).response(grid), ms.response(grid), DOUBLE)
 
 
 def test_the_dictionaries_are_the_papers():

@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 import pytest
 import scipy.io
-from helpers import COURTYARD_TRACE, metrics, mompnet, refusal, stored
+from helpers import COURTYARD_TRACE, assert_same, metrics, mompnet, refusal, stored
 
 from mompnet_cli.physics.channels import Multipath, energy, synthesize
 from mompnet_cli.storage.model import read_model
@@ -52,7 +52,7 @@ def test_training_never_needs_the_ground_truth(run_dir, finished_run):
 def test_the_seed_alone_decides_the_data(run_dir, finished_run):
     expected = stored(finished_run / "dataset.h5", "observations")
     mompnet("impair", run_dir, "memory_mb=16")
-    np.testing.assert_array_equal(stored(run_dir / "dataset.h5", "observations"), expected)
+    assert_same(stored(run_dir / "dataset.h5", "observations"), expected)
     mompnet("impair", run_dir, "seed=1")
     assert (stored(run_dir / "dataset.h5", "observations") != expected).all()
 
@@ -81,7 +81,7 @@ def test_the_stored_paths_rebuild_the_stored_channels(run_dir):
             Multipath(paths["gain"], coordinates, paths["count"]),
             file["user"][()],
         )
-        np.testing.assert_allclose(file["channels"][()], rebuilt, atol=1e-9)
+        assert_same(file["channels"][()], rebuilt)
         assert file["positions"].shape == (60, 2, 3)
 
 

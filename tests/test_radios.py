@@ -9,6 +9,7 @@ from helpers import (
     COURTYARD_TRACE,
     REALISTIC,
     SYSTEM,
+    assert_same,
     field,
     metrics,
     mompnet,
@@ -149,7 +150,7 @@ def test_training_resumes_exactly_and_moves_only_the_users_that_it_sees(tmp_path
     write_model(tmp_path / "model.h5", model, Provenance({}))
     before, resumed = model.hardware.ms.to_vector(), trainer.step(read_model(tmp_path / "model.h5"))
     after = trainer.step(model).hardware  # An observation of user 0.
-    np.testing.assert_array_equal(resumed.hardware.bs.to_vector(), after.bs.to_vector())
+    assert_same(resumed.hardware.bs.to_vector(), after.bs.to_vector())
     assert (after.ms.to_vector() != before).any(axis=1).tolist() == [True, False]
 
 

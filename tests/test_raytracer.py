@@ -6,13 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import SYSTEM, mompnet, refusal, shell, stored, system_for
+from helpers import (
+    LOW_CARRIER_HZ,
+    SYSTEM,
+    assert_same,
+    carrier_rounding,
+    mompnet,
+    refusal,
+    shell,
+    stored,
+    system_for,
+)
 
 from mompnet_cli.common.resources import SCENES, SHIPPED_TRACE
 from mompnet_cli.physics.channels import energy, synthesize
 from mompnet_cli.physics.elements import POLARIZATIONS
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
 from mompnet_cli.physics.links import Site
+from mompnet_cli.physics.system import SPEED_OF_LIGHT
 from mompnet_cli.sources.raytracer import RayTracer, Solver
 from mompnet_cli.sources.scenes import builtin_scene, load_sionna
 from mompnet_cli.storage.paths import read_trace
@@ -23,7 +34,7 @@ COURTYARD = SCENES / "courtyard" / "courtyard.xml"
 def test_our_channel_is_sionnas_own_with_real_arrays_at_both_ends(ray_tracer):
     site, yaws = Site(np.array([-4.0, 2, 8]), yaw_rad=0.4), np.array([0.7, 2.9, 5.0])
     positions = np.array([[5, 9, 1.5], [12, -9, 1.5], [-15, -10, 1.5]])
-    tracer = RayTracer(COURTYARD, 28e9, site.position_m)
+    tracer = RayTracer(COURTYARD, LOW_CARRIER_HZ, site.position_m)
     links = tracer.trace(positions, yaws, Solver(rays=30_000, max_depth=2))
     assert links.line_of_sight.tolist() == [True, False, True]
     moved = ArrayImpairments(gains=False, coupling=False)
@@ -44,8 +55,8 @@ def test_our_channel_is_sionnas_own_with_real_arrays_at_both_ends(ray_tracer):
     paths = rt.PathSolver()(scene, max_depth=2, samples_per_src=30_000, refraction=False, seed=0)
     response = paths.cfr(SYSTEM.offsets_hz.tolist(), normalize_delays=False, out_type="numpy")
     theirs = response[:, :, 0, :, 0].transpose(0, 2, 1, 3)
-    # Sionna rotates by the carrier in single precision, which is good to about 1e-3 rad here.
-    assert np.linalg.norm(ours - theirs) < 3e-3 * np.linalg.norm(theirs)
+    tolerance = carrier_rounding(SPEED_OF_LIGHT * links.delays_s.max())
+    assert np.linalg.norm(ours - theirs) < tolerance * np.linalg.norm(theirs)
 
 
 @pytest.mark.parametrize(("at_bs", "at_ms"), [("V", "V"), ("cross", "VH")])
@@ -53,7 +64,7 @@ def test_our_channel_is_sionnas_own_for_a_tilted_panel_with_its_pattern(ray_trac
     site, yaws = Site(np.array([60.0, -90, 30]), 2.2, np.radians(50)), np.arange(6.0)
     shipped = read_trace(SHIPPED_TRACE).links
     positions = shipped.positions_m[np.argsort(shipped.path_counts)[-200::34]]
-    tracer = RayTracer(builtin_scene("etoile"), 28e9, site.position_m)
+    tracer = RayTracer(builtin_scene("etoile"), LOW_CARRIER_HZ, site.position_m)
     ports = len(POLARIZATIONS[at_bs])
     keys = {"bs_antennas": 8 * ports, "ms_antennas": 4 * ports, "bs_rows": 2, "ms_rows": 2}
     keys |= {"bs_polarization": at_bs, "ms_polarization": at_ms, "bs_pattern": "tr38901"}
@@ -72,11 +83,13 @@ def test_our_channel_is_sionnas_own_for_a_tilted_panel_with_its_pattern(ray_trac
     paths = rt.PathSolver()(scene, max_depth=2, samples_per_src=30_000, refraction=False, seed=0)
     response = paths.cfr(system.offsets_hz.tolist(), normalize_delays=False, out_type="numpy")
     theirs = response[:, :, 0, :, 0].transpose(0, 2, 1, 3)
-    # Over these distances Sionna's single precision is good to about 0.01 rad.
-    error = energy(ours(links) - theirs) / energy(theirs)
-    assert error.max() < 0.01**2, error
+    rays = links.multipath(system, site)
+    powers = np.abs(rays.gains.reshape(*rays.present.shape, -1)).sum(axis=2) ** 2
+    roundings = carrier_rounding(rays.coordinates[..., -1] * system.max_range_m)
+    tolerances = np.average(roundings**2, axis=1, weights=powers) * energy(theirs)
+    assert (energy(ours(links) - theirs) < tolerances).all()
     one_polarization = ours(replace(links, cross_gains=0 * links.gains))
-    assert (energy(one_polarization - theirs) / energy(theirs)).max() > 2 * error.max()
+    assert (energy(one_polarization - theirs) > 2 * tolerances).any()
 
 
 def test_direct_paths_have_the_length_and_loss_of_free_space():
@@ -108,7 +121,7 @@ def test_shards_merge_into_the_whole_trace(ray_tracer, finished_run, tmp_path, c
     merged, whole = (
         stored(folder / "paths.h5", "links/position") for folder in (tmp_path, finished_run)
     )
-    np.testing.assert_array_equal(merged, whole)
+    assert_same(merged, whole)
 
 
 def test_a_users_own_scene_is_traced_or_refused(ray_tracer, tmp_path, capsys):

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import mompnet, notices, refusal, stored
+from helpers import SINGLE, assert_same, mompnet, notices, refusal, stored
 from yard import BS, FREQUENCIES_HZ, WALLS, yard
 
 from mompnet_cli import Prior, estimate
@@ -93,7 +93,7 @@ def test_blenders_numbered_materials_are_their_originals(tmp_path):
     for name in ("mat-itu_brick", "mat-itu_brick.001", "mat-itu_metal.001"):
         traced(write_scene(tmp_path, content=shape(material=name)))
         gains.append(np.abs(stored(tmp_path / "paths.h5", "links/gain")).sum())
-    assert gains[0] == pytest.approx(gains[1]) and gains[2] > 1.1 * gains[0]
+    assert gains[0] == pytest.approx(gains[1], rel=SINGLE) and gains[2] > 1.1 * gains[0]
 
 
 def test_the_scenes_own_meshes_come_before_the_working_folders(
@@ -102,7 +102,7 @@ def test_the_scenes_own_meshes_come_before_the_working_folders(
     file = write_scene(tmp_path / "scene")
     write_mesh(tmp_path / "walls.ply", FLOOR)
     monkeypatch.chdir(tmp_path)
-    np.testing.assert_allclose(np.sort(traced(file)[1]), np.sort(at_the_origin[1]), atol=1e-11)
+    assert_same(np.sort(traced(file)[1]), np.sort(at_the_origin[1]))
     write_scene(file.parent, content=shape(MESH.replace("walls", "lost")))
     assert "names lost.ply" in refusal(capsys, "trace", tmp_path, *keys(file))
     write_scene(file.parent, content='<include filename="scene.xml"/>')

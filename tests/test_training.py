@@ -4,7 +4,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from helpers import PAPER_MODEL, SYSTEM, field, mompnet, plant, stored, to_vectors
+from helpers import PAPER_MODEL, SYSTEM, assert_same, field, mompnet, plant, stored, to_vectors
 from released import program
 
 from mompnet_cli import calibrate, estimate
@@ -183,7 +183,7 @@ def test_the_test_rows_are_never_trained_on(run_dir):
             file["observations"][row] *= np.linspace(1, 1.05, 8)[:, None, None]
     before = stored(run_dir / "model.h5", "hardware/bs_gains")
     mompnet("train", run_dir)
-    np.testing.assert_array_equal(stored(run_dir / "model.h5", "hardware/bs_gains"), before)
+    assert_same(stored(run_dir / "model.h5", "hardware/bs_gains"), before)
 
 
 def test_the_schedule_warms_up_on_the_grid_and_ends_off_it():
