@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 sys.meta_path.append(MovedModules())  # type: ignore[arg-type]
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Calibration",
     "Estimates",

@@ -2,8 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import SYSTEM, plant
+from helpers import SYSTEM, plant, quietly
 
+from mompnet_cli import estimate, simulate
 from mompnet_cli.calibration.model import Anchoring, Calibration
 from mompnet_cli.evaluation.location_scores import location_errors, score_locations
 from mompnet_cli.localization.anchors import apply_anchors
@@ -165,3 +166,44 @@ def test_an_alias_is_folded_back_by_the_learned_spacing():
     folded = real_cosines(np.array([[-1.3], [0.4]]), design, 1.04 * design, Recovery(reach=1.4))
     waves = np.exp(2j * np.pi * np.outer([-1.3, folded[0, 0]], 1.04 * design))
     assert abs(np.vdot(*waves)) == pytest.approx(8) and folded[0] > 0 and folded[1] == 0.4
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 4), (4, 2, 16), (16, 4, 64)])
+@pytest.mark.parametrize(
+    "recovery",
+    [Recovery(), Recovery(stop="false_alarm"), Recovery("offgrid", false_alarm_rate=0.5)],
+    ids=["paper", "false alarm", "off the grid"],
+)
+def test_pure_noise_gets_no_position(shape, recovery):
+    y = white_noise((300, *shape), 1, np.random.default_rng(0))
+    found = quietly(estimate, y, noise_variance=1, estimator=recovery, bs_position=[0, 0, 5])[0]
+    assert found.paths.counts.any() and np.mean(found.locations.status != Status.NO_PATH) <= 0.01
+
+
+def in_sight(data, **keys):
+    """The errors of the users with line of sight; infinite where there is no position."""
+    known = {"user": data.user, "noise_variance": data.noise_variance} | data.setup
+    found = quietly(estimate, data.observations, **known, **keys)[0]
+    errors = np.linalg.norm(found.positions - data.positions[:, None], axis=2).min(axis=1)
+    return np.nan_to_num(errors, nan=np.inf)[data.line_of_sight]
+
+
+def test_cleaner_data_loses_no_position():
+    keys = "experiment=tiny source=shipped trace.links=150 system.pilot_spacing_hz=1.44e6"
+    noisy, clean = (
+        in_sight(
+            simulate(*keys.split(), impairments="none", snr_db=snr_db),
+            estimator=Recovery("offgrid", max_atoms=10),
+        )
+        for snr_db in (15, 80)
+    )
+    assert np.isinf(clean).sum() <= np.isinf(noisy).sum() + 1 and np.median(clean) < np.median(
+        noisy
+    )
+
+
+def test_an_uncalibrated_array_locates_as_well_off_the_grid_as_on_it():
+    sizes = {"ms_antennas": 4, "subcarriers": 64}
+    data = simulate("trace.links=100", source="shipped", snr_db=15, seed=3, system=sizes)
+    on, off = (np.median(in_sight(data, estimator=name)) for name in ("paper", "offgrid"))
+    assert off < 2 * on < 5

@@ -69,6 +69,9 @@ def judge(misfits: Misfits, model: Calibration, data: Observations, rows: np.nda
 
     if model.is_nominal:  # Nothing need fit a design, and the check of the array says so.
         odd = unusual(whole, MISFIT, 1) | unusual(phases, _PHASE_MISFIT, 1)
+        # Errors of an uncalibrated array grow toward its ends, so they single out no observation.
+        if clear.any() and np.median(whole[clear]) > _PHASE_MISFIT and np.median(phases[clear]):
+            odd[:] = False
     else:
         odd = (whole > MISFIT) | unusual(phases, _PHASE_MISFIT)
     odd |= unusual(misfits.unexplained, _UNEXPLAINED)

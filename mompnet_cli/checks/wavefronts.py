@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.localization.direct import real_cosines
+from mompnet_cli.localization.evidence import SAME
 from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.physics.system import BS, DELAY, MS
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 
-_SAME = 0.9  # Derived: two responses with this squared correlation are a fifth of a beam apart.
 _NEWTON_STEPS = 3  # Chosen: enough to get from the nearest atom of any grid to the peak.
 SIGMAS = 4  # Chosen: noise must miss an excess by this many standard deviations for it to count.
 
@@ -70,7 +70,7 @@ class Wavefronts(NamedTuple):
         """Which depart from their plane waves in one same way, as after a radio's restart."""
         departures = self.received * np.exp(-1j * np.angle(self.expected))
         models = departures[:: len(departures) // 200 + 1]
-        alike = np.abs(models.conj() @ departures.T) ** 2 > _SAME * (1 - self.freedom * self.noise)
+        alike = np.abs(models.conj() @ departures.T) ** 2 > SAME * (1 - self.freedom * self.noise)
         return alike[alike.sum(axis=1).argmax()]
 
 
@@ -97,7 +97,7 @@ def main_wavefronts(
     responses[DELAY] = pilots.without_gaps(responses[DELAY])
     probes = [_unit(each[main]) for each in responses]
     overlaps = [np.matvec(r, p.conj()) for r, p in zip(responses, probes, strict=True)]
-    is_same = [np.abs(o) ** 2 > _SAME * _power(r) for o, r in zip(overlaps, responses, strict=True)]
+    is_same = [np.abs(o) ** 2 > SAME * _power(r) for o, r in zip(overlaps, responses, strict=True)]
 
     # What all pairs of antennas receive at the main path's delay, without the distinct paths.
     seen, counts = observed.values, observed.counts

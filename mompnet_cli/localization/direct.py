@@ -1,6 +1,7 @@
 """The path of each observation that is most likely the direct one, and how well it is known."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common.rows import concatenate
+from mompnet_cli.localization.evidence import Evidence, is_clear
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.elements import amplitude_gain
 from mompnet_cli.physics.observations import Observations
@@ -63,26 +65,29 @@ def direct_paths(
     Unless delays are `timed` from the moment of sending, it is the earliest of the strongest.
     """
     system, hardware, recovery = estimator.system, estimator.hardware, estimator.recovery
-    rows, on_grid = np.arange(len(fit.counts)), recovery.method.on_grid
-    cosines = real_cosines(
-        fit.coordinates[..., system.columns[BS]],
-        system.designs[BS],
-        hardware.bs.points[0],
-        recovery,
+    fit, rows, on_grid = fit.trimmed(), np.arange(len(fit.counts)), recovery.method.on_grid
+    real = partial(
+        real_cosines, design=system.designs[BS], points=hardware.bs.points[0], recovery=recovery
     )
-    delays = fit.coordinates[..., -1]
-    slots, lengths = np.zeros_like(rows), np.abs(delays)
+    cosines, delays = real(fit.coordinates[..., system.columns[BS]]), fit.coordinates[..., -1]
+    lengths = np.abs(delays)
     if not timed:  # Only differences count, so they are taken from a quarter before the strongest.
         periods, strongest = fit.periods[:, None], delays[rows, fit.amplitudes.argmax(axis=1), None]
         delays = strongest + (delays - strongest + periods / 4) % periods - periods / 4
         lengths = np.ones_like(delays)
-    if not on_grid:
+    if on_grid:
+        slots, is_there = np.zeros_like(rows), is_clear(fit.energies, fit, estimator)[:, 0]
+        own_cosines, amplitudes = cosines[:, 0], fit.amplitudes[:, 0]
+    else:
+        evidence = Evidence.of(fit, users, estimator)
         facing = layouts.front_directions(cosines, system.array_axes[BS])
-        levels = fit.amplitudes * lengths / amplitude_gain(system.bs_pattern, facing)
-        rivals = fit.present & (levels >= _RIVAL * levels.max(axis=1, keepdims=True))
-        slots = np.where(rivals, delays, np.inf).argmin(axis=1)
-    amplitudes, energies = fit.amplitudes[rows, slots], fit.energies[rows, slots]
-    found = (amplitudes > 0) & (system.extents[BS] > 1) & (len(system.observed) > 1)
+        losses = lengths / amplitude_gain(system.bs_pattern, facing)
+        slots, is_there = _earliest_rivals(fit, evidence, delays, losses), evidence.is_clear.any(1)
+        own_cosines, amplitudes = evidence.plane_waves(slots, fit, estimator)
+        own_cosines = real(own_cosines)
+
+    energies = fit.energies[rows, slots]
+    found = is_there & (system.extents[BS] > 1) & (len(system.observed) > 1)
     noise_ratio = np.divide(fit.disturbances, energies, out=np.ones(len(rows)), where=found)
     stds, widths = {}, [each[0] for each in estimator.bandwidths]
     for axis, pull in _ECHO_PULL.items():
@@ -107,7 +112,7 @@ def direct_paths(
     kept = slice(None) if system.sees_elevation else 0
     return DirectPaths(
         found=found,
-        cosines=cosines[rows, slots, kept],
+        cosines=own_cosines[:, kept],
         ranges_m=delays[rows, slots] * system.max_range_m,
         cosine_stds=stds[BS][:, kept],
         range_stds_m=stds[DELAY][:, 0] * system.max_range_m,
@@ -119,6 +124,20 @@ def direct_paths(
         periods=fit.periods,
         echoes=echoes,
     )
+
+
+def _earliest_rivals(
+    fit: Fit, evidence: Evidence, delays: np.ndarray, losses: np.ndarray
+) -> np.ndarray:
+    """The slot of the earliest path whose amplitude, times its `losses`, rivals the greatest.
+
+    Chance decides the order of paths at one delay, so among those the strongest is taken.
+    """
+    levels = evidence.amplitudes * losses * evidence.is_clear
+    rivals = evidence.is_clear & (levels >= _RIVAL * levels.max(axis=1, keepdims=True))
+    first = np.where(rivals, delays, np.inf).argmin(axis=1)
+    tied = rivals & evidence.at_one_delay[np.arange(len(first)), first]
+    return np.argmax(tied * np.minimum(levels, fit.amplitudes * losses), axis=1)
 
 
 def find_direct_paths(

@@ -196,7 +196,7 @@ def apply_map(
     estimator = estimator_for(model.off_grid(), data)
     rows = np.sort(np.random.default_rng(0).permutation(len(data))[: _SAMPLES[-1]])
     fit = concatenate(data.map(estimator.fit, rows, memory_mb))
-    seen = ObservedPaths.of(fit, unanchored, estimator)
+    seen = ObservedPaths.of(fit, data.users[rows], unanchored, estimator)
     locator = MapLocator.compared(scene, seen, unanchored, prior)
     if locator.agreement.is_confirmed:
         return locator.bias.applied(unanchored), []

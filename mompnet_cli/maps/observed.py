@@ -7,6 +7,7 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.localization.biases import without_distortion
+from mompnet_cli.localization.evidence import Evidence
 from mompnet_cli.maps.fading import NEPER_DB
 from mompnet_cli.physics.system import BS, MS
 from mompnet_cli.recovery.estimator import PathEstimator
@@ -33,7 +34,9 @@ class ObservedPaths(NamedTuple):
     ms_variances: np.ndarray
 
     @classmethod
-    def of(cls, fit: Fit, model: Calibration, estimator: PathEstimator) -> "ObservedPaths":
+    def of(
+        cls, fit: Fit, users: np.ndarray, model: Calibration, estimator: PathEstimator
+    ) -> "ObservedPaths":
         """From the `fit` of an off-grid `estimator`."""
         system, order = model.system, np.argsort(-fit.amplitudes, axis=1)[:, :MOST_PATHS]
         picked = np.arange(len(order))[:, None], order
@@ -45,6 +48,7 @@ class ObservedPaths(NamedTuple):
         floors = np.maximum(detectable, levels[:, 0] - _DYNAMIC_RANGE_DB)
         present = fit.present[picked] & (levels >= levels[:, :1] - _DYNAMIC_RANGE_DB)
         present &= fit.periods[:, None] == 1  # The map takes all delays to wrap alike.
+        present &= Evidence.of(fit.trimmed(), users, estimator).is_clear.any(axis=1, keepdims=True)
         floors = np.where(present[:, -1], np.maximum(floors, levels[:, -1]), floors)
 
         coordinates, widths = fit.coordinates[picked], mean_bandwidths(estimator.bandwidths)

@@ -46,7 +46,7 @@ class BatchEstimator:
         estimator = self._off_grid if refits else self.estimator
         fit = estimator.fit(*batch) if fit is None or refits else fit
         if self.on_map:
-            return ObservedPaths.of(fit, self.model, estimator)
+            return ObservedPaths.of(fit, batch[2], self.model, estimator)
         return direct_paths(fit, batch[2], estimator, self.synchronized)
 
     def __call__(self, *batch: np.ndarray) -> Estimate:

@@ -115,13 +115,16 @@ class PathEstimator:
     @cached_property
     def threshold(self) -> float:
         """The energy, in noise variances, that noise passes at the rate of false alarms."""
+        return self.threshold_at(self.recovery.false_alarm_rate)
+
+    def threshold_at(self, false_alarm_rate: float) -> float:
         extents = [
             bandwidth * (1 if axis == DELAY else 2 * self.recovery.reach)
             for axis, bandwidths in enumerate(self.bandwidths)
             if self.system.extents[axis] > 1
             for bandwidth in bandwidths.max(axis=0)
         ]
-        return detection_threshold(extents, self.recovery.false_alarm_rate, len(self._factors))
+        return detection_threshold(tuple(extents), false_alarm_rate, len(self._factors))
 
     @property
     def max_atoms(self) -> int:
@@ -132,12 +135,9 @@ class PathEstimator:
         return self.fit_observed(self.system.observe(observations), noise_variances, users)
 
     def fit_observed(self, observed: Observed, variances: np.ndarray, users: np.ndarray) -> Fit:
-        return self._fit(self.aligned(observed, users), variances, users)[0]
+        return self._fit(self.aligned(observed, users), variances, users)
 
-    def _fit(
-        self, aligned: Observed, noise_variances: np.ndarray, users: np.ndarray
-    ) -> tuple[Fit, np.ndarray]:
-        """The paths, and the noise variances that they were sought against."""
+    def _fit(self, aligned: Observed, noise_variances: np.ndarray, users: np.ndarray) -> Fit:
         system, sizes = self.system, aligned.counts.prod(axis=1)
         variances, again = np.array(noise_variances, float), np.ones(len(users), bool)
         require(
@@ -167,7 +167,7 @@ class PathEstimator:
         if system.hidden_ends or (sizes < system.observed_size).any():
             manifolds = self.observed_manifolds(users, aligned.gaps)
             fit = coverage.with_blurs(fit, system, manifolds, self.bandwidths)
-        return fit, variances
+        return fit
 
     def _nothing_found(self, count: int) -> Found:
         return Found.empty(
@@ -234,7 +234,8 @@ class PathEstimator:
     ) -> tuple[np.ndarray, Fit]:
         """The channel estimates, with any diffuse part, and the paths behind them."""
         aligned = self.aligned(self.system.observe(observations), users)
-        fit, variances = self._fit(aligned, noise_variances, users)
+        fit = self._fit(aligned, noise_variances, users)
+        variances = fit.noise_variances
         channels, on_grid = self._synthesize(fit, users), self.recovery.method.on_grid
         fit.errors[:] = errors.path_errors(self.system, fit, variances, self.threshold, on_grid)
         if self.recovery.diffuse:

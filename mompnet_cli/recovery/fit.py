@@ -22,6 +22,7 @@ class Fit(Multipath):
     energies: np.ndarray  # (n, K)
     residual_energies: np.ndarray  # (n,) ‖y - ĥ‖²
     observed_energies: np.ndarray  # (n,) ‖y‖²
+    noise_variances: np.ndarray  # (n,) that the paths were sought against
     disturbances: np.ndarray  # (n,) the variance of noise, and of scattering, at the main path
     diffuse_shares: np.ndarray  # (n,) of the channel's energy, if a diffuse part was estimated
     errors: np.ndarray  # (n,) the expected ‖ĥ - h‖²
@@ -92,6 +93,7 @@ class Found(NamedTuple):
             energies=self.energies * scales**2,
             residual_energies=np.maximum(self.residuals, 0) * self.norms**2,
             observed_energies=self.norms**2,
+            noise_variances=variances,
             disturbances=np.maximum(self.disturbances * self.norms**2, variances),
             diffuse_shares=np.zeros(len(present)),
             errors=np.zeros(len(present)),

@@ -1,13 +1,16 @@
 """The energy that the best atom reaches on noise alone."""
 
 import math
-from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import hermite_e, polynomial
 
 
-def detection_threshold(extents: Sequence[float], false_alarm_rate: float, gains: int = 1) -> float:
+@lru_cache
+def detection_threshold(
+    extents: tuple[float, ...], false_alarm_rate: float, gains: int = 1
+) -> float:
     """The T for which max |⟨atom, noise⟩|² > Tσ² with probability `false_alarm_rate`.
 
     The maximum is over a box of continuous coordinates, whose sides `extents` are each a range

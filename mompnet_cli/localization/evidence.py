@@ -1,0 +1,85 @@
+"""What each fitted path says of a physical one, and whether noise alone could have made it.
+
+Off the grid, one physical path may be fitted as several at nearly one delay. That happens when the
+hardware is not calibrated, and at a very high SNR when a reflection is too close to be resolved.
+Their gains may then be far too small, or large and opposite, but their sum is right.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mompnet_cli.physics.manifold import SINGLE
+from mompnet_cli.physics.system import BS, DELAY, MS
+from mompnet_cli.recovery.estimator import PathEstimator
+from mompnet_cli.recovery.fit import Fit
+
+# Chosen: the share of observations of pure noise that may show a path to locate a user by. The
+# search's own rule for stopping serves the channel, and lets many more pass.
+_FALSE_ALARM_RATE = 1e-3
+SAME = 0.9  # Derived: two responses with this squared correlation are a fifth of a beam apart.
+# Chosen: a wavefront is distorted if no plane wave explains all but this share of its power.
+_DISTORTED = 0.02
+_NEWTON_STEPS = 3  # Chosen: enough to get from any of the paths that share a beam to its peak.
+
+
+class Evidence(NamedTuple):
+    """Of the K paths of each of n observations."""
+
+    amplitudes: np.ndarray  # (n, K) of all paths at that delay, as seen in this one's directions
+    is_clear: np.ndarray  # (n, K) of the noise
+    at_one_delay: np.ndarray  # (n, K, K)
+    # (n, K, K) what each path at the same delay adds to this one's wavefront across the BS, as a
+    # factor on its own steering vector
+    wavefronts: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Fit, users: np.ndarray, estimator: PathEstimator) -> "Evidence":
+        """For a `fit` off the grid."""
+        system, manifolds = estimator.system, estimator.observed_manifolds(users)
+        shares, powers = [], []
+        for manifold, columns in zip(manifolds, system.columns, strict=True):
+            responses = manifold.response(fit.coordinates[..., columns], SINGLE)
+            powers.append(np.vecdot(responses, responses).real + 1e-30)
+            shares.append(responses.conj() @ responses.mT / powers[-1][..., None])
+        at_one_delay = (shares[DELAY] * shares[DELAY].mT).real > SAME
+        at_one_delay &= fit.present[:, None] & fit.present[..., None]
+        weights = at_one_delay * shares[MS] * shares[DELAY]
+        gains = fit.gains.reshape(*fit.present.shape, -1)  # with a column for each polarization
+        amplitudes = np.linalg.norm((weights * shares[BS]) @ gains, axis=2)
+        observed = fit.sizes[:, None] / (system.observed_size * gains.shape[2])
+        energies = amplitudes**2 * np.prod(powers, axis=0, dtype=float) * observed
+        strongest = np.linalg.norm(gains, axis=1).argmax(axis=1)
+        return cls(
+            amplitudes=amplitudes,
+            is_clear=is_clear(np.maximum(energies, fit.energies), fit, estimator),
+            at_one_delay=at_one_delay,
+            wavefronts=weights * gains[np.arange(len(gains)), None, :, strongest],
+        )
+
+    def plane_waves(
+        self, slots: np.ndarray, fit: Fit, estimator: PathEstimator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The BS cosines (n, C) and the amplitudes (n,) of the paths in `slots`.
+
+        They are the path's own, unless its wavefront is distorted. The other paths at its delay
+        then describe that distortion and push it aside, so one plane wave is fitted to them all.
+        """
+        rows, array = np.arange(len(slots)), estimator.observed_manifolds(0 * slots)[BS]
+        cosines = fit.coordinates[..., estimator.system.columns[BS]]
+        received = self.wavefronts[rows, slots, None] @ array.response(cosines)
+        received /= np.linalg.norm(received, axis=2, keepdims=True) + 1e-300
+        longest = 1 / np.maximum(array.bandwidths(), 1)[:, None]
+        best, gains = array.nearest(received, cosines[rows, slots, None], _NEWTON_STEPS, longest)
+        explained = np.linalg.norm(gains * array.response(best), axis=(1, 2)) ** 2
+        is_distorted, joint = explained < 1 - _DISTORTED, self.amplitudes[rows, slots]
+        return (
+            np.where(is_distorted[:, None], best[:, 0], cosines[rows, slots]),
+            np.where(is_distorted, joint, np.maximum(joint, fit.amplitudes[rows, slots])),
+        )
+
+
+def is_clear(energies: np.ndarray, fit: Fit, estimator: PathEstimator) -> np.ndarray:
+    """Whether paths with these `energies` (n, K) are more than noise would give."""
+    threshold = estimator.threshold_at(_FALSE_ALARM_RATE)
+    return fit.present & (energies > threshold * fit.noise_variances[:, None])
