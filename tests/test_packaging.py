@@ -7,6 +7,7 @@ import sys
 import tempfile
 import zipfile
 from importlib.util import resolve_name
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -15,7 +16,7 @@ from llvmlite import binding as llvm
 
 import mompnet_cli
 from mompnet_cli import InputError
-from mompnet_cli.recovery import compiled
+from mompnet_cli.recovery import compiled, momp
 from mompnet_cli.recovery.compiled import cache_folder
 
 LAYERS = [
@@ -121,6 +122,17 @@ def test_the_compiled_code_is_kept_wherever_it_can_be(tmp_path, monkeypatch):
     assert cache_folder.__wrapped__() is None
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "file"))
     assert cache_folder.__wrapped__() is None
+
+
+@pytest.mark.parametrize(
+    ("file", "matters"),
+    [("recovery/fit.py", True), ("recovery/vectors.py", True), ("plots/nmse.py", False)],
+)
+def test_a_kernel_is_compiled_again_if_a_file_that_it_draws_on_changes(file, matters, monkeypatch):
+    before, read = compiled.source_digest(momp.pursue), Path.read_bytes
+    edited = ROOT / "mompnet_cli" / file
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b"#" * (path == edited))
+    assert (compiled.source_digest(momp.pursue) != before) == matters
 
 
 def double(value):

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import pickle
+import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -17,7 +18,8 @@ from llvmlite import binding as llvm
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_COMPILED = Path(__file__).parent, Path(__file__).parents[1] / "maps"  # where such code may be
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from mompnet_cli\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 # Sums may be reordered, so that they vectorize. NaN and infinity keep their meaning.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
 # Numba compiles a function afresh for each constant that it is called with, unless that is cast.
@@ -52,7 +54,7 @@ def inlined(function: Function) -> Function:
 def kernel(function: Function) -> Function:
     """An entry from Python. It releases the interpreter lock, so that threads use every core."""
     folder, theirs = cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or theirs)
+    numba.config.CACHE_DIR = str(folder / source_digest(function) if folder else theirs)
     try:
         return numba.njit(function, nogil=True, cache=folder is not None, **_OPTIONS)
     finally:
@@ -72,18 +74,34 @@ def prepare(call: Callable[[], object]) -> None:
             call()
 
 
+def source_digest(function: Callable[..., Any]) -> str:
+    """Of the function's file, and of all files of ours that it imports, directly or not.
+
+    Numba notices a change only in a kernel's own file, and not in the types, constants and
+    functions that it takes from others.
+    """
+    files = [Path(function.__code__.co_filename)]
+    for file in files:
+        files += [each for each in _imported_files(file) if each not in files]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
+@cache
+def _imported_files(file: Path) -> list[Path]:
+    found = []
+    for module, names in _IMPORT.findall(file.read_text("utf-8")):
+        home = _PACKAGE.joinpath(*module.split("."))
+        found += [home.with_suffix(".py"), home / "__init__.py"]
+        found += [home / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return [each for each in dict.fromkeys(found) if each.is_file()]
+
+
 @cache
 def cache_folder() -> Path | None:
-    """A writable folder for this very code, if there is one.
-
-    Numba misses a change in another file than the kernel's own, so the name covers them all.
-    """
+    """A writable folder for this interpreter and processor, if there is one."""
     # A cluster's nodes share their home folders, and not always their kind of processor.
     processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     state = hashlib.sha256(f"{sys.version} {numba.__version__} {processor}".encode())
-    for file in sorted(file for folder in _COMPILED for file in folder.glob("*.py")):
-        if b"recovery.compiled import" in (source := file.read_bytes()):  # as does this very line
-            state.update(source)
     user = os.getuid() if hasattr(os, "getuid") else 0
     given = [os.environ.get(name) for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA")]
     homes = [Path(parent) / "mompnet" for parent in [*given, "~/.cache"] if parent]
