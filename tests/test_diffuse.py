@@ -3,7 +3,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from helpers import SYSTEM, plant
+from helpers import SINGLE, SYSTEM, assert_same, plant
 
 from mompnet_cli.evaluation.wiener import WienerFilter
 from mompnet_cli.physics.channels import Multipath, energy, synthesize, white_noise
@@ -128,6 +128,27 @@ def test_the_compiled_solver_gives_the_lmmse_estimate_of_the_full_matrices(seed)
     np.testing.assert_allclose(channel.view("c8").ravel(), best, atol=2e-3)
 
 
+def test_the_solver_starts_each_round_from_the_best_multiple_of_its_last_solution():
+    rng = np.random.default_rng(0)
+    cells = random_cells(rng, [3, 4, 6])
+    frames, shape = (cells.ms, cells.bs, cells.delays), cells._grid.energies.shape
+    parts = tuple(np.full((1,) * k + shape[k:], 0.05, "f4") for k in range(3))
+    y = white_noise([frame.seen.shape[1] for frame in frames], 30, rng).astype("c8")
+    whole, seen = (reduce(np.kron, [getattr(f, n) for f in frames]).T for n in ("whole", "seen"))
+
+    def covariance(powers):
+        return seen * powers.ravel() @ seen.conj().T + np.eye(y.size)
+
+    last = np.linalg.solve(covariance(sum(parts)), y.ravel())
+    known = cells._grid, np.ones(shape, "f4"), y.view("f4"), parts, np.ones((3, shape[2]), "f4")
+    # The second round's tolerance is met at once, so its result is its start.
+    channel, _, powers, *_ = sparse_bayes.learn(*known, np.array([1e-9, np.inf]), 500)
+    factor = np.vdot(last, y).real / np.vdot(last, covariance(powers) @ last).real
+    start = whole * powers.ravel() @ seen.conj().T @ (factor * last)
+    assert factor < 0.5
+    assert_same(channel.view("c8").ravel(), start, 10 * SINGLE)
+
+
 def test_a_path_may_bring_the_only_delay_that_is_estimated():
     rng = np.random.default_rng(0)
     cells, path = random_cells(rng, [3, 4, 9]), np.ones((1, 9), complex)
@@ -162,3 +183,4 @@ def test_the_stated_error_holds_with_a_dead_antenna_and_either_filter(monkeypatc
     noise = y - planted.channels
     assert energy(misses[:, :antennas]).sum() < 0.45 * energy(noise[:, :antennas]).sum()
     assert 0.7 < fit.errors.sum() / energy(misses).sum() < 2
+    assert (fit.wiener_filtered == (steps == 1)).all()

@@ -37,6 +37,8 @@ class Estimates:
     place: Place | None = None  #: Where the BS stands, and the walls of any map.
     #: (n,) The expected squared error of one value of each channel, for a right calibration.
     error_variances: np.ndarray | None = None
+    #: (n,) Where the diffuse part's solver did not converge, and a Wiener filter stood in for it.
+    wiener_filtered: np.ndarray | None = None
 
     @property
     def position(self) -> np.ndarray:
@@ -85,6 +87,17 @@ def collected(
 ) -> Estimates:
     system = surroundings.system
     angles = fit.angles_rad(system)
-    found = channels, fit.table(system), locations, variances, tuple(notices), fit.diffuse_shares
-    known = goodness, surroundings.drawn_place, fit.errors / np.prod(system.shape)
-    return Estimates(*found, angles.get("bs"), angles.get("ms"), *known)
+    return Estimates(
+        channels=channels,
+        paths=fit.table(system),
+        locations=locations,
+        noise_variances=variances,
+        doubts=tuple(notices),
+        diffuse_shares=fit.diffuse_shares,
+        bs_angles_rad=angles.get("bs"),
+        ms_angles_rad=angles.get("ms"),
+        fit=goodness,
+        place=surroundings.drawn_place,
+        error_variances=fit.errors / np.prod(system.shape),
+        wiener_filtered=fit.wiener_filtered,
+    )

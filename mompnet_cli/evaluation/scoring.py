@@ -113,6 +113,7 @@ class Scoring:
             self._metrics["diffuse_share"] = float(
                 np.average(shares, weights=measured.energies + 1e-300)
             )
+            self._metrics["wiener_filtered"] = int(measured.wiener_filtered["learned"].sum())
             self._fields["diffuse_share"] = Field(shares, "1", "observation")
         self._fields["energy"] = Field(measured.energies, "channel²", "observation")
         for name, errors in measured.errors.items():

@@ -28,6 +28,7 @@ class Measured:
     paths: dict[str, DirectPaths | ObservedPaths]
     misfits: dict[str, Misfits | None]
     diffuse_shares: dict[str, np.ndarray]
+    wiener_filtered: dict[str, np.ndarray]
     stated_errors: dict[str, np.ndarray]
 
 
@@ -123,14 +124,13 @@ def _measure(
     energies: np.ndarray,
     error: Callable[[np.ndarray], np.ndarray],
 ) -> Measured:
-    measured = Measured(energies, {}, {}, {}, {}, {}, {})
+    measured = Measured(energies, {}, {}, {}, {}, {}, {}, {})
     for name, estimator in estimators.items():
         channels, fit, paths, measured.misfits[name] = estimator(batch)
         measured.errors[name] = error(channels)
         if fit is not None and paths is not None:
             measured.atoms[name], measured.paths[name] = fit.counts, paths
-            measured.diffuse_shares[name], measured.stated_errors[name] = (
-                fit.diffuse_shares,
-                fit.errors,
-            )
+            measured.diffuse_shares[name] = fit.diffuse_shares
+            measured.wiener_filtered[name] = fit.wiener_filtered
+            measured.stated_errors[name] = fit.errors
     return measured

@@ -270,7 +270,7 @@ class PathEstimator:
             if not scatterer.is_needed(residuals[row], views, fit, row, clusters, faint[row]):
                 continue
             known = signals[row], views, users[row], fit.periods[row], clusters
-            part, (error, in_gaps) = scatterer(*known)
+            part, (error, in_gaps), fit.wiener_filtered[row] = scatterer(*known)
             change = strong[row] + part * sizes[row] - channels[row]
             error = (noise[row] + error) * variances[row]
             fit.errors[row] = error + in_gaps * variances[row]

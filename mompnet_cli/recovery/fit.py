@@ -25,6 +25,7 @@ class Fit(Multipath):
     noise_variances: np.ndarray  # (n,) that the paths were sought against
     disturbances: np.ndarray  # (n,) the variance of noise, and of scattering, at the main path
     diffuse_shares: np.ndarray  # (n,) of the channel's energy, if a diffuse part was estimated
+    wiener_filtered: np.ndarray  # (n,) whether the Wiener filter stood in for that part's solver
     errors: np.ndarray  # (n,) the expected ‖ĥ - h‖²
     sizes: np.ndarray  # (n,) N, the values that were observed
     periods: np.ndarray  # (n,) of the delay coordinate: under 1 on a wider comb than the others'
@@ -96,6 +97,7 @@ class Found(NamedTuple):
             noise_variances=variances,
             disturbances=np.maximum(self.disturbances * self.norms**2, variances),
             diffuse_shares=np.zeros(len(present)),
+            wiener_filtered=np.zeros(len(present), bool),
             errors=np.zeros(len(present)),
             sizes=sizes,
             periods=np.ones(len(present)),

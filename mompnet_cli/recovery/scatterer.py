@@ -80,13 +80,13 @@ class Scatterer:
 
     def __call__(
         self, signal: np.ndarray, views: list[View], user: int, period: float, clusters: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The channel in a `signal` with noise of unit variance, and the two parts of its expected
-        squared error that `Scattering` names."""
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The channel in a `signal` with noise of unit variance, the two parts of its expected
+        squared error that `Scattering` names, and whether the Wiener filter had to stand in."""
         system, shares, errors = self.system, self._shares(signal), np.zeros(2)
         signal, channel = compacted(views, signal), np.zeros(system.shape, np.complex64)
         scale = max(math.sqrt(_FLOOR * np.mean(np.abs(signal) ** 2)), 1.0)
-        ms, bs = self.framing.ends(views, user)
+        (ms, bs), stood_in = self.framing.ends(views, user), False
         for axis, frame in enumerate((ms, bs)):
             shares = shares.repeat(len(frame.seen) // shares.shape[axis], axis)
         for band in self.framing.bands(views, period):
@@ -94,7 +94,7 @@ class Scatterer:
             cells = Cells(ms, bs, band.frame)
             found = cells.estimate(own / scale, (paths, clusters[:, band.pilots]), shares)
             if found is None:
-                found = self._along_frequency(own, views, band, period, paths)
+                found, stood_in = self._along_frequency(own, views, band, period, paths), True
             else:
                 found = found.times(scale)
             channel[..., band.columns] = found.channel
@@ -103,7 +103,7 @@ class Scatterer:
             filled = len(band.columns) / len(band.pilots) - 1
             unsolved = filled * np.vdot(found.unsolved, found.unsolved).real
             errors += found.error + unsolved, found.in_gaps
-        return channel, errors
+        return channel, errors, stood_in
 
     def _along_frequency(
         self, signal: np.ndarray, views: list[View], band: Band, period: float, paths: np.ndarray

@@ -126,3 +126,11 @@ def report(notices: Iterable[Notice]) -> None:
 def print_reasons(reasons: dict[str, int]) -> None:
     for reason, count in reasons.items():
         console.say(f"No position for {count} observation{'s' * (count != 1)}: {reason}.")
+
+
+def print_stand_ins(count: int) -> None:
+    if count:
+        console.say(
+            f"For {count} of the observations the diffuse part's solver did not converge, and a "
+            "Wiener filter along frequency stood in."
+        )

@@ -5,7 +5,7 @@ import numpy as np
 from mompnet_cli.common import console
 from mompnet_cli.config.schema import Config
 from mompnet_cli.localization.positions import Status
-from mompnet_cli.stages.common import open_inputs, print_reasons, report
+from mompnet_cli.stages.common import open_inputs, print_reasons, print_stand_ins, report
 from mompnet_cli.stages.reuse import reusable
 from mompnet_cli.storage.estimates import create_estimates, read_notices
 
@@ -21,6 +21,7 @@ def run(config: Config) -> None:
         with create_estimates(path, data, model.anchor_count, origin) as writer:
             (locations, notices, _), goodness = inputs.pipeline.estimate(model, writer.write_batch)
             writer.write_locations(locations, goodness, notices)
+            filtered = writer.arrays["wiener_filtered"][()].sum()
     report(notices)
     console.say(
         f"Wrote {path}: {len(data)} channels from estimator={model.recovery.estimator}, "
@@ -28,4 +29,5 @@ def run(config: Config) -> None:
         + " on the map" * inputs.pipeline.surroundings.uses_map
         + (f", using {model.anchor_count} anchors." if model.anchor_count else ".")
     )
+    print_stand_ins(filtered)
     print_reasons(locations.reasons())

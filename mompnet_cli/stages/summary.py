@@ -6,7 +6,7 @@ import numpy as np
 
 from mompnet_cli.common import console
 from mompnet_cli.evaluation.estimators import label
-from mompnet_cli.stages.common import print_reasons
+from mompnet_cli.stages.common import print_reasons, print_stand_ins
 
 
 def _figure(value: float | None, spec: str, absent: str = "-") -> str:
@@ -36,6 +36,7 @@ def print_metrics(metrics: dict[str, Any]) -> None:
         console.say(f"MOMPnet itself expects a mean of {mean} dB, and {pooled} dB pooled.")
     if "diffuse_share" in metrics:
         console.say(f"The diffuse part holds {metrics['diffuse_share']:.1%} of the energy.")
+        print_stand_ins(metrics.get("wiener_filtered", 0))
     if scores := metrics.get("withheld_antennas_db"):
         which = "unseen" if metrics["withheld_antennas"]["unseen"] else "training"
         console.table(

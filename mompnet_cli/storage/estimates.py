@@ -48,6 +48,7 @@ class EstimatesWriter:
                 for end, values in fit.angles_rad(self.system).items()
             },
             "diffuse_share": (fit.diffuse_shares, "1"),
+            "wiener_filtered": (fit.wiener_filtered, "1"),
             "error_variance": (fit.errors / math.prod(self.system.shape), "channel²"),
         }
         for name, (values, unit) in fields.items():

@@ -18,7 +18,7 @@ from mompnet_cli.common import limits
 from mompnet_cli.common.errors import InputError, require
 from mompnet_cli.storage import atomic
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # HDF5 1.8 checksums its own structures, and MATLAB and old clusters can read it.
 _LIBRARY = ("v108", "v108")
 _MADE_BY = {
