@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 import pytest
 import scipy.io
-from helpers import COURTYARD_TRACE, assert_same, metrics, mompnet, refusal, stored
+from helpers import COURTYARD_TRACE, SINGLE, assert_same, metrics, mompnet, refusal, stored
 
 from mompnet_cli.physics.channels import Multipath, energy, synthesize
 from mompnet_cli.storage.model import read_model
@@ -201,3 +201,14 @@ def test_a_table_holds_no_text_that_a_spreadsheet_would_run(tmp_path):
     write_csv(tmp_path / "a.csv", ["label", "value"], [["=1+1", -2.5], [" @home", "-x"]])
     lines = (tmp_path / "a.csv").read_text("utf-8-sig").splitlines()
     assert lines[1:] == ["'=1+1,-2.5", "' @home,'-x"]
+
+
+@pytest.mark.parametrize("impairments", ["paper", "realistic"])
+def test_equal_hardware_is_scored_alike_and_named_for_what_it_is(impairments, tmp_path, capsys):
+    mompnet("generate", tmp_path, f"source={COURTYARD_TRACE}", f"impairments={impairments}")
+    mompnet("evaluate", tmp_path, "model=nominal", "evaluate.figures=false")
+    scores, printed = metrics(tmp_path), capsys.readouterr().out
+    nominal, learned = (scores["localization"][name] for name in ("nominal", "learned"))
+    for group, name in [("all", "fix_rate"), ("all", "forced_mean_m"), ("confidence", "brier")]:
+        assert nominal[group][name] == pytest.approx(learned[group][name], SINGLE)
+    assert not scores["trained"] and "MOMPnet" not in printed and "learned" not in printed

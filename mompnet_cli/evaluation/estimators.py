@@ -1,6 +1,6 @@
 """Every estimator that `evaluate` can score. A new baseline is one more row of `ESTIMATORS`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -70,12 +70,11 @@ class Pursuit:
     estimator: BatchEstimator
 
     @classmethod
-    def of(cls, model: Calibration, setting: Setting, judges: bool = False) -> "Pursuit":
+    def of(cls, model: Calibration, setting: Setting) -> "Pursuit":
         # Without true channels, the fit sees only some subcarriers, and its paths are not used.
         is_used = setting.truth.channels is not None
-        own = model.for_data(setting.data)
-        on_map, judges = setting.on_map and is_used, judges and is_used
-        return cls(BatchEstimator(own, on_map, judges, setting.synchronized))
+        own, on_map = model.for_data(setting.data), setting.on_map and is_used
+        return cls(BatchEstimator(own, on_map, judges=is_used, synchronized=setting.synchronized))
 
     def __call__(self, batch: Batch) -> Estimate:
         return self.estimator(*batch[1:])
@@ -109,7 +108,7 @@ def _nominal(setting: Setting) -> Pursuit:
 
 def _learned(setting: Setting, **changes: Any) -> Pursuit:
     recovery = replace(setting.model.recovery, **changes)
-    return Pursuit.of(replace(setting.model, recovery=recovery), setting, judges=not changes)
+    return Pursuit.of(replace(setting.model, recovery=recovery), setting)
 
 
 def _ideal(setting: Setting) -> Pursuit | None:
@@ -117,9 +116,8 @@ def _ideal(setting: Setting) -> Pursuit | None:
         return None
     width = setting.data.system.designs[BS].shape[1]
     exact = Anchoring(0, np.zeros((width, width + 1, width + 1)))
-    return Pursuit.of(
-        replace(setting.model, hardware=setting.truth.hardware, anchoring=exact), setting
-    )
+    true = replace(setting.model, hardware=setting.truth.hardware, anchoring=exact, doubts=())
+    return Pursuit.of(true, setting)
 
 
 def _lmmse(setting: Setting) -> ChannelEstimator | None:
@@ -205,3 +203,15 @@ REFERENCES = {"crb": "Cramér-Rao bound", "noise_floor": "Noise alone", "faint_p
 def label(name: str) -> str:
     """A user's own estimator goes by its name."""
     return ESTIMATORS[name].label if name in ESTIMATORS else REFERENCES.get(name, name)
+
+
+def labels(metrics: Mapping[str, Any], names: Collection[str]) -> dict[str, str]:
+    """Those of `names` to show of one run, with their labels.
+
+    A model that was never trained is the nominal one. It is shown once, and under that name.
+    """
+    shown = {name: label(name) for name in names}
+    if not metrics.get("trained", True) and "learned" in shown:
+        shown.pop("nominal", None)
+        shown["learned"] = label("nominal")
+    return shown

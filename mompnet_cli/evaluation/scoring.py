@@ -8,6 +8,7 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.checker import Checked
+from mompnet_cli.checks.misfits import Misfits
 from mompnet_cli.checks.notices import to_records
 from mompnet_cli.evaluation.estimators import ChannelEstimator, Pursuit, Setting
 from mompnet_cli.evaluation.location_scores import location_errors, score_locations, score_unclocked
@@ -18,7 +19,7 @@ from mompnet_cli.evaluation.trial import Measured, Trial, chosen_estimators
 from mompnet_cli.evaluation.withheld import choose_withheld
 from mompnet_cli.evaluation.withheld_antennas import can_withhold, withheld_antennas
 from mompnet_cli.localization.positions import Locations, Status
-from mompnet_cli.physics.system import BS
+from mompnet_cli.physics.system import BS, block_name
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.pipeline import Located, Pipeline
 from mompnet_cli.pipeline.batches import BatchEstimator
@@ -55,6 +56,7 @@ class Scoring:
         self._metrics: dict[str, Any] = {
             "estimator": self._model.recovery.estimator,
             "hardware": self._model.kind,
+            "trained": not _is_as_designed(self._model),
             "anchors": self._model.anchor_count,
             "observations": len(self._rows),
             "held_out": bool(dataset.is_test.any()),
@@ -89,13 +91,15 @@ class Scoring:
             stated = measured.stated_errors["learned"]
             self._metrics["stated_nmse_db"] = nmse_db(stated, measured.energies)
             self._add_curve()
-        checker = self._pipeline.checker(self._as_trained)
-        checked = checker.check(self._rows, measured.misfits["learned"])
+        checked = self._checked(self._as_trained, measured.misfits["learned"])
         self._metrics["notices"] = to_records(checked.notices)
         self._add_antennas({n: models[n] for n in ("nominal", "learned") if n in models})
         self._add_parameters()
         self._add_locations(models, measured, checked)
         return self._fields, self._metrics
+
+    def _checked(self, model: Calibration, misfits: Misfits | None) -> Checked:
+        return self._pipeline.checker(model).check(self._rows, misfits)
 
     def _add_errors(self, title: str, measured: Measured) -> None:
         figures = {
@@ -210,7 +214,7 @@ class Scoring:
             fields["line_of_sight"] = Field(sight, "1", "located")
         scores = self._metrics["localization"] = {}
         for name, model in models.items():
-            own = checked if name == "learned" else None
+            own = checked if name == "learned" else self._checked(model, measured.misfits[name])
             located = self._pipeline.locate(model, self._rows, own, measured.paths.get(name))
             found = located.locations.take(known)
             scores[name] = score_locations(found, positions, sight)
@@ -234,3 +238,10 @@ class Scoring:
         cosines = self._setting.site.view(truth.positions_m[rows])[1] @ system.array_axes[BS].T
         offsets_s = None if truth.timing_offsets_s is None else truth.timing_offsets_s[rows]
         return score_unclocked(found, cosines, offsets_s, 1 / system.pilot_spacing_hz, sight)
+
+
+def _is_as_designed(model: Calibration) -> bool:
+    """Whether every block of every device still has its nominal value."""
+    names = [block_name(axis, n) for axis, own in enumerate(model.hardware.blocks) for n in own]
+    pairs = zip(model.hardware.blocks, model.system.nominal(1, names).blocks, strict=True)
+    return all((ours[name] == nominal[name]).all() for ours, nominal in pairs for name in ours)

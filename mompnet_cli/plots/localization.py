@@ -36,13 +36,15 @@ def before_and_after(results: Results) -> Figure:
     is_unclocked = not results.metrics.get("synchronized", True)
     anchors = f", {results.metrics['anchors']} anchors" * (results.metrics["anchors"] > 0)
     titles = {"nominal": "Before training", "learned": f"After training{anchors}"}
+    if not results.metrics.get("trained", True):
+        titles = {"learned": "Without training"}
     panels = [
         _Series(results, name, title, name) for name, title in titles.items() if name in scored
     ]
+    names = [name for name in ("nominal", "learned", "ideal") if name in scored]
     curves = [
-        _Series(results, name, estimators.label(name), name)
-        for name in ("nominal", "learned", "ideal")
-        if name in scored
+        _Series(results, name, label, name)
+        for name, label in estimators.labels(results.metrics, names).items()
     ]
     return _on_the_scene(panels, curves, "map" in results.metrics or is_unclocked)
 

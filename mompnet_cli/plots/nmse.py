@@ -70,9 +70,10 @@ def of_one_run(results: Results) -> Figure:
     figure = Figure(figsize=(WIDTH, 3.3))
     left, right = figure.subplots(1, 2)
     withheld, heard = "withheld_db" in results.metrics, results["energy"] > 0
-    for name in results.metrics["withheld_db" if withheld else "nmse_db"]:
+    scored = results.metrics["withheld_db" if withheld else "nmse_db"]
+    for name, label in estimators.labels(results.metrics, scored).items():
         errors = decibels(results[f"squared_error/{name}"][heard] / results["energy"][heard])
-        left.ecdf(errors, label=estimators.label(name), **series(name, marked=False))
+        left.ecdf(errors, label=label, **series(name, marked=False))
     left.set(
         xlabel=f"{'Error on withheld subcarriers' if withheld else 'NMSE'} (dB)",
         ylabel="Share of links",

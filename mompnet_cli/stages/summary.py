@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mompnet_cli.common import console
-from mompnet_cli.evaluation.estimators import label
+from mompnet_cli.evaluation.estimators import labels
 from mompnet_cli.stages.common import print_reasons, print_stand_ins
 
 
@@ -21,11 +21,11 @@ def print_metrics(metrics: dict[str, Any]) -> None:
         if key in metrics:
             rows = [
                 [
-                    label(name),
-                    *(_figure(value, ".2f") for value in figures.values()),
+                    label,
+                    *(_figure(value, ".2f") for value in metrics[key][name].values()),
                     _figure(metrics["atoms"].get(name), ".1f", ""),
                 ]
-                for name, figures in metrics[key].items()
+                for name, label in labels(metrics, metrics[key]).items()
             ]
             console.table(
                 f"{title} in dB ({scope})", ["", "mean", "median", "pooled", "atoms"], rows
@@ -33,7 +33,7 @@ def print_metrics(metrics: dict[str, Any]) -> None:
 
     if stated := metrics.get("stated_nmse_db"):
         mean, pooled = (_figure(stated[kind], ".1f") for kind in ("mean", "pooled"))
-        console.say(f"MOMPnet itself expects a mean of {mean} dB, and {pooled} dB pooled.")
+        console.say(f"The estimator itself expects a mean of {mean} dB, and {pooled} dB pooled.")
     if "diffuse_share" in metrics:
         console.say(f"The diffuse part holds {metrics['diffuse_share']:.1%} of the energy.")
         print_stand_ins(metrics.get("wiener_filtered", 0))
@@ -44,16 +44,16 @@ def print_metrics(metrics: dict[str, Any]) -> None:
             f"{which} observations)",
             ["", "mean", "median", "pooled"],
             [
-                [label(name), *(_figure(v, ".2f") for v in figures.values())]
-                for name, figures in scores.items()
+                [label, *(_figure(v, ".2f") for v in scores[name].values())]
+                for name, label in labels(metrics, scores).items()
             ],
         )
 
     header = ["", "gain", "co-phased", "aligned", "position (m)", "aligned (m)", "coupling"]
     errors = [
-        [f"{end}, {name}", *(_figure(v and round(v, 12), ".1e") for v in figures.values())]
+        [f"{end}, {state}", *(_figure(v and round(v, 12), ".1e") for v in figures.values())]
         for end, key in [("BS", "parameters"), ("MS", "ms_parameters")]
-        for name, figures in metrics.get(key, {}).items()
+        for state, figures in _by_hardware(metrics, key).items()
     ]
     if errors:
         header += ["delay (ns)"] * (max(map(len, errors)) > len(header))
@@ -62,10 +62,12 @@ def print_metrics(metrics: dict[str, Any]) -> None:
             "Co-phased errors leave out a phase common to all gains. Aligned errors leave out all "
             "that no observation reveals."
         )
-    else:
+    elif metrics.get("trained", True):
         _print_learned(metrics["learned_bs"])
     if "localization" in metrics:
-        _print_localization(metrics["localization"])
+        _print_localization(
+            _by_hardware(metrics, "localization"), metrics["localization"]["learned"]
+        )
     if (found := metrics.get("map")) and found["explained"] is not None:
         console.say(
             f"The map of {found['scene']} locates {found['fix_rate']:.0%} of the observations, and "
@@ -73,6 +75,12 @@ def print_metrics(metrics: dict[str, Any]) -> None:
             f"fit to {found['wall_error_m']:.2g} m."
         )
     print_reasons(metrics.get("no_fix", {}))
+
+
+def _by_hardware(metrics: dict[str, Any], key: str) -> dict[str, Any]:
+    """The entries under `key`, by the word for their hardware."""
+    words = {"ideal": "true", "learned": "learned" if metrics.get("trained", True) else "nominal"}
+    return {words.get(name, name): figures for name, figures in metrics.get(key, {}).items()}
 
 
 def _print_learned(bs: dict[str, Any]) -> None:
@@ -87,12 +95,11 @@ def _print_learned(bs: dict[str, Any]) -> None:
     )
 
 
-def _print_localization(scores: dict[str, Any]) -> None:
+def _print_localization(scores: dict[str, Any], learned: dict[str, Any]) -> None:
     groups = {"los": "line of sight", "nlos": "no line of sight", "all": "all links"}
-    hardware = {"ideal": "true"}
     rows = [
         [
-            f"{hardware.get(name, name)} hardware, {groups[group]}",
+            f"{name} hardware, {groups[group]}",
             f"{figures['fix_rate']:.0%}",
             *(
                 _figure(figures[key], ".2f", "no fix")
@@ -104,7 +111,6 @@ def _print_localization(scores: dict[str, Any]) -> None:
         if (figures := by_group.get(group))
     ]
     header = ["", "located", "median", "90%", "forced mean"]
-    learned = scores["learned"]
     how = "with the map" if "map" in learned else "to the nearer of two mirror positions"
     console.table(f"Localization error in m, {how}", header, rows)
     console.say(
