@@ -1,6 +1,7 @@
 """Planted problems, and ways to run the command."""
 
 import json
+import os
 import subprocess
 import sys
 import warnings
@@ -214,6 +215,11 @@ def shell(*arguments, **options):
     return subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
     )
+
+
+def without_llvm(folder):
+    """An environment in which the ray tracer cannot start."""
+    return os.environ | {"DRJIT_LIBLLVM_PATH": str(folder / "none.so"), "CUDA_VISIBLE_DEVICES": ""}
 
 
 def stored(path, name):

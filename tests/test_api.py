@@ -8,6 +8,7 @@ import hydra
 import numpy as np
 import pytest
 from helpers import COURTYARD_TRACE, ROOT, SINGLE, assert_same, field, mompnet, quietly, stored
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 
 import mompnet_cli
@@ -57,9 +58,10 @@ def test_simulate_refuses_keys_that_it_cannot_use_and_leaves_a_callers_hydra_alo
     with pytest.raises(InputError, match="estimator has no effect"):
         simulate(estimator="offgrid", **TINY)
     (tmp_path / "own.yaml").write_text("answer: 42")
+    ConfigStore.instance().store("schema", {"theirs": 1})
     with hydra.initialize_config_dir(str(tmp_path), version_base="1.3"):
         assert len(simulate("trace.links=4", **TINY).observations) == 4
-        assert hydra.compose("own").answer == 42
+        assert hydra.compose("own").answer == 42 and hydra.compose("schema") == {"theirs": 1}
     assert not GlobalHydra.instance().is_initialized()
 
 

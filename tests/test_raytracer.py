@@ -1,4 +1,3 @@
-import os
 import shutil
 import subprocess
 import sys
@@ -16,6 +15,7 @@ from helpers import (
     shell,
     stored,
     system_for,
+    without_llvm,
 )
 
 from mompnet_cli.common.resources import SCENES, SHIPPED_TRACE
@@ -141,11 +141,7 @@ def test_a_users_own_scene_is_traced_or_refused(ray_tracer, tmp_path, capsys):
 
 
 def test_without_llvm_the_error_names_the_way_out(tmp_path):
-    no_llvm = os.environ | {
-        "DRJIT_LIBLLVM_PATH": str(tmp_path / "absent.so"),
-        "CUDA_VISIBLE_DEVICES": "",
-    }
-    result = shell("trace", f"run_dir={tmp_path}", env=no_llvm)
+    result = shell("trace", f"run_dir={tmp_path}", env=without_llvm(tmp_path))
     assert result.returncode == 1 and "Traceback" not in result.stderr
     assert "install llvm" in result.stderr and "source=shipped" in result.stderr
 
@@ -201,5 +197,8 @@ def test_another_mitsuba_variant_may_be_set_first(ray_tracer, tmp_path):
     program = f"""
 import mitsuba; mitsuba.set_variant("scalar_rgb")
 from mompnet_cli.cli.main import main
-raise SystemExit(main(["trace", "experiment=tiny", "trace.links=2", "run_dir={tmp_path}"]))"""
+for links in (2, 3):
+    assert not main(["trace", "experiment=tiny", f"trace.links={{links}}", "run_dir={tmp_path}"])
+    assert mitsuba.variant() == "scalar_rgb"
+"""
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

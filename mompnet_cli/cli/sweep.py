@@ -22,7 +22,7 @@ from mompnet_cli.common import console
 from mompnet_cli.common.errors import InputError, require
 from mompnet_cli.common.resources import CONF
 from mompnet_cli.common.wording import some
-from mompnet_cli.config.compose import Composer, explain, key_of, quoted, typed
+from mompnet_cli.config.compose import Composer, explain, key_of, quoted, register, typed
 from mompnet_cli.config.schema import Config
 from mompnet_cli.storage import atomic, hdf5
 from mompnet_cli.storage.lock import exclusive
@@ -52,6 +52,7 @@ def sweep(command: str, composer: Composer, plan: Plan) -> int:
     def task(composed: DictConfig) -> None:
         job.run(composed)
 
+    register()
     # Hydra takes its arguments only from the command line, and raises errors only on request.
     sys.argv[1:] = ["--multirun", *composer.search, logs, *plan.overrides]
     os.environ["HYDRA_FULL_ERROR"] = "1"

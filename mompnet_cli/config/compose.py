@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,8 +15,13 @@ import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
+from hydra.core.singleton import Singleton
+from hydra.core.utils import JobRuntime
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf.basecontainer import BaseContainer
 from omegaconf.errors import OmegaConfBaseException
 
 from mompnet_cli.common.errors import InputError, require
@@ -38,15 +44,19 @@ _VERBATIM = (
 )
 # Tables whose keys are the user's to choose.
 _OPEN_TABLES = ("evaluate.baselines", "impairments.bs.spreads", "impairments.ms.spreads")
+_composing = threading.Lock()
+
+
+def register() -> None:
+    """Tell Hydra of the schema, and of the scenes, which live outside conf/."""
+    for group, name, node in _stored():
+        ConfigStore.instance().store(name, node, group=group)
 
 
 @cache
-def register() -> None:
-    """Tell Hydra of the schema, and of the scenes, which live outside conf/."""
-    store = ConfigStore.instance()
-    store.store("schema", Config)
-    for file in SCENES.glob("*.yaml"):
-        store.store(file.stem, OmegaConf.load(file), group="scene")
+def _stored() -> list[tuple[str | None, str, Any]]:
+    scenes = [("scene", file.stem, OmegaConf.load(file)) for file in SCENES.glob("*.yaml")]
+    return [(None, "schema", Config), *scenes]
 
 
 def preset(group: str, name: str) -> dict[str, Any]:
@@ -94,12 +104,23 @@ def _keys(tree: dict[str, Any]) -> list[str]:
 
 @contextmanager
 def _apart_from_the_callers() -> Iterator[None]:
-    """Hydra has one global state, and a program that calls `simulate` may be using it."""
-    theirs, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
-    try:
-        yield
-    finally:
-        GlobalHydra.instance().hydra = theirs
+    """Hydra's state is global, and a program that calls `simulate` may be using it. One thread at a
+    time gets a state of our own, with no configs but those of Hydra and its plugins."""
+    with _composing:
+        Plugins.instance()  # They store their configs when they are first imported.
+        theirs, repository = Singleton._instances.copy(), ConfigStore.instance().repo
+        resolvers = BaseContainer._resolvers.copy()
+        try:
+            for kind in (ConfigStore, GlobalHydra, JobRuntime, VersionBase):
+                Singleton._instances.pop(kind, None)
+            ConfigStore.instance().repo = {"hydra": repository["hydra"]} | {
+                name: repository[name] for name in repository if name.startswith("_dummy")
+            }
+            register()
+            with initialize_config_dir(str(CONF), version_base="1.3"):
+                yield
+        finally:
+            Singleton._instances, BaseContainer._resolvers = theirs, resolvers
 
 
 class Composer:
@@ -120,21 +141,20 @@ class Composer:
 
     def load(self, overrides: Sequence[str]) -> tuple[Config, DictConfig]:
         """The checked config, and Hydra's own."""
-        register()
         overrides = [normalized(override) for override in overrides]
         try:
-            with _apart_from_the_callers(), initialize_config_dir(str(CONF), version_base="1.3"):
+            with _apart_from_the_callers():
                 whole = compose("config", [*self.search, *overrides], return_hydra_config=True)
-            if self._resolved is not None:
-                OmegaConf.get_cache(whole)["now"] = self._resolved
-            own = whole.hydra
-            if "run_dir" not in map(key_of, overrides) and is_set(own, "run.dir"):
-                whole.run_dir = own.run.dir
-            OmegaConf.update(whole, "run_dir", whole.run_dir)
-            self._resolved = OmegaConf.get_cache(whole)["now"]
-            with open_dict(whole):
-                del whole["hydra"]
-            return typed(whole, overrides), own
+                if self._resolved is not None:
+                    OmegaConf.get_cache(whole)["now"] = self._resolved
+                own = whole.hydra
+                if "run_dir" not in map(key_of, overrides) and is_set(own, "run.dir"):
+                    whole.run_dir = own.run.dir
+                OmegaConf.update(whole, "run_dir", whole.run_dir)
+                self._resolved = OmegaConf.get_cache(whole)["now"]
+                with open_dict(whole):
+                    del whole["hydra"]
+                return typed(whole, overrides), own
         except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
             raise InputError(explain(error, self.options)) from error
 

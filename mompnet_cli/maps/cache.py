@@ -12,7 +12,7 @@ from mompnet_cli.common import console
 from mompnet_cli.common.errors import InputError
 from mompnet_cli.maps.scene_map import MapPlan, SceneMap
 from mompnet_cli.recovery import compiled
-from mompnet_cli.sources.scenes import RayTracerUnavailable, scene_files
+from mompnet_cli.sources.scenes import RayTracerUnavailable, scene_files, tracing
 from mompnet_cli.storage import hdf5
 
 _MOST_CACHED = 30  # Budget: maps on disk.
@@ -64,7 +64,8 @@ class MapSource:
         x, y, z = self.plan.site.position_m
         console.say(f"Mapping {self.file.stem} from ({x:g}, {y:g}, {z:g}). This is done once.")
         try:
-            scene = build_map(self.file, self.plan)
+            with tracing():
+                scene = build_map(self.file, self.plan)
         except RayTracerUnavailable as error:
             raise error.advising("Or do without the map: localization.map=false.") from error
         if path:

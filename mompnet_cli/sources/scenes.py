@@ -1,6 +1,10 @@
 """Start Sionna RT, and load a Mitsuba scene into it at a given carrier."""
 
 import re
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,6 +22,7 @@ from mompnet_cli.sources.scene_xml import SceneXml
 _VARIANTS = ("cuda_ad_mono_polarized", "llvm_ad_mono_polarized")
 # Rounding: Sionna compares a single-precision carrier with the ends of each material's range.
 _ROUNDING = 2e-7
+_tracing = threading.Lock()
 
 
 class RayTracerUnavailable(InputError):
@@ -43,6 +48,20 @@ def load_sionna() -> ModuleType:
             "if it is still not found."
         ) from error
     return sionna.rt
+
+
+@contextmanager
+def tracing() -> Iterator[None]:
+    """Use the ray tracer inside this. Its settings are global, so one thread has them at a time,
+    and a variant of Mitsuba that the caller has chosen is put back."""
+    with _tracing:
+        mitsuba = sys.modules.get("mitsuba")
+        theirs = mitsuba and mitsuba.variant()
+        try:
+            yield
+        finally:
+            if mitsuba and theirs:
+                mitsuba.set_variant(theirs)
 
 
 def builtin_scene(name: str) -> Path:

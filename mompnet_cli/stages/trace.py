@@ -50,8 +50,11 @@ def run(config: Config) -> None:
 def find_paths(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Trace:
     if _model(config):
         return _from_model(config)
+    if config.source:
+        return _from_source(config)
     try:
-        return _from_source(config) if config.source else _from_scene(config, checkpoint, origin)
+        with scenes.tracing():
+            return _from_scene(config, checkpoint, origin)
     except scenes.RayTracerUnavailable as error:
         advice = "Or add source=shipped to use the Étoile trace that comes with mompnet."
         raise error.advising(advice) from error
