@@ -7,6 +7,8 @@ import matplotlib.image
 import pytest
 from helpers import ROOT
 
+from mompnet_cli.sources.tr38901 import load_phy
+
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("data/*.md"), *ROOT.glob("docs/**/*.md")]
 # From the numbers that each example prints, in their order.
 RESULTS = {
@@ -25,6 +27,8 @@ RESULTS = {
 def test_an_example_prints_and_draws_its_result(name, tmp_path, monkeypatch, capsys, request):
     if name == "map_positions":
         request.getfixturevalue("ray_tracer")
+    if name == "sionna_link":
+        load_phy()  # The example's own import of Sionna would need LLVM.
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))
     assert RESULTS[name](*map(float, re.findall(r"-?\d+\.?\d*", capsys.readouterr().out)))

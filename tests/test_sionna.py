@@ -1,11 +1,23 @@
 """TR 38.901 and the link-level block, against Sionna PHY itself."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import mompnet, quietly, refusal, stored, system_for
+from helpers import (
+    LOW_CARRIER_HZ,
+    assert_same,
+    carrier_rounding,
+    mompnet,
+    quietly,
+    refusal,
+    shell,
+    stored,
+    system_for,
+    without_llvm,
+)
 
 from mompnet_cli import SionnaChannelEstimator, calibrate, estimate, simulate, slot_observations
 from mompnet_cli.calibration.model import Calibration
@@ -14,10 +26,11 @@ from mompnet_cli.common.errors import InputError
 from mompnet_cli.learning.backend import tf
 from mompnet_cli.link_level.doppler import interpolation
 from mompnet_cli.physics.channels import energy, synthesize
+from mompnet_cli.physics.links import direction
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System, centred
 from mompnet_cli.recovery.settings import Recovery
-from mompnet_cli.sources.tr38901 import channel_model, draw_batch, load_phy
+from mompnet_cli.sources.tr38901 import channel_model, draw, draw_batch, load_phy
 
 GAINS = np.exp(0.5j * np.array([1, -1, -1, 1, 1, -1, -1, 1])) * np.linspace(0.7, 1.2, 8)
 
@@ -32,18 +45,52 @@ def test_our_drawn_channel_is_sionnas_own(phy, model, dual):
     phy.config.seed, ports = 1, 1 + dual
     arrays = (
         phy.channel.tr38901.AntennaArray(
-            rows, 2, "dual" if dual else "single", kind if dual else "V", "omni", 28e9
+            rows, 2, "dual" if dual else "single", kind if dual else "V", "omni", LOW_CARRIER_HZ
         )
         for rows, kind in [(2, "cross"), (1, "VH")]
     )
-    links, site, responses = draw_batch(model, channel_model(model, 28e9, 1e-7, *arrays), 6)
+    channel = channel_model(model, LOW_CARRIER_HZ, 1e-7, *arrays)
+    links, site, responses = draw_batch(model, channel, 6)
     keys = {"bs_polarization": "cross", "ms_polarization": "VH"} if dual else {}
     sizes = {"bs_antennas": 4 * ports, "bs_rows": 2, "ms_antennas": 2 * ports, "subcarriers": 8}
     system = system_for(links, site, **sizes, **keys)
     ours = synthesize(system, system.nominal(), links.multipath(system, site), np.zeros(6, int))
     theirs = phy.channel.cir_to_ofdm_channel(system.offsets_hz.astype("f4"), *responses)
-    # Sionna's phase of a direct path is good to about 0.01 rad.
-    assert (energy(ours - theirs.numpy()[:, 0, :, 0, :, 0]) < 2e-4 * energy(ours)).all()
+    tolerance = carrier_rounding(length_m=300) ** 2  # No user of UMa's sector is farther.
+    assert (energy(ours - theirs.numpy()[:, 0, :, 0, :, 0]) < tolerance * energy(ours)).all()
+
+
+def test_a_direct_path_leaves_each_end_toward_the_other():
+    links = draw("umi", 60, 28e9, 0, seed=0)[0]
+    firsts = (np.cumsum(links.path_counts) - links.path_counts)[links.line_of_sight]
+    ends = (direction(each[firsts]) for each in (links.bs_angles_rad, links.ms_angles_rad))
+    assert len(firsts) > 2
+    assert_same(np.vecdot(*ends), -np.ones(len(firsts)))
+
+
+def test_simulate_leaves_sionnas_settings_alone_and_serves_several_threads(phy, monkeypatch):
+    def channels(seed):
+        sizes = {"bs_antennas": 2, "ms_antennas": 1, "subcarriers": 4}
+        keys = {"trace": {"links": 3, "seed": seed}, "users": 1, "system": sizes}
+        return simulate(source="cdl-a", **keys).channels
+
+    def numbers():
+        config = phy.config
+        return int(config.tf_rng.uniform([], 0, 10**9, tf.int32)), config.np_rng.integers(10**9)
+
+    alone, phy.config.seed = [channels(seed) for seed in range(4)], 5
+    first, second, phy.config.seed = numbers(), numbers(), 5
+    assert numbers() == first
+    monkeypatch.setattr(phy.config, "precision", "double")
+    with ThreadPoolExecutor(4) as pool:
+        assert_same([*pool.map(channels, range(4))], alone)
+    assert (numbers(), phy.config.seed, phy.config.precision) == (second, 5, "double")
+
+
+def test_drawing_needs_no_llvm(tmp_path):
+    keys = "source=umi", "trace.links=2", f"run_dir={tmp_path}"
+    result = shell("trace", *keys, env=without_llvm(tmp_path))
+    assert result.returncode == 0, result.stderr
 
 
 def test_without_sionna_phy_the_error_says_how_to_get_it(monkeypatch, tmp_path, capsys):

@@ -4,7 +4,12 @@ Sionna sums its rays over ideal arrays. We take the rays before that, with Sionn
 phases, so that they can pass through impaired arrays as traced paths do.
 """
 
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
+from importlib.util import find_spec, module_from_spec
 from types import ModuleType
 from typing import Any
 
@@ -19,6 +24,7 @@ _BATCH = 100  # Budget: links in one call of Sionna.
 _CARRIERS_HZ = (0.5e9, 100e9)  # Standard: the range of TR 38.901.
 # Standard: table 7.5-5. Each ray's delay in the two strongest clusters, in cluster delay spreads.
 _SUB_DELAYS = 1.28 * np.array([0] * 8 + [1] * 4 + [2] * 4 + [1] * 2 + [0] * 2)
+_drawing = threading.Lock()
 
 
 def load_phy() -> ModuleType:
@@ -26,6 +32,7 @@ def load_phy() -> ModuleType:
     import_module("mompnet_cli.learning.backend")  # It quietens TensorFlow.
     advice = 'Install Sionna PHY 1.2 with `pip install ".[sionna]"` in a clone of mompnet'
     try:
+        _import_sionna()
         phy = import_module("sionna.phy")
     except ImportError as error:
         raise InputError(
@@ -36,19 +43,47 @@ def load_phy() -> ModuleType:
     return phy
 
 
+def _import_sionna() -> None:
+    """The package's own code may import the ray tracer, which needs LLVM. Sionna PHY does not, so
+    if that fails, the package is made without running its code."""
+    try:
+        import_module("sionna")
+    except (ImportError, RuntimeError, OSError) as error:
+        if (spec := find_spec("sionna")) is None:
+            raise ImportError from error
+        sys.modules["sionna"] = module_from_spec(spec)
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[ModuleType]:
+    """`sionna.phy` in single precision, with random streams of our own.
+
+    Its settings are global, so one thread has them at a time, and the caller's are put back.
+    Setting the caller's seed again would not do: that replays the stream from its start.
+    """
+    with _drawing:
+        phy = load_phy()
+        theirs = vars(phy.config).copy()
+        try:
+            phy.config.__init__()
+            phy.config.seed = seed
+            yield phy
+        finally:
+            vars(phy.config).update(theirs)
+
+
 def draw(
     model: str, count: int, carrier_hz: float, delay_spread_s: float, seed: int
 ) -> tuple[Links, Site]:
     """Uplinks without path loss, each timed by its first path. Users stand upright."""
     low, high = _CARRIERS_HZ
     require(low <= carrier_hz <= high, "TR 38.901 holds from 0.5 to 100 GHz. Change carrier_hz.")
-    phy = load_phy()
-    phy.config.seed = seed
-    antenna = phy.channel.tr38901.Antenna("single", "V", "omni", carrier_hz)
-    channel, parts = channel_model(model, carrier_hz, delay_spread_s, antenna, antenna), []
-    for start in range(0, count, _BATCH):
-        links, site, _ = draw_batch(model, channel, min(count, _BATCH))
-        parts.append(links.take(np.arange(min(_BATCH, count - start))))
+    with _seeded(seed) as phy:
+        antenna = phy.channel.tr38901.Antenna("single", "V", "omni", carrier_hz)
+        channel, parts = channel_model(model, carrier_hz, delay_spread_s, antenna, antenna), []
+        for start in range(0, count, _BATCH):
+            links, site, _ = draw_batch(model, channel, min(count, _BATCH))
+            parts.append(links.take(np.arange(min(_BATCH, count - start))))
     return concatenate(parts), site
 
 
@@ -59,6 +94,16 @@ def channel_model(model: str, carrier_hz: float, delay_spread_s: float, bs: Any,
         return models.CDL(model[-1].upper(), delay_spread_s, carrier_hz, ms, bs, "uplink")
     scenario = {"umi": models.UMi, "uma": models.UMa}[model]
     return scenario(carrier_hz, "low", ms, bs, "uplink", False, False)
+
+
+def set_topology(channel: Any, *topology: Any) -> None:
+    """Place the users of a UMi or UMa `channel`.
+
+    Sionna 1.2 gives the direct path a zenith of θ - 180° at the user, for θ at the BS. That points
+    away from the BS, and is put right here.
+    """
+    channel.set_topology(*topology)
+    channel._scenario._los_zoa = 180 - channel._scenario.los_zod
 
 
 def draw_batch(model: str, channel: Any, count: int) -> tuple[Links, Site, Any]:
@@ -72,7 +117,7 @@ def draw_batch(model: str, channel: Any, count: int) -> tuple[Links, Site, Any]:
 
     if not model.startswith("cdl"):
         users, bs, turns, *rest = load_phy().channel.gen_single_sector_topology(count, 1, model)
-        channel.set_topology(users, bs, turns * [1, 0, 0], *rest)
+        set_topology(channel, users, bs, turns * [1, 0, 0], *rest)
     channel._cir_sampler = recording
     try:
         responses = channel(count, 1, 1.0)
@@ -110,7 +155,6 @@ def _as_links(
         return np.concatenate([direct[:, None], rest], axis=1)
 
     turns = np.exp(2j * np.pi * own(topology.distance_3d) / wavelength_m)
-    turns *= np.sign(np.sin(own(topology.los_zoa)) * np.sin(own(topology.los_zod)))  # past 180°
     direct = np.outer(np.sqrt(direct_share) * turns, [1, 0, 0, -1])
     gains = joined(direct, sizes * leaks * np.exp(1j * phases))  # BS θ φ, by MS θ φ
     present = gains[..., 0] != 0
