@@ -192,6 +192,41 @@ def test_data_symbols_show_which_paths_are_later_than_the_comb_can_tell(phy, gua
     assert error_db() < error_db(loudness=0) + 0.5 < -33
 
 
+def test_the_block_weighs_each_antenna_by_its_own_noise(phy):
+    grid, system = grid_of(phy), System(8, 1, centred(40, 240e3))
+    true = replace(system.nominal(), bs=replace(system.nominal().bs, gains=GAINS[None]))
+    block = SionnaChannelEstimator(grid, Calibration(system, ["0"], true, Recovery("offgrid")))
+
+    def errors_db(no):
+        h, y = slots(phy, grid, 8, no)
+        h_hat, err_var = block(y, no)
+        return 10 * np.log10([np.mean(np.abs(h_hat - h) ** 2), np.mean(err_var)])
+
+    no = np.full((1, 1, 8), 0.01, "f4")
+    even, no[..., 3] = errors_db(no)[0], 3
+    real, stated = errors_db(no)
+    assert real < even + 2 and abs(stated - real) < 4
+    with pytest.warns(UserWarning, match="differs between the antennas"):
+        slot_observations(grid, slots(phy, grid, 1, no)[1], no)
+
+
+def test_a_path_that_sionna_sends_is_found_at_its_own_delay_and_direction(phy):
+    grid, delay_s, cosine = grid_of(phy, num_guard_carriers=(2, 3), dc_null=True), 400e-9, 0.35
+    gains = np.exp(1j * np.pi * cosine * np.arange(8)).astype("c8").reshape(1, 1, 8, 1, 1, 1, 1)
+    h = phy.channel.cir_to_ofdm_channel(
+        phy.channel.subcarrier_frequencies(40, 240e3),
+        np.broadcast_to(gains, (1, 1, 8, 2, 1, 1, 6)),
+        np.full((1, 1, 2, 1), delay_s, "f4"),
+    )
+    sent = phy.ofdm.ResourceGridMapper(grid)(np.ones((1, 2, 1, grid.num_data_symbols), "c8"))
+    known = slot_observations(grid, phy.channel.ApplyOFDMChannel()(sent, h, 1e-4), 1e-4)
+    paths = quietly(estimate, **known, carrier_hz=28e9, estimator="offgrid")[0].paths
+    np.testing.assert_allclose(paths.delays_s[:, 0], delay_s, rtol=0.01)
+    np.testing.assert_allclose(paths.bs_cosines[:, 0], cosine, rtol=0.01)
+    # Each stream has two pilot symbols, and phases count from the middle of the array.
+    np.testing.assert_allclose(paths.gains[:, 0] ** 2, 2 * np.exp(7j * np.pi * cosine), rtol=0.03)
+
+
 def test_the_block_refuses_what_it_cannot_estimate(phy):
     grid, system = grid_of(phy), System(8, 1, centred(40, 240e3))
     block = SionnaChannelEstimator(grid, Calibration.nominal(system, ["0"], Recovery()))

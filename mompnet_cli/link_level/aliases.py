@@ -37,6 +37,7 @@ class Aliases:
     directions: Frame  # of the receiving array
     is_data: np.ndarray  # (symbol, subcarrier)
     places: np.ndarray  # (subcarrier,) on the FFT's grid, from 0
+    scales: np.ndarray  # (antenna, 1) by which the outputs were multiplied; `directions` lack them
 
     def resolved(
         self, y: np.ndarray, streams: Sequence[Stream], noise: float
@@ -50,7 +51,7 @@ class Aliases:
         if spare <= 0 or not self.is_data.any():
             return channels, None
         received = np.ascontiguousarray(y.transpose(1, 2, 0)[self.is_data.any(axis=1)])
-        cells = [self._analyse(each) for each in channels]
+        cells = [self._analyse(each / self.scales) for each in channels]
         shares = [np.zeros((_LATEST, *each.shape[1:]), np.float32) for each in cells]
         for _ in range(_ROUNDS):
             symbols, residual = self._equalize(received, streams, channels, noise)
@@ -95,6 +96,7 @@ class Aliases:
         """Update the `shares` of each cell that are late, in place, and apply them; (A2)."""
         weights = stream.weights[self.is_data.any(axis=1)]
         slopes = np.tensordot(weights.conj().T, residual * symbols.conj()[..., None], 1).mT
+        slopes *= self.scales
         overlaps = weights.conj().T * np.mean(np.abs(symbols) ** 2, axis=1) @ weights
         energies = np.sum(cells.conj() * np.tensordot(overlaps, cells, 1), axis=0).real
         curvature = spare * self.directions.pooling @ energies
@@ -110,7 +112,7 @@ class Aliases:
             (turn - 1) * self._combine(share * cells)
             for share, turn in zip(shares, turns, strict=True)
         )
-        return stream.channels + sum(moved)
+        return stream.channels + self.scales * sum(moved)
 
     def _analyse(self, values: np.ndarray) -> np.ndarray:
         """From (P, antenna, subcarrier) to (P, direction, delay), with two cells for each."""

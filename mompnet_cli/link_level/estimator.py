@@ -1,7 +1,7 @@
 """The block that stands in for Sionna's `LSChannelEstimator`."""
 
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,21 +10,15 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.parallel import parallel_map, split_rows, worker_count
 from mompnet_cli.learning.backend import tf
-from mompnet_cli.link_level.aliases import Aliases, Stream
-from mompnet_cli.link_level.doppler import interpolation
-from mompnet_cli.link_level.slots import Burst, Slots
-from mompnet_cli.physics.channels import energy
+from mompnet_cli.link_level.receiver import SlotReceiver
+from mompnet_cli.link_level.slots import Slots
 from mompnet_cli.physics.combs import usual_steps
-from mompnet_cli.physics.system import BS, System
-from mompnet_cli.recovery.coverage import late_shares
-from mompnet_cli.recovery.estimator import PathEstimator
-from mompnet_cli.recovery.framing import array_frame
+from mompnet_cli.physics.system import System
 
 _GUARD = 3  # Tuned: delay cells before zero, where Sionna's first path arrives, that are searched.
-# Tuned: the error that late paths leave, over the residual that shows it, and over what was moved.
-_OF_RESIDUAL, _OF_MOVED = 1.0, 0.1
-_OF_LATE = 1.5  # Tuned: on UMi, the same over the late power, where no data symbols can show it.
 _MOST_SLOTS = 8  # Budget: in one piece of a thread's work.
+_REMEMBERED = 4  # Budget: the patterns of noise over the antennas whose dictionaries are kept.
+_QUIETEST = 1e-6  # Rounding: of the noisiest antenna's variance.
 
 
 class SionnaChannelEstimator:
@@ -62,12 +56,9 @@ class SionnaChannelEstimator:
         self._system = _with_pilots(known, self._slots)
         calibration.check_fits(self._system)
         hardware = replace(calibration.hardware, ms=self._system.nominal().ms)
-        self._estimator = PathEstimator(self._system, hardware, calibration.recovery)
-        array, reach = self._estimator.manifolds[BS], calibration.recovery.reach
-        places = self._slots.effective - self._slots.effective[0]
-        self._aliases = Aliases(
-            array_frame(self._system, array, reach, BS), self._slots.is_data, places
-        )
+        model = replace(calibration, system=self._system, hardware=hardware)
+        self._receiver = lru_cache(_REMEMBERED)(partial(SlotReceiver.of, self._slots, model))
+        self._receiver((1.0,) * known.bs_antennas)
 
     def __call__(self, y: Any, no: Any) -> tuple[Any, Any]:
         """Return `h_hat` and the variance `err_var` of its error, as tensors of one shape.
@@ -76,7 +67,8 @@ class SionnaChannelEstimator:
 
         Args:
             y: Complex (batch, receiver, antenna, OFDM symbol, FFT size): the received slots.
-            no: The noise's variance: a number, or along the first axes of `y`.
+            no: The noise's variance: a number, or along the first axes of `y`. It may differ
+                between the antennas.
         """
         y, antennas = tf.convert_to_tensor(y), self._system.bs_antennas
         self._slots.check(tuple(y.shape))
@@ -103,59 +95,26 @@ class SionnaChannelEstimator:
         channels = np.empty((len(received), antennas, *sizes), np.complex64)
         errors = np.empty((len(received), 1, *sizes), np.float32)
 
-        def fill(rows: np.ndarray) -> None:
-            found = [self._of_stream(received[rows], noise[rows], n) for n in range(sizes[0])]
-            for row, streams in zip(rows, zip(*found, strict=True), strict=True):
-                channels[row], errors[row] = self._of_slot(received[row], noise[row], streams)
+        # With each antenna weighted by its own noise, that is white again.
+        noise = np.maximum(noise, _QUIETEST * noise.max(axis=1, keepdims=True) + 1e-300)
+        levels = np.median(noise, axis=1)
+        weights = np.sqrt(levels[:, None] / noise).astype(np.float32)
 
-        size = min(-(-len(received) // worker_count()), _MOST_SLOTS)
-        list(parallel_map(fill, split_rows(np.arange(len(received)), max(size, 1))))
+        def fill(rows: np.ndarray) -> None:
+            own = weights[rows[0], :, None, None]
+            receiver = self._receiver(tuple(own.ravel().tolist()))
+            found = receiver(own * received[rows], levels[rows])
+            for row, (channel, error) in zip(rows, found, strict=True):
+                channels[row], errors[row] = channel / own[..., None], error
+
+        size = max(min(-(-len(received) // worker_count()), _MOST_SLOTS), 1)
+        kinds = np.unique(weights, axis=0, return_inverse=True)[1].ravel()
+        alike = (np.flatnonzero(kinds == kind) for kind in np.unique(kinds))
+        list(parallel_map(fill, [piece for rows in alike for piece in split_rows(rows, size)]))
         return (
             channels.reshape(*y.shape[:3], *slots.streams, *sizes[1:]),
             errors.reshape(*y.shape[:2], 1, *slots.streams, *sizes[1:]),
         )
-
-    def _of_stream(self, y: np.ndarray, noise: np.ndarray, stream: int) -> list[Stream]:
-        """What its pilots show in each of the slots `y`."""
-        bursts = [each for each in self._slots.bursts if each.stream == stream]
-        times = np.concatenate([each.symbols for each in bursts])
-        turns = np.array([each.turns for each in bursts for _ in each.symbols])
-        parts, order = [self._of_burst(y, noise, each) for each in bursts], np.argsort(times)
-        found, stated, late = (np.hstack(each)[:, order] for each in zip(*parts, strict=True))
-        weights, errors = interpolation(found, stated, times[order], y.shape[2])
-        found = found.reshape(*found.shape[:2], y.shape[1], -1)
-        slots = zip(found, weights, errors, late.mean(axis=1), strict=True)
-        return [Stream(*own, turns[order]) for own in slots]
-
-    def _of_burst(self, y: np.ndarray, noise: np.ndarray, burst: Burst) -> list[np.ndarray]:
-        """The channels (slot, symbol, values), their error variances and their late power."""
-        orders, basis = self._slots.observations(y[:, None], burst), burst.basis
-        flat, variances = orders.reshape(-1, *orders.shape[2:]), burst.noise_gain * noise
-        found, fit = self._estimator(flat, variances.repeat(len(basis)), np.zeros(len(flat), int))
-        totals = fit.errors, late_shares(self._system, fit) * energy(found)
-        powers = (each.reshape(len(y), -1) / found[0].size @ basis.T**2 for each in totals)
-        return [basis @ found.reshape(len(y), len(basis), -1), *powers]
-
-    def _of_slot(
-        self, y: np.ndarray, noise: float, streams: Sequence[Stream]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The channels (antenna, stream, symbol, subcarrier) of one slot, and their variances."""
-        live, errors = self._system.live[BS], np.array([each.errors for each in streams])
-        heard = [each._replace(channels=each.channels[:, live]) for each in streams]
-        expected, moved = noise + errors.mean(axis=1).sum(), np.zeros(len(streams))
-        found, left = self._aliases.resolved(y[live][..., self._slots.effective], heard, expected)
-        for index, own in enumerate(found):
-            moved[index] = np.mean(np.abs(own - heard[index].channels) ** 2)
-            streams[index].channels[:, live] = own
-        missed = _OF_LATE * (late := moved + [each.late for each in streams])
-        filled = np.array([np.mean(np.abs(each.turns - 1) ** 2, axis=0) / 2 for each in streams])
-        if left is not None:  # It tells how much is still wrong, and the late paths tell whose.
-            excess = _OF_RESIDUAL * max(left - expected, 0)
-            missed = excess * (late + 1e-30) / np.sum(late + 1e-30) + _OF_MOVED * moved
-            filled[~filled.any(axis=1)] = 1  # Pilots that are no comb may err anywhere.
-        channels = np.array([np.tensordot(each.weights, each.channels, 1) for each in streams])
-        variances = errors[..., None] + (missed[:, None] * filled)[:, None]
-        return channels.transpose(2, 0, 1, 3), variances
 
 
 def _with_pilots(system: System, slots: Slots) -> System:

@@ -1,5 +1,6 @@
 """The pilots of a Sionna resource grid, and the least-squares estimates that they give."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from mompnet_cli.common.errors import require
 from mompnet_cli.physics.combs import usual_step
+
+_UNEQUAL = 0.1  # Chosen: noise variances that differ by less than this share count as one.
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class Slots:
         return values
 
     def noise_powers(self, y: np.ndarray, no: ArrayLike) -> np.ndarray:
-        """One for each slot, from `no` in any of Sionna's shapes."""
+        """For each slot and antenna, from `no` in any of Sionna's shapes."""
         powers = np.asarray(no, float)
         require(
             powers.ndim <= 3
@@ -101,7 +104,7 @@ class Slots:
         powers = np.broadcast_to(
             powers.reshape(powers.shape + (1,) * (3 - powers.ndim)), y.shape[:3]
         )
-        return powers.mean(axis=2).ravel()
+        return powers.reshape(-1, y.shape[2])
 
 
 def _turns(places: np.ndarray, comb: np.ndarray) -> np.ndarray:
@@ -136,5 +139,13 @@ def slot_observations(resource_grid: Any, y: ArrayLike, no: ArrayLike | None = N
     }
     if no is not None:
         gains = [each.noise_gain for each in slots.bursts]
-        known["noise_variance"] = np.outer(slots.noise_powers(received, no), gains).ravel()
+        powers = slots.noise_powers(received, no)
+        if not np.allclose(powers, powers[:, :1], _UNEQUAL, 0):
+            warnings.warn(
+                "no differs between the antennas, but `calibrate` and `estimate` take one variance "
+                "for all, and will be less accurate. Divide each antenna's y by the root of its "
+                "no, here and for the estimator, and give no=1.",
+                stacklevel=2,
+            )
+        known["noise_variance"] = np.outer(powers.mean(axis=1), gains).ravel()
     return known
