@@ -51,6 +51,14 @@ def test_the_wiener_filter_comes_near_one_that_knows_the_profile():
     )
 
 
+def test_the_wiener_filter_spends_few_taps_on_a_path_between_two_delay_cells():
+    rng = np.random.default_rng(0)
+    channel = white_noise((8, 4, 1), 1, rng) * np.exp(-2j * np.pi * 7.27 * np.arange(32) / 32)
+    y = channel + white_noise(channel.shape, 1e-3, rng)
+    # Each tap takes up the noise of one of the 32 subcarriers.
+    assert np.mean(np.abs(FILTER(y, WHOLE, 1, 1e-3) - channel) ** 2) < 1e-3 * 3 / 32
+
+
 def test_it_fills_in_missing_subcarriers_and_wide_bands():
     offsets, rng = 1e5 * np.arange(600.0), np.random.default_rng(0)
     system = replace(SYSTEM, offsets_hz=offsets, missing=np.arange(5, 600, 9))

@@ -92,3 +92,11 @@ def test_the_cramer_rao_figure_is_that_of_a_numerical_fisher_matrix():
     ]
     bound = np.trace(np.linalg.solve(fisher, jacobian.conj().T @ jacobian)).real
     assert cramer_rao(SYSTEM, paths, variance)[0] == pytest.approx(bound, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("snr_db", [0, 20, 40])
+def test_the_kronecker_lmmse_is_no_worse_than_least_squares_on_other_channels(snr_db):
+    seen, others = plant(4, snr_db=snr_db), plant(20, snr_db=snr_db, seed=1)
+    lmmse = KroneckerLmmse.learn([covariance_sums(*seen.everything[:2])])
+    y, variances, _ = others.everything
+    assert others.error_db(lmmse(y, variances)) < others.error_db(y) + 0.05

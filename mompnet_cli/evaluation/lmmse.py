@@ -27,7 +27,12 @@ def covariance_sums(observations: np.ndarray, noise_variances: np.ndarray) -> li
 
 @dataclass(frozen=True)
 class KroneckerLmmse:
-    """Cov(h) = ‖h‖² R_bs ⊗ R_ms ⊗ R_subcarrier, with ‖h‖² estimated from each observation."""
+    """Cov(h) = ‖h‖² R_bs ⊗ R_ms ⊗ R_subcarrier, with ‖h‖² estimated from each observation.
+
+    Where that covariance does not hold, the filter removes signal. Whatever it removes beyond the
+    noise is therefore added back, in the share that minimizes Stein's unbiased estimate of the
+    error. That keeps it from being worse than least squares.
+    """
 
     bases: list[np.ndarray]  # the eigenvectors of each R
     spectrum: np.ndarray  # (bs, ms, subcarrier) products of their eigenvalues, summing to 1
@@ -46,7 +51,11 @@ class KroneckerLmmse:
         priors = signal[:, None, None, None] * self.spectrum
         totals = np.maximum(priors + noise_variances[:, None, None, None], np.finfo(float).tiny)
         coefficients = _transform(observations, [basis.conj().T for basis in self.bases])
-        return _transform(coefficients * (priors / totals).astype(np.float32), self.bases)
+        cuts = (1 - priors / totals).astype(np.float32)
+        removed, noise = cuts * coefficients, noise_variances * cuts.sum(axis=(1, 2, 3))
+        shares = noise / np.maximum(energy(removed), noise + np.finfo(float).tiny)
+        kept = coefficients - shares.astype(np.float32)[:, None, None, None] * removed
+        return _transform(kept, self.bases)
 
 
 def _transform(tensors: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:

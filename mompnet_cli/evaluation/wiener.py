@@ -12,10 +12,14 @@ from mompnet_cli.physics.system import DELAY, System
 from mompnet_cli.recovery import kernels
 from mompnet_cli.recovery.coverage import delay_grid
 from mompnet_cli.recovery.scatterer import spread
-from mompnet_cli.recovery.taps import OVERSAMPLING, Taps
+from mompnet_cli.recovery.taps import Taps
 
 # Budget: subcarriers. Wider bands are filtered in parts, since the cost is cubic.
 _WIDEST_BAND = 256
+# Tuned: taps for each delay cell, and the power in noise variances under which a tap is dropped. On
+# TR 38.901 and traced channels of 16 antennas, no other pair that we tried was 0.4 dB better.
+_OVERSAMPLING, _IDLE = 16, 0.1
+_MOST_TAPS = 2048  # Budget: in one band.
 _REMEMBERED = 8  # Budget: the sets of pilots whose taps are kept.
 # Rounding: of the mean power: the least noise that double precision can filter against.
 _FLOOR = 1e-9
@@ -58,8 +62,10 @@ def _bands(system: System, pilots: bytes, period: float) -> list[_Band]:
     heard, ascending, bands = np.frombuffer(pilots, int), np.argsort(system.offsets_hz), []
     for columns in np.array_split(ascending, -(-len(ascending) // _WIDEST_BAND)):
         if (observed := np.isin(columns, heard)).any():
-            delays = delay_grid(system, columns, period, OVERSAMPLING)
+            delays = delay_grid(
+                system, columns, period, min(_OVERSAMPLING, _MOST_TAPS / len(columns))
+            )
             taps = np.exp(2j * np.pi * np.outer(delays, system.designs[DELAY][columns, 0]))
             seen = heard.searchsorted(columns[observed])
-            bands.append(_Band(columns, seen, Taps.of(taps, observed)))
+            bands.append(_Band(columns, seen, Taps.of(taps, observed, _IDLE)))
     return bands

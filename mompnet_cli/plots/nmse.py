@@ -48,7 +48,7 @@ def against_snr(
     panels = figure.subplots(1, 2, sharey=True)
     lines = [
         (name, estimators.label(name), paper, name)
-        for name in ("ls", "nominal", "lmmse", "learned", "ideal", "false_alarm")
+        for name in ("ls", "nominal", "lmmse", "wiener", "learned", "ideal", "false_alarm")
     ]
     lines += [("offgrid", "Off-grid MOMPnet", offgrid, "learned")]
     lines += [(name, estimators.label(name), paper, name) for name in ("crb", "genie")]

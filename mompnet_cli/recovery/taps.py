@@ -22,11 +22,12 @@ _LEVINSON_RANGE = 1e6
 class Taps:
     whole: np.ndarray  # (G, subcarriers) the responses of some delays
     seen: np.ndarray  # (G, pilots) the same at the pilots, with unit norm
+    idle: float = _IDLE  # the power under which a tap is dropped
 
     @classmethod
-    def of(cls, whole: np.ndarray, is_pilot: np.ndarray) -> "Taps":
+    def of(cls, whole: np.ndarray, is_pilot: np.ndarray, idle: float = _IDLE) -> "Taps":
         whole = whole / np.linalg.norm(whole[:, is_pilot], axis=1, keepdims=True)
-        return cls(whole, whole[:, is_pilot])
+        return cls(whole, whole[:, is_pilot], idle)
 
     @cached_property
     def _probes(self) -> np.ndarray:
@@ -47,7 +48,7 @@ class Taps:
         profile = np.vecdot(correlations.T, correlations.T).real / len(rows)
         powers = np.full(len(profile), profile.mean())
         if self._lags is not None and profile.max() < _LEVINSON_RANGE:
-            solutions, expected = learn_evenly(self._lags, rows, powers, _ROUNDS, _IDLE)
+            solutions, expected = learn_evenly(self._lags, rows, powers, _ROUNDS, self.idle)
         else:
             solutions, expected = self._learn(rows, powers)
         # Each degree of freedom takes up one noise variance at the pilots.
@@ -59,7 +60,7 @@ class Taps:
         this returns C⁻¹ times each row, and tᴴ C⁻¹ t for each tap t."""
         expected = np.zeros(len(powers))
         for left in range(_ROUNDS)[::-1]:
-            powers *= powers > _IDLE
+            powers *= powers > self.idle
             active = np.flatnonzero(powers)
             probes = self._probes[:, active]
             covariance = (probes * powers[active]) @ probes.conj().T + np.eye(len(probes))

@@ -31,7 +31,7 @@ def run_all(config: Config) -> Runs:
     for snr_db in sorted({MAIN_SNR_DB, *config.reproduce.snrs_db}):
         for draw in range(config.reproduce.draws if snr_db == MAIN_SNR_DB else 1):
             is_main = (snr_db, draw) == (MAIN_SNR_DB, 0)
-            compare = ["nominal", "ideal", "false_alarm", "lmmse", "bounds"]
+            compare = ["nominal", "ideal", "false_alarm", "lmmse", "wiener", "bounds"]
             with _trained(config, "paper", snr_db, draw, compare, keep_data=is_main) as paper:
                 runs.paper.setdefault(snr_db, []).append(paper)
                 runs.offgrid.setdefault(snr_db, []).append(_offgrid(paper))

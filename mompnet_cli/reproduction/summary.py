@@ -71,6 +71,7 @@ def steps(found: Findings) -> list[tuple[str, ...]]:
 
     anchors = spread(pick(offgrid, "anchors"), ".0f")
     return [
+        row("Wiener filter along frequency", paper, "wiener", []),
         row("MOMP, nominal hardware", paper, "nominal", paper),
         row("MOMPnet, as in the paper", paper, "learned", paper),
         row("MOMPnet with the false-alarm stop", paper, "false_alarm", paper),
