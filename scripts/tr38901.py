@@ -1,7 +1,7 @@
 """MOMPnet beside Sionna's estimators on 3GPP TR 38.901 channels: all tables and figures.
 
     python scripts/tr38901.py                    # all three studies, in about an hour
-    python scripts/tr38901.py link --seeds 1     # one of nmse, panel and link
+    python scripts/tr38901.py link --seeds 4     # one of nmse, panel and link
 
 Every calibration uses `hardware=full` on noisy data alone. The figures go to runs/tr38901.
 """
@@ -15,12 +15,24 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from uplink import ANTENNAS, CARRIER_HZ, Uplink, covariances, flat_lmmse, phy, sionna_lmmse, tf
+from uplink import (
+    ANTENNAS,
+    CARRIER_HZ,
+    USERS,
+    Uplink,
+    covariances,
+    flat_lmmse,
+    phy,
+    sionna_lmmse,
+    tf,
+)
 
 from mompnet_cli import SionnaChannelEstimator, calibrate, estimate, simulate, slot_observations
 from mompnet_cli.cli.main import main as command
 from mompnet_cli.common import console
 from mompnet_cli.evaluation.bounds import genie
+from mompnet_cli.evaluation.lmmse import KroneckerLmmse, covariance_sums
+from mompnet_cli.evaluation.wiener import WienerFilter
 from mompnet_cli.physics.channels import energy
 from mompnet_cli.plots import style
 from mompnet_cli.reproduction.numbers import spread
@@ -29,7 +41,19 @@ from mompnet_cli.storage.paths import read_trace
 SNRS_DB, SPEEDS, MODELS = (0, 10, 20), (1, 15), ("umi", "cdl-c", "cdl-d")
 TRAINED, TESTED, FOR_COVARIANCES = 200, 100, 1000  # links
 SLOTS = 48, 24, 96  # to calibrate from, to test on, and to fit Sionna's covariances to
-LABELS = {"ls": "Least squares", "lmmse": "Sionna's LMMSE", "learned": "MOMPnet", "genie": "Genie"}
+LABELS = {
+    "ls": "Least squares",
+    "threshold": "FFT threshold",
+    "lmmse": "Sionna's LMMSE",
+    "kronecker": "Kronecker LMMSE",
+    "wiener": "Wiener filter",
+    "learned": "MOMPnet",
+    "genie": "Genie",
+}
+ON_THE_LINK = {name: LABELS[name] for name in ("ls", "lmmse", "learned")} | {
+    "pilots alone": "MOMPnet, pilots alone",
+    "genie": "Perfect CSI",
+}
 TRAIN, TEST = np.s_[:TRAINED], np.s_[TRAINED:]
 FOLDER = tempfile.TemporaryDirectory()
 
@@ -77,6 +101,22 @@ def by_sionna(data, others: np.ndarray) -> list[np.ndarray]:
     return results
 
 
+def by_simple_methods(data, system) -> dict[str, list[np.ndarray]]:
+    """Each is given the true noise variances. The threshold is that of the manual's example, at
+    several levels."""
+    y, variances = data.observations[TEST], data.noise_variance[TEST]
+    taps = np.fft.fftn(y, axes=(1, 2, 3), norm="ortho")
+    powers = np.abs(taps) ** 2 / variances[:, None, None, None]
+    kept = (taps * (powers > level) for level in (1, 2, 4, 8))
+    sums = covariance_sums(data.observations[TRAIN], data.noise_variance[TRAIN])
+    wiener = WienerFilter(system)
+    return {
+        "threshold": [np.fft.ifftn(each, axes=(1, 2, 3), norm="ortho") for each in kept],
+        "kronecker": [KroneckerLmmse.learn([sums])(y, variances)],
+        "wiener": [np.array([wiener(y[n], [None] * 3, 1, variances[n]) for n in range(len(y))])],
+    }
+
+
 def nmse(seed: int):
     for model, snr_db in product(MODELS, SNRS_DB):
         data, trace = observed(drawn(model, seed), seed, snr_db), read_trace(drawn(model, seed))
@@ -92,6 +132,7 @@ def nmse(seed: int):
         every = {
             "ls": [y],
             "lmmse": by_sionna(data, others),
+            **by_simple_methods(data, calibration.system),
             "learned": [found.channels],
             "genie": [np.array([*map(by_genie, TRAINED + np.arange(len(users)))])],
         }
@@ -99,6 +140,8 @@ def nmse(seed: int):
             n: min(mean_db(energy(e - channels), channels) for e in each)
             for n, each in every.items()
         }
+        best = min(score for name, score in scores.items() if name not in ("learned", "genie"))
+        scores["lead on the best baseline"] = best - scores["learned"]
         stated = mean_db(found.error_variances * y[0].size, channels)
         ours, true = calibration.hardware.bs.gains[0], data.hardware.bs.gains[0]
         match = np.abs(np.fft.fft(ours * true.conj(), 2**14)).max() ** 2  # at the best linear phase
@@ -130,8 +173,8 @@ def panel(seed: int):
 def link(seed: int):
     phy.config.seed, rng, uplink = seed, np.random.default_rng(seed), Uplink()
     gains = rng.uniform(0.6, 1, ANTENNAS) * np.exp(1j * rng.uniform(-0.4, 0.4, ANTENNAS))
-    gains = (gains / np.sqrt(np.mean(np.abs(gains) ** 2))).astype("c8").reshape(-1, 1, 1, 1, 1)
-    earlier, ours = gains * uplink.channels(SLOTS[0], SPEEDS[0]), {}
+    gains = (gains / np.sqrt(np.mean(np.abs(gains) ** 2))).astype("c8")
+    earlier, ours = uplink.draw(SLOTS[0], SPEEDS[0]).through(gains), {}
     for snr_db in SNRS_DB:
         known = slot_observations(uplink.grid, uplink.send(earlier, 10 ** (-snr_db / 10))[1])
         calibration = calibrate(**known, carrier_hz=CARRIER_HZ, hardware="full")
@@ -140,28 +183,32 @@ def link(seed: int):
     plain = tf.function(phy.ofdm.LSChannelEstimator(uplink.grid, "lin"))
     is_pilot = np.array(uplink.grid.pilot_pattern.mask, bool)[0, 0]
     for speed in SPEEDS:
-        channels, others = (gains * uplink.channels(count, speed) for count in SLOTS[1:])
+        tested = uplink.draw(SLOTS[1], speed).through(gains)
+        others = uplink.draw(SLOTS[2], speed).through(gains).channels
         fitted = covariances(others.swapaxes(2, 3).reshape(-1, ANTENNAS, *others.shape[-2:]))
         lmmse = tf.function(sionna_lmmse(uplink.grid, fitted))
         for snr_db in SNRS_DB:
             no, scores = np.float32(10 ** (-snr_db / 10)), defaultdict(list)
-            for h in np.split(channels, len(channels) // 4):
-                bits, y = uplink.send(h, no)
+            for paths in map(tested.take, np.arange(SLOTS[1]).reshape(-1, 4)):
+                h, (bits, y, interference) = paths.channels, uplink.send(paths, no)
                 estimators = {"ls": plain, "lmmse": lmmse, "learned": ours[snr_db]}
                 found = {name: each(y, tf.constant(no)) for name, each in estimators.items()}
                 found["pilots alone"] = ours[snr_db](y * is_pilot, no)
-                for name, (h_hat, err_var) in (found | {"genie": (h, 0 * h.real)}).items():
+                # Perfect CSI includes the power of the interference in each slot.
+                leaked = np.mean(np.abs(interference) ** 2, axis=(1, 2, 3, 4), keepdims=True)
+                found["genie"] = h, leaked[..., None, None] / USERS
+                for name, (h_hat, err_var) in found.items():
                     known = h_hat, tf.broadcast_to(err_var, h.shape)
-                    scores[name].append(uplink.spectral_efficiency(h, *known, no))
+                    scores[name].append(uplink.spectral_efficiency(h, interference, *known, no))
                     wrong = uplink.decode(y, *known, tf.constant(no)).numpy() != bits
                     scores[f"BLER {name}"].append(wrong.any(axis=-1).mean())
                 h_hat, err_var = map(np.asarray, found["learned"])
                 scores["stated"].append(err_var.mean())
                 scores["real"].append(np.mean(np.abs(h_hat - h) ** 2))
             means = {name: np.mean(values) for name, values in scores.items()}
-            means["gap closed"] = (means["learned"] - means["lmmse"]) / (
-                means["genie"] - means["lmmse"]
-            )
+            for name in ("pilots alone", "learned"):
+                gap = means["genie"] - means["lmmse"]
+                means[f"gap closed by {name}"] = (means[name] - means["lmmse"]) / gap
             means["stated - real"] = 10 * np.log10(means.pop("stated") / means.pop("real"))
             yield (f"{speed} m/s", snr_db), means
 
@@ -189,7 +236,7 @@ def main() -> None:
     studies = {study.__name__: study for study in (nmse, panel, link)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; default: all")
-    parser.add_argument("--seeds", default="1,2,3")
+    parser.add_argument("--seeds", default="4,5,6")
     options = parser.parse_args()
     if unknown := set(options.studies) - set(studies):
         parser.error(f"there is no study {unknown.pop()}")
@@ -209,7 +256,7 @@ def main() -> None:
             draw(results, {"": "Mean NMSE (dB)"}, LABELS, stem)
         if name == "link":
             rows = {"": "Spectral efficiency (bit/s/Hz)", "BLER ": "Block error rate"}
-            draw(results, rows, LABELS | {"genie": "Perfect CSI"}, stem)
+            draw(results, rows, ON_THE_LINK, stem)
 
 
 if __name__ == "__main__":

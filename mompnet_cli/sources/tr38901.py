@@ -87,13 +87,15 @@ def draw(
     return concatenate(parts), site
 
 
-def channel_model(model: str, carrier_hz: float, delay_spread_s: float, bs: Any, ms: Any) -> Any:
+def channel_model(
+    model: str, carrier_hz: float, delay_spread_s: float, bs: Any, ms: Any, way: str = "uplink"
+) -> Any:
     """Sionna's, between its arrays `bs` and `ms`."""
     models = load_phy().channel.tr38901
     if model.startswith("cdl"):
-        return models.CDL(model[-1].upper(), delay_spread_s, carrier_hz, ms, bs, "uplink")
+        return models.CDL(model[-1].upper(), delay_spread_s, carrier_hz, ms, bs, way)
     scenario = {"umi": models.UMi, "uma": models.UMa}[model]
-    return scenario(carrier_hz, "low", ms, bs, "uplink", False, False)
+    return scenario(carrier_hz, "low", ms, bs, way, False, False)
 
 
 def set_topology(channel: Any, *topology: Any) -> None:
