@@ -1,5 +1,6 @@
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 
 import keras
 import numpy as np
@@ -109,6 +110,37 @@ def test_it_trains_inside_a_larger_network_and_is_saved(tmp_path):
     assert (larger.net.calibration().hardware.bs.gains != 1).all()
     larger.net.save(tmp_path / "net.keras")
     assert_same(keras.models.load_model(tmp_path / "net.keras")(BATCH), larger.net(BATCH))
+
+
+@keras.saving.register_keras_serializable("tests")
+class Scaled(MOMPnet):
+    def __init__(self, *arguments, width=1, **keywords):
+        super().__init__(*arguments, **keywords)
+        self.factors = self.add_weight((width,), "ones")
+        self.count = self.add_weight((), "zeros", trainable=False)
+        if width > 1:
+            self.head = keras.layers.Dense(2)
+            self.head.build((None, width))
+
+    def get_config(self):
+        return super().get_config() | {"width": self.factors.shape[0]}
+
+
+def test_a_subclass_is_saved_with_its_own_weights(tmp_path):
+    net, other = (Scaled(SYSTEM.shape, 2, width=3) for _ in range(2))
+    for weight in net.weights:
+        weight.assign(weight + 0.25)
+    net.save(tmp_path / "net.keras")
+    net.save_weights(tmp_path / "net.weights.h5")
+    other.load_weights(tmp_path / "net.weights.h5")
+    for loaded in (other, keras.models.load_model(tmp_path / "net.keras")):
+        for name in ("factors", "count", "head.kernel"):
+            np.testing.assert_array_equal(*map(attrgetter(name), (loaded, net)))
+        np.testing.assert_array_equal(loaded.hardware["bs_gains"], net.hardware["bs_gains"])
+
+    network().save_weights(tmp_path / "plain.weights.h5")
+    with pytest.warns(UserWarning, match="holds only the hardware"):
+        Scaled(SYSTEM.shape, 2).load_weights(tmp_path / "plain.weights.h5")
 
 
 def test_observations_of_another_shape_are_refused():

@@ -1,5 +1,6 @@
 """MOMPnet: MOMP unfolded into a network whose only weights are the hardware's parameters."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -30,6 +31,7 @@ from mompnet_cli.recovery.settings import Recovery
 
 _PILOT_SPACING_HZ = 1.44e6  # Paper: the default of `system.pilot_spacing_hz`.
 _RIDGE = 1e-6  # Rounding: of an atom's energy: the rounding of a single-precision Gram matrix.
+_CONFIG_KEYS = ("system", "users", "blocks", "learn", "told", "estimator", "hardware")
 
 
 @keras.saving.register_keras_serializable("mompnet")
@@ -347,17 +349,26 @@ class MOMPnet(ChannelModel):
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "MOMPnet":
-        """The inverse of `get_config`."""
+        """The inverse of `get_config`. Entries that a subclass adds are passed on as keywords."""
         system = {name: _from_plain(value) for name, value in config["system"].items()}
         recovery, kind = Recovery(**config["estimator"]), config["hardware"]
         held = config.get("blocks") or [*config["learn"], *HARDWARE_MODELS[kind].blocks]
-        net = cls(System(**system), config["users"], held, recovery, name=config["name"])
+        keywords = {name: value for name, value in config.items() if name not in _CONFIG_KEYS}
+        net = cls(System(**system), config["users"], held, recovery, **keywords)
         net._resume(config["learn"], kind, config.get("told", {}))
         return net
 
+    @property
+    def _added_weights(self) -> dict[str, Any]:
+        """Those that a subclass has added to the model itself. Keras saves those of its layers."""
+        taken = {id(weight) for weight in self.hardware.values()}
+        own = (*self._trainable_variables, *self._non_trainable_variables)
+        added = (weight for weight in own if id(weight) not in taken)
+        return {f"added_{index}": weight for index, weight in enumerate(added)}
+
     def save_own_variables(self, store: Any) -> None:
         """By name. Keras's own order depends on which weights were trainable at first."""
-        for name, weight in self.hardware.items():
+        for name, weight in (self._added_weights | self.hardware).items():
             store[name] = weight
 
     def load_own_variables(self, store: Any) -> None:
@@ -367,13 +378,21 @@ class MOMPnet(ChannelModel):
             numbered = [weights[str(index)] for index in range(len(weights))]
             nominal = _as_real(self._origin.hardware)
             weights = name_weights(numbered, nominal, self.learn, self.compiled)
+        ours = self._added_weights | self.hardware
+        if self._added_weights and weights.keys() == self.hardware.keys():
+            ours = dict(self.hardware)
+            warnings.warn(
+                f"The file holds only the hardware, so the weights that {type(self).__name__} adds "
+                "keep their present values. Before version 0.4.0, mompnet did not save those.",
+                stacklevel=2,
+            )
         require(
             {name: values.shape for name, values in weights.items()}
-            == {name: weight.shape for name, weight in self.hardware.items()},
+            == {name: weight.shape for name, weight in ours.items()},
             "The file's weights are not those of this MOMPnet. Check its arguments.",
         )
         for name, values in weights.items():
-            self.hardware[name].assign(values)
+            ours[name].assign(values)
 
 
 def _designed(shape: Sequence[int], *beams: ArrayLike | None) -> System:
