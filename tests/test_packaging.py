@@ -5,7 +5,9 @@ import runpy
 import subprocess
 import sys
 import tempfile
+import tomllib
 import zipfile
+from importlib.metadata import packages_distributions
 from importlib.util import resolve_name
 from pathlib import Path
 from types import SimpleNamespace
@@ -63,6 +65,15 @@ def imported_names(file):
             r"mompnet_cli\.[\w.]+", str(node.value)
         ):
             yield node.value  # as for import_module
+
+
+def test_every_library_that_is_imported_is_declared():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    declared = {re.match(r"[\w-]+", each)[0] for each in listed} | {"mompnet", "mitsuba", "drjit"}
+    files, owners = (ROOT / "mompnet_cli").rglob("*.py"), packages_distributions()
+    imported = {name.partition(".")[0] for file in files for name in imported_names(file)}
+    for name in imported - sys.stdlib_module_names - {"mompnet_cli"}:
+        assert declared & {owner.lower() for owner in owners[name]}, name
 
 
 def layer_of(name):
