@@ -158,6 +158,15 @@ def test_every_public_name_argument_and_method_is_documented(name):
         )
 
 
+@pytest.mark.parametrize("name", mompnet_cli.__all__)
+def test_every_signature_is_short_enough_to_read(name):
+    value = getattr(mompnet_cli, name)
+    members = [own for member, own in vars(value).items() if inspect.isfunction(own)]
+    for function in members if inspect.isclass(value) else [value]:
+        for parameter in inspect.signature(function).parameters.values():
+            assert len(str(parameter)) < 160, parameter.name
+
+
 def test_each_numeric_constant_says_where_it_came_from():
     origin = r"# (Derived|Tuned|Chosen|Budget|Rounding|Standard|Paper):"
     for folder in ("checks", "learning", "localization", "maps", "recovery"):

@@ -1,5 +1,7 @@
 """What the API's estimators return."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -58,7 +60,7 @@ class Estimates:
             f"{np.isfinite(self.positions[:, 0, 0]).sum()} located, {len(self.doubts)} notices)"
         )
 
-    def plot_paths(self, observation: int = 0) -> "Figure":
+    def plot_paths(self, observation: int = 0) -> Figure:
         """Draw the paths of one `observation`, which is a row from 0, by delay, AoA and AoD."""
         from mompnet_cli.plots import estimates, style
 
@@ -66,7 +68,7 @@ class Estimates:
         require(-count <= observation < count, f"observation must be from 0 to {count - 1}.")
         return style.for_notebook(estimates.paths, self.paths, observation)
 
-    def plot_positions(self, truth: ArrayLike | None = None) -> "Figure":
+    def plot_positions(self, truth: ArrayLike | None = None) -> Figure:
         """Draw the positions from above, beside the `truth` (n, 3) in metres if it is known."""
         from mompnet_cli.plots import estimates, style
 

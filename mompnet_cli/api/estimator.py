@@ -1,5 +1,7 @@
 """Estimates for observations that arrive one at a time."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Unpack
 

@@ -1,5 +1,7 @@
 """What `mompnet train`, `estimate` and `correct` do, on arrays."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,10 +1,12 @@
 """The keyword arguments that `calibrate`, `estimate` and `Estimator` share."""
 
+from __future__ import annotations
+
 import difflib
 import inspect
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypedDict, TypeVar, get_type_hints
+from typing import Any, TypedDict, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -77,8 +79,11 @@ def takes_options(function: Function) -> Function:
     """Spell out `**options` in the signature and the docstring, for `help` and the manual."""
     signature = inspect.signature(function)
     named = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
-        for name, hint in get_type_hints(Options).items()
+        # The annotation stays as it is written. Resolved, `ArrayLike` alone fills five lines.
+        inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint.__forward_arg__
+        )
+        for name, hint in Options.__annotations__.items()
     ]
     own = list(signature.parameters.values())[:-1]
     function.__signature__ = signature.replace(parameters=[*own, *named])  # type: ignore[attr-defined]

@@ -1,5 +1,7 @@
 """MOMPnet: MOMP unfolded into a network whose only weights are the hardware's parameters."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
@@ -101,7 +103,7 @@ class MOMPnet(ChannelModel):
     @classmethod
     def from_calibration(
         cls, calibration: Calibration, learn: Sequence[str] | None = None
-    ) -> "MOMPnet":
+    ) -> MOMPnet:
         """A network that starts from `calibration`, and trains `learn` or else the usual blocks."""
         if learn is None:
             system = calibration.system
@@ -348,7 +350,7 @@ class MOMPnet(ChannelModel):
         }
 
     @classmethod
-    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "MOMPnet":
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> MOMPnet:
         """The inverse of `get_config`. Entries that a subclass adds are passed on as keywords."""
         system = {name: _from_plain(value) for name, value in config["system"].items()}
         recovery, kind = Recovery(**config["estimator"]), config["hardware"]

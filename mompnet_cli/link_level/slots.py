@@ -1,5 +1,7 @@
 """The pilots of a Sionna resource grid, and the least-squares estimates that they give."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -48,7 +50,7 @@ class Slots:
     is_data: np.ndarray  # (symbol, effective subcarrier), where all streams send data
 
     @classmethod
-    def of(cls, grid: Any) -> "Slots":
+    def of(cls, grid: Any) -> Slots:
         require(
             hasattr(grid, "pilot_pattern"), "resource_grid must be a sionna.phy.ofdm.ResourceGrid."
         )
