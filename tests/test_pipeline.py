@@ -10,8 +10,11 @@ import pytest
 import scipy.io
 from helpers import COURTYARD_TRACE, SINGLE, assert_same, metrics, mompnet, refusal, stored
 
+from mompnet_cli.config.compose import load
 from mompnet_cli.physics.channels import Multipath, energy, synthesize
+from mompnet_cli.stages.impair import impaired
 from mompnet_cli.storage.model import read_model
+from mompnet_cli.storage.paths import read_trace
 from mompnet_cli.storage.tables import write_csv
 
 
@@ -212,3 +215,10 @@ def test_equal_hardware_is_scored_alike_and_named_for_what_it_is(impairments, tm
     for group, name in [("all", "fix_rate"), ("all", "forced_mean_m"), ("confidence", "brier")]:
         assert nominal[group][name] == pytest.approx(learned[group][name], SINGLE)
     assert not scores["trained"] and "MOMPnet" not in printed and "learned" not in printed
+
+
+def test_a_simulated_data_set_offers_only_its_noisy_observations(finished_run):
+    dataset = impaired(load(["experiment=tiny"]), read_trace(finished_run / "paths.h5"))[0]
+    assert_same(
+        dataset.data.read(np.arange(60))[0], stored(finished_run / "dataset.h5", "observations")
+    )

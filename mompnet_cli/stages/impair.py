@@ -1,7 +1,8 @@
 """`mompnet impair`: arrays, impairments and noise on the traced paths."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -124,6 +125,16 @@ def system_of(config: Config, trace: Trace) -> System:
     return with_beams(system, sizes, config.seed)
 
 
+@dataclass(frozen=True)
+class _OnDemand:
+    """The noisy half of what `of_rows` makes. No true channel can be read through it."""
+
+    _of_rows: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        return self._of_rows(rows)[0]
+
+
 def impaired(config: Config, trace: Trace) -> tuple[Dataset, Truth, Iterator[tuple]]:
     """The data set, its ground truth, and its observations and true channels batch by batch."""
     (users, is_test), site, system = (
@@ -155,9 +166,9 @@ def impaired(config: Config, trace: Trace) -> tuple[Dataset, Truth, Iterator[tup
         clean = channels[rows]
         return observe(system, clean, variances[rows], config.seed, rows), clean
 
-    labels = [str(user) for user in range(config.users)]
+    labels, noisy = [str(user) for user in range(config.users)], _OnDemand(of_rows)
     dataset = Dataset(
-        Observations(system, channels, variances, users, labels, bursts),
+        Observations(system, noisy, variances, users, labels, bursts),
         is_test,
         trace.place,
         trace.place.known_to(system) | config.handed_on,
