@@ -4,17 +4,20 @@ import resource
 import shutil
 import signal
 import subprocess
+import sys
 import time
 
 import h5py
+import numpy as np
 import pytest
 from filelock import SoftFileLease
-from helpers import COMMAND, assert_same, mompnet, refusal, shell, stored
+from helpers import COMMAND, assert_same, mompnet, plant, refusal, shell, stored
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from mompnet_cli import InputError
 from mompnet_cli.common import machine
 from mompnet_cli.common.parallel import parallel_map
+from mompnet_cli.sources.containers import open_arrays
 from mompnet_cli.storage import atomic
 from mompnet_cli.storage.lock import exclusive
 
@@ -88,6 +91,34 @@ def test_a_disk_that_fills_leaves_the_earlier_file_whole(limit, run_dir):
     assert result.returncode == 1 and result.stderr.startswith("Error: Cannot write")
     assert len(result.stderr.splitlines()) == 1
     assert {file.name: file.read_bytes() for file in run_dir.iterdir()} == before
+
+
+def test_a_failure_to_unpack_an_archive_is_blamed_on_the_disk(tmp_path):
+    np.savez(tmp_path / "in.npz", observations=plant(20).data.values)
+    result = shell(
+        "import", f"source={tmp_path / 'in.npz'}", f"run_dir={tmp_path}",
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000)),
+    )  # fmt: skip
+    assert result.stderr.startswith("Error: Cannot write") and "another run_dir" in result.stderr
+
+
+def test_a_killed_import_would_leave_no_unpacked_copy(tmp_path):
+    np.savez(tmp_path / "in.npz", h=np.arange(6.0).reshape(2, 3).T)
+    with open_arrays(tmp_path / "in.npz", tmp_path) as arrays:
+        assert arrays["h"].read().tolist() == [[0, 3], [1, 4], [2, 5]]
+        assert [file.name for file in tmp_path.iterdir()] == ["in.npz"]
+
+
+def test_the_process_that_draws_figures_ends_with_a_killed_command():
+    program = """
+import functools, os, time
+from mompnet_cli.common import parallel
+parallel.core_count = lambda: 2
+with parallel.meanwhile(functools.partial(time.sleep, 600)):
+    os.kill(os.getpid(), 9)"""
+    # This returns only when every process that holds the output has ended.
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=60)
+    assert result.returncode == -9
 
 
 def test_a_data_set_too_large_for_the_disk_is_refused_at_once(run_dir, capsys, monkeypatch):

@@ -1,5 +1,6 @@
 """Batches of rows, worked on by a few threads and held only a few at a time."""
 
+import os
 import signal
 import sys
 import threading
@@ -10,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
-from multiprocessing import current_process, get_context
+from multiprocessing import current_process, get_context, parent_process
 from typing import TypeVar
 
 import numpy as np
@@ -105,8 +106,19 @@ def meanwhile(work: Callable[[], None]) -> Iterator[None]:
         yield
         work()
         return
-    deaf = (signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to report.
-    with ProcessPoolExecutor(1, get_context("fork"), signal.signal, deaf) as pool:
+    with ProcessPoolExecutor(1, get_context("fork"), _follow_the_parent) as pool:
         done = pool.submit(work)
         yield
         done.result()
+
+
+def _follow_the_parent() -> None:
+    """Leave Ctrl-C for the parent to report, and end with it even if it is killed."""
+
+    def wait() -> None:
+        if parent := parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=wait, daemon=True).start()

@@ -1,6 +1,5 @@
 """The named arrays in a .npy, .npz, MATLAB or HDF5 file. Nothing is ever unpickled."""
 
-import shutil
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
@@ -14,11 +13,12 @@ import h5py
 import numpy as np
 
 from mompnet_cli.common import limits
-from mompnet_cli.common.errors import require
+from mompnet_cli.common.errors import require, writing
 from mompnet_cli.sources.arrays import Array, Index, joined, kind_of, reading
 from mompnet_cli.sources.matlab import v5_arrays, v73_array
 
 _MOST_COMPRESSION = 10_000  # Chosen: ten times what gzip makes of zeros.
+_CHUNK_BYTES = 2**22  # Budget: that are unpacked at a time.
 
 
 @contextmanager
@@ -30,13 +30,11 @@ def open_arrays(path: Path, scratch: Path) -> Iterator[dict[str, Array]]:
             with path.open("rb") as file:
                 start = file.read(128)
             if start.startswith(np.lib.format.MAGIC_PREFIX):
-                with path.open("rb") as file:
-                    arrays = {path.stem: _npy(file, lambda: path, path.name)}
+                whole = stack.enter_context(path.open("rb"))
+                arrays = {path.stem: _npy(whole, lambda: whole, path.name)}
             elif start.startswith(b"PK"):
-                folder = stack.enter_context(
-                    tempfile.TemporaryDirectory(dir=scratch, prefix=".import-")
-                )
-                arrays = _npz(stack.enter_context(zipfile.ZipFile(path)), Path(folder), path.name)
+                archive = stack.enter_context(zipfile.ZipFile(path))
+                arrays = _npz(archive, scratch, stack, path.name)
             elif start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
                 arrays = v5_arrays(path)
             else:
@@ -50,14 +48,14 @@ def open_arrays(path: Path, scratch: Path) -> Iterator[dict[str, Array]]:
         yield arrays
 
 
-def _npy(file: IO[bytes], on_disk: Callable[[], Path], name: str) -> Array:
+def _npy(file: IO[bytes], on_disk: Callable[[], IO[bytes]], name: str) -> Array:
     first_version = np.lib.format.read_magic(file) == (1, 0)
     header = (
         np.lib.format.read_array_header_1_0
         if first_version
         else np.lib.format.read_array_header_2_0
     )
-    shape, _, dtype = header(file)
+    (shape, is_fortran, dtype), start = header(file), file.tell()
 
     def fetch(index: Index) -> np.ndarray:
         require(
@@ -66,19 +64,26 @@ def _npy(file: IO[bytes], on_disk: Callable[[], Path], name: str) -> Array:
             "or text, for example with np.asarray(labels, dtype=str).",
         )
         # Mapped afresh for each batch, so that the pages read are given back.
-        return joined(np.array(np.load(on_disk(), mmap_mode="r", allow_pickle=False)[index]))
+        mapped = np.memmap(on_disk(), dtype, "r", start, shape, "F" if is_fortran else "C")
+        return joined(np.array(mapped[index]))
 
     return Array(shape, kind_of(dtype), fetch, name)
 
 
-def _npz(archive: zipfile.ZipFile, folder: Path, name: str) -> dict[str, Array]:
+def _npz(archive: zipfile.ZipFile, scratch: Path, stack: ExitStack, name: str) -> dict[str, Array]:
     @cache
-    def unpacked(number: int) -> Path:
-        member, target = archive.infolist()[number], folder / f"{number}.npy"
+    def unpacked(number: int) -> IO[bytes]:
+        """In a file without a name, which is gone when this process is, however that ends."""
+        member, target = archive.infolist()[number], scratch / f"an unpacked copy of {name}"
         limits.check_space(target, member.file_size)
-        with archive.open(member) as source, target.open("wb") as copy:
-            shutil.copyfileobj(source, copy)
-        return target
+        with writing(target):
+            copy = stack.enter_context(tempfile.TemporaryFile(buffering=0, dir=scratch))
+        with archive.open(member) as source:
+            while chunk := memoryview(source.read(_CHUNK_BYTES)):
+                with writing(target):
+                    while chunk:  # A disk that fills up takes a part, and then fails.
+                        chunk = chunk[copy.write(chunk) :]
+        return copy
 
     arrays = {}
     for number, member in enumerate(archive.infolist()):

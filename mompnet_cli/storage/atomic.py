@@ -1,29 +1,15 @@
 """Writing that either completes or leaves the earlier file as it was."""
 
-import errno
 import json
 import math
 import os
-import re
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from mompnet_cli.common.errors import InputError
-
-_ADVICE = {
-    errno.ENOSPC: "the disk is full. Free some space or choose another run_dir",
-    errno.EDQUOT: "the disk quota is used up. Free some space or choose another run_dir",
-    errno.EFBIG: "the file is larger than this disk or a limit allows. Choose another run_dir",
-    errno.EACCES: "the folder is read-only. Choose a run_dir that you can write to",
-    errno.EPERM: "the folder is read-only. Choose a run_dir that you can write to",
-    errno.EROFS: "the file system is read-only. Choose a run_dir that you can write to",
-    errno.EEXIST: "it is a file, not a folder. Choose another run_dir",
-    errno.ENOTDIR: "part of it is a file, not a folder. Choose another run_dir",
-}
-
+from mompnet_cli.common.errors import InputError, write_error
 
 # Checks that raise if this run may no longer write. A folder's lock adds one while it is held.
 permissions: list[Callable[[Path], None]] = []
@@ -32,14 +18,6 @@ permissions: list[Callable[[Path], None]] = []
 def _check_permitted(path: Path) -> None:
     for check in permissions.copy():
         check(path)
-
-
-def write_error(path: Path, error: Exception) -> InputError:
-    """Why `path` could not be written. HDF5 gives the system's code only inside its text."""
-    quoted = re.search(r"errno = (\d+)", str(error))
-    code = int(quoted[1]) if quoted else getattr(error, "errno", None) or 0
-    cause = _ADVICE.get(code) or (os.strerror(code) if code else str(error))
-    return InputError(f"Cannot write {path}: {cause}. Earlier files are untouched.")
 
 
 @contextmanager

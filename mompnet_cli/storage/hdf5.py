@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 
 from mompnet_cli import __version__
 from mompnet_cli.common import limits
-from mompnet_cli.common.errors import InputError, require
+from mompnet_cli.common.errors import InputError, require, write_error
 from mompnet_cli.storage import atomic
 
 FORMAT_VERSION = 4
@@ -138,7 +138,7 @@ def stream(path: Path, kind: str, provenance: Provenance, size_bytes: int) -> It
         except RuntimeError as error:  # HDF5's word for a failure to flush
             if "errno" not in str(error):
                 raise
-            raise atomic.write_error(path, error) from error
+            raise write_error(path, error) from error
         finally:
             with suppress(OSError, RuntimeError, ValueError):
                 file.close()

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from filelock import SoftFileLease, Timeout
 
-from mompnet_cli.common.errors import InputError
-from mompnet_cli.storage.atomic import permissions, write_error
+from mompnet_cli.common.errors import InputError, write_error
+from mompnet_cli.storage.atomic import permissions
 
 _LEASE_S = 60.0  # Chosen: longer than a network file system takes to show a change.
 
