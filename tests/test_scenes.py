@@ -77,6 +77,14 @@ def test_a_scene_gives_the_same_paths_wherever_it_lies(shift, at_the_origin, tmp
     np.testing.assert_allclose(np.sort(moved_delays), np.sort(delays), atol=1e-11)
 
 
+def test_a_shape_that_an_older_exporter_has_placed_is_moved_with_the_scene(at_the_origin, tmp_path):
+    shift = np.array([1000, 2000, 0])
+    placed = '<transform name="toWorld"><translate x="1000" y="2000"/></transform>'
+    file = write_scene(tmp_path, content=shape(MESH + placed))
+    file.write_text(file.read_text().replace("2.1.0", "0.6.0"))
+    assert_same(np.sort(traced(file, BS + shift)[1]), np.sort(at_the_origin[1]))
+
+
 def test_a_base_station_outside_the_scene_is_refused(tmp_path, capsys):
     message = refusal(capsys, "trace", tmp_path, *keys(write_scene(tmp_path, YARD + UTM)))
     assert "is outside scene.xml, which spans x = 691210 to 691252" in message

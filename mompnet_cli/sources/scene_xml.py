@@ -83,6 +83,8 @@ class _Reader:
         for element in parent:
             element.attrib = {key: self._filled(text) for key, text in element.attrib.items()}
             name, value = element.get("name", ""), element.get("value", "")
+            if element.tag == "transform" and name == "toWorld":  # as before Mitsuba 2
+                element.set("name", "to_world")
             if element.tag == "default":
                 self.defaults.setdefault(name, value)
             elif element.tag == "path":
