@@ -1,4 +1,5 @@
 import io
+import itertools
 import struct
 
 import h5py
@@ -31,23 +32,37 @@ FREQUENCIES = 28e9 + SYSTEM.offsets_hz
 
 
 def save_v73(path, **arrays):
-    """As MATLAB does: a user block, reversed axes, named parts, and cells as references."""
+    """As MATLAB does: a user block, reversed axes, named parts, and cells as references.
+
+    A list is a cell array, a dictionary a struct, and a tuple of dictionaries a struct array.
+    """
+
+    def references(name, values):
+        items = [put(f"#refs#/{next(numbers)}", value) for value in values]
+        return file.create_dataset(name, data=[[i.ref] for i in items], dtype=h5py.ref_dtype)
+
+    def put(name, value):
+        if isinstance(value, str):
+            file[name] = np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None]
+            file[name].attrs["MATLAB_class"] = np.bytes_("char")
+        elif isinstance(value, list):
+            references(name, value).attrs["MATLAB_class"] = np.bytes_("cell")
+        elif isinstance(value, dict):
+            for key, inner in value.items():
+                put(f"{name}/{key}", inner)
+        elif isinstance(value, tuple):
+            for key in value[0]:
+                references(f"{name}/{key}", [each[key] for each in value])
+        elif np.iscomplexobj(value):
+            file[name] = np.rec.fromarrays([value.real.T, value.imag.T], names="real,imag")
+        else:
+            file[name] = np.atleast_2d(value).T
+        return file[name]
+
     with h5py.File(path, "w", userblock_size=512) as file:
+        numbers = itertools.count()
         for name, value in arrays.items():
-            if isinstance(value, list):
-                references = []
-                for number, text in enumerate(value):
-                    cell = file.create_dataset(
-                        f"#refs#/{number}",
-                        data=np.frombuffer(text.encode("utf-16-le"), "<u2")[:, None],
-                    )
-                    cell.attrs["MATLAB_class"] = np.bytes_("char")
-                    references.append([cell.ref])
-                file.create_dataset(name, data=references, dtype=h5py.ref_dtype)
-            elif np.iscomplexobj(value):
-                file[name] = np.rec.fromarrays([value.real.T, value.imag.T], names="real,imag")
-            else:
-                file[name] = np.atleast_2d(value).T
+            put(name, value)
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
@@ -342,3 +357,48 @@ def test_a_file_that_declares_far_more_than_it_holds_is_refused_at_once(tmp_path
     assert "never written" in refusal(
         capsys, "import", tmp_path, f"source={tmp_path / 'hollow.h5'}"
     )
+
+
+def save_v5(path, **arrays):
+    """From the same Python values as `save_v73`."""
+
+    def converted(value):
+        if isinstance(value, dict):
+            return {key: converted(inner) for key, inner in value.items()}
+        if not isinstance(value, list | tuple):
+            return value
+        is_cell = isinstance(value, list)
+        array = np.empty(len(value), object if is_cell else [(key, object) for key in value[0]])
+        for index, each in enumerate(value):
+            array[index] = converted(each) if is_cell else tuple(each.values())
+        return array
+
+    scipy.io.savemat(path, converted(arrays))
+
+
+EACH = [{"H": y, "user": n, "frequencies_hz": FREQUENCIES} for y, n in zip(Y, LABELS, strict=True)]
+NESTED = {
+    "cells": {"H": list(Y), "user": LABELS},
+    "struct array": {"links": tuple(EACH)},
+    "cells of structs": {"dataset": [{"user": [{"channel": y} for y in Y]}], "user": LABELS},
+}
+
+
+@pytest.mark.parametrize("save", [save_v5, save_v73])
+@pytest.mark.parametrize("name", NESTED)
+def test_one_matrix_for_each_user_is_stacked(name, save, tmp_path):
+    save(tmp_path / "in.mat", **NESTED[name])
+    mompnet("import", tmp_path, f"source={tmp_path / 'in.mat'}")
+    y, labels, users = (
+        stored(tmp_path / "dataset.h5", key) for key in ("observations", "user_labels", "user")
+    )
+    np.testing.assert_array_equal(y, Y)
+    assert [label.decode() for label in labels[users]] == LABELS
+    if name == "struct array":
+        assert_same(stored(tmp_path / "dataset.h5", "system/offsets_hz"), SYSTEM.offsets_hz)
+
+
+@pytest.mark.parametrize("save", [save_v5, save_v73])
+def test_matrices_of_different_sizes_are_refused(save, tmp_path, capsys):
+    save(tmp_path / "in.mat", H=[Y[0], Y[1, :5]], carrier_hz=28e9)
+    assert "different sizes" in refusal(capsys, "import", tmp_path, f"source={tmp_path / 'in.mat'}")

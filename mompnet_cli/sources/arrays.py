@@ -5,14 +5,16 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import h5py
 import numpy as np
 
 from mompnet_cli.common.errors import InputError
 
 Index = tuple[slice, ...]
+_MOST_COMPRESSION = 10_000  # Chosen: ten times what gzip makes of zeros.
 PART_NAMES = [("real", "imag"), ("re", "im"), ("r", "i")]
 DAMAGE = (
     OSError,
@@ -80,6 +82,18 @@ def reading(name: str, fix: str = "Save or copy it again") -> Iterator[None]:
         raise
     except DAMAGE as error:
         raise InputError(f"Cannot read {name}: {str(error)[:150]}. {fix}.") from error
+
+
+def unless_hollow(array: Array, item: h5py.Dataset, name: str) -> Array:
+    """The `array` that reads `item`, or one that refuses to if most of that was never written."""
+    held = item.id.get_storage_size()
+    if not item.chunks or item.nbytes <= _MOST_COMPRESSION * (held + 1e4):
+        return array
+    hollow = Array.unreadable(
+        f"{name} in {array.file} declares {item.nbytes / 1e9:,.1f} GB and holds "
+        f"{held / 1e6:,.1f} MB: most of it was never written. Save only the rows that were."
+    )
+    return replace(array, fetch=hollow.fetch)
 
 
 def _parts(dtype: np.dtype) -> tuple[str, ...] | None:

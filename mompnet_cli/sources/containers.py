@@ -4,7 +4,6 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import IO
@@ -14,10 +13,9 @@ import numpy as np
 
 from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require, writing
-from mompnet_cli.sources.arrays import Array, Index, joined, kind_of, reading
-from mompnet_cli.sources.matlab import v5_arrays, v73_array
+from mompnet_cli.sources.arrays import Array, Index, joined, kind_of, reading, unless_hollow
+from mompnet_cli.sources.matlab import members, v5_arrays, v73_arrays
 
-_MOST_COMPRESSION = 10_000  # Chosen: ten times what gzip makes of zeros.
 _CHUNK_BYTES = 2**22  # Budget: that are unpacked at a time.
 
 
@@ -77,7 +75,7 @@ def _npz(archive: zipfile.ZipFile, scratch: Path, stack: ExitStack, name: str) -
         member, target = archive.infolist()[number], scratch / f"an unpacked copy of {name}"
         limits.check_space(target, member.file_size)
         with writing(target):
-            copy = stack.enter_context(tempfile.TemporaryFile(buffering=0, dir=scratch))
+            copy = stack.enter_context(tempfile.TemporaryFile(buffering=0, dir=scratch))  # noqa: SIM115
         with archive.open(member) as source:
             while chunk := memoryview(source.read(_CHUNK_BYTES)):
                 with writing(target):
@@ -95,27 +93,22 @@ def _npz(archive: zipfile.ZipFile, scratch: Path, stack: ExitStack, name: str) -
 
 
 def _hdf5(file: h5py.File, matlab: bool, file_name: str) -> dict[str, Array]:
-    arrays = {}
+    arrays: dict[str, Array] = {}
+    if matlab:
+        for name in members(file):
+            arrays |= v73_arrays(file[name], name, file_name)
+        return arrays
 
     def add(name: str, item: h5py.HLObject) -> None:
         if not isinstance(item, h5py.Dataset) or item.shape is None or name.startswith("#"):
             return
-        if matlab:
-            array = v73_array(item, name, file_name)
-        elif h5py.check_string_dtype(item.dtype):
+        if h5py.check_string_dtype(item.dtype):
             array = Array(
                 item.shape, "U", lambda i: np.array(item.asstr("utf-8")[i], str), file_name
             )
         else:
             array = Array(item.shape, kind_of(item.dtype), lambda i: joined(item[i]), file_name)
-        held = item.id.get_storage_size()
-        if item.chunks and item.nbytes > _MOST_COMPRESSION * (held + 1e4):
-            hollow = Array.unreadable(
-                f"{name} in {file_name} declares {item.nbytes / 1e9:,.1f} GB and holds "
-                f"{held / 1e6:,.1f} MB: most of it was never written. Save only the rows that were."
-            )
-            array = replace(array, fetch=hollow.fetch)
-        arrays[name] = array
+        arrays[name] = unless_hollow(array, item, name)
 
     file.visititems(add)
     return arrays

@@ -58,6 +58,10 @@ def find_observations(arrays: Mapping[str, Array], field: str | None) -> str:
     if len(tensors) > 1:
         known = [lookup(arrays, name) for name in ("channels", "combiners", "precoders")]
         tensors = [name for name in tensors if name not in known]
+    if not (_tensors(arrays, "c") or _tensors(arrays, "fiu", 3)):
+        for array in arrays.values():  # One that cannot be read may be the one, and says why.
+            if array.kind == "O" and not array.shape:
+                array.read()
     require(
         len(tensors) == 1,
         f"Cannot tell which array holds the observations: the file holds {listing}. "
