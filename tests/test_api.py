@@ -106,6 +106,36 @@ def test_one_observation_at_a_time_gives_what_all_at_once_do(calibration):
         assert np.linalg.norm(alone.position[0] - FIELD.users_m[row]) < 0.5
 
 
+LOSSES = {
+    "a comb": np.s_[..., 1::2],
+    "half of the band": np.s_[..., 16:],
+    "antennas": np.s_[:, 3:6],
+}
+
+
+@pytest.mark.parametrize("earlier", [*LOSSES, "two combs"])
+@pytest.mark.parametrize("variance", [FIELD.variance, None])
+def test_an_estimator_uses_what_its_earlier_observations_lacked(calibration, earlier, variance):
+    y = FIELD.y.copy()
+    if earlier == "two combs":
+        y[::2, ..., ::2] = y[1::2, ..., 1::2] = np.nan
+    else:
+        y[LOSSES[earlier]] = np.nan
+    estimator = quietly(Estimator, calibration, y, noise_variance=variance)[0]
+    found, rows = quietly(estimator, FIELD.y[:12])[0], np.s_[:12]
+    whole = estimate(FIELD.y[rows], calibration, noise_variance=variance)
+    assert FIELD.error_db(np.resize(found.channels, y.shape), rows) < 0.5 + FIELD.error_db(
+        np.resize(whole.channels, y.shape), rows
+    )
+    assert np.nanmedian(np.linalg.norm(found.position - FIELD.users_m[rows], axis=1)) < 0.2
+
+
+def test_an_estimator_still_leaves_out_guard_subcarriers(calibration):
+    y = FIELD.through(np.arange(32) >= 3) * np.where(np.arange(32) < 3, 0.3, 1)
+    found = quietly(Estimator, calibration, y, noise_variance=FIELD.variance)[0](y)
+    assert FIELD.error_db(found.channels) < -30
+
+
 def test_one_observation_that_does_not_fit_gets_no_position(calibration):
     estimator = Estimator(calibration, noise_variance=FIELD.variance)
     restarted = FIELD.y[0] * 1j ** np.array([0, 1, 1, 0, 2, 3, 0, 1])[:, None, None]

@@ -3,7 +3,7 @@ import warnings
 import h5py
 import numpy as np
 import pytest
-from helpers import assert_same, import_arrays, metrics, mompnet, refusal, stored
+from helpers import assert_same, import_arrays, metrics, mompnet, quietly, refusal, stored
 from hypothesis import given
 from hypothesis import strategies as st
 from yard import BS, FREQUENCIES_HZ, WALLS, write_scene, yard
@@ -176,6 +176,12 @@ def test_an_estimator_that_has_seen_the_site_locates_single_observations(scene):
     singles = np.concatenate([estimator(YARD.y[row]).position for row in rows])
     assert_same(singles, whole.position[rows])
     assert np.isfinite(singles).all()
+
+
+def test_such_an_estimator_locates_with_pilots_that_it_has_not_seen(scene):
+    narrow = YARD.y * (np.arange(YARD.y.shape[3]) >= 8)
+    estimator = quietly(Estimator, None, narrow, **told(YARD, scene=scene))[0]
+    assert np.median(YARD.errors_m(estimator(YARD.y).position)) < 0.1
 
 
 def test_the_commands_keep_the_scene_and_its_map(tmp_path, monkeypatch, capsys):

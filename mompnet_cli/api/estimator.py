@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,16 +19,23 @@ from mompnet_cli.common.errors import InputError, require
 from mompnet_cli.common.limits import DEFAULT_MEMORY_MB
 from mompnet_cli.common.parallel import single_threaded_blas
 from mompnet_cli.common.rows import concatenate
+from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.physics.gaps import without_nan
 from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.observations import Observations
+from mompnet_cli.physics.system import System
 from mompnet_cli.pipeline.batches import BatchEstimator
 from mompnet_cli.pipeline.surroundings import Surroundings, locate_all
 from mompnet_cli.recovery.noise import NoiseMeter
 from mompnet_cli.sources.arrays import Array
 from mompnet_cli.sources.fields import Fields
 from mompnet_cli.sources.layout import Tensor
+from mompnet_cli.sources.measurements import chosen_pilots
 from mompnet_cli.sources.noise_levels import ESTIMATE
+from mompnet_cli.sources.pilot_patterns import with_outputs_of
+
+if TYPE_CHECKING:
+    from mompnet_cli.maps.locator import MapLocator
 
 # These describe observations. Without any, the calibration's own hold.
 _OF_OBSERVATIONS = (
@@ -36,12 +43,28 @@ _OF_OBSERVATIONS = (
     "ms_antenna_positions bs_pattern combiners precoders rf_chains bs_slants_deg "
     "ms_slants_deg burst"
 )
+_REMEMBERED = 8  # Budget: the unusual sets of pilots whose dictionaries are kept.
 _UNSEEN = "\0"  # the label of all users who are not known when the estimator is built
 _MISFIT = Notice(
     "observations",
     "An observation does not fit the calibration, as after a restart of the radio or with "
     "interference. It gets no position, and its channel may be less accurate.",
 )
+
+
+class _Prepared(NamedTuple):
+    """What depends on the pilots and the antennas that are observed."""
+
+    batches: BatchEstimator
+    locator: DirectLocator | MapLocator
+    meter: NoiseMeter
+
+    @classmethod
+    def of(
+        cls, model: Calibration, known: Surroundings, locator: DirectLocator | MapLocator
+    ) -> _Prepared:
+        batches = BatchEstimator(model, known.uses_map, True, known.is_synchronized)
+        return cls(batches, locator, NoiseMeter(model.system))
 
 
 class Estimator:
@@ -92,13 +115,14 @@ class Estimator:
             require_same_hardware(model, calibration)
             self._labels = list(dict.fromkeys([*labels, *model.labels, _UNSEEN]))
             own = replace(model.for_users(self._labels), system=known.system)
-            self._locator, lasting = known.locator(own, paths, lasting)
+            locator, lasting = known.locator(own, paths, lasting)
         warn(notices + lasting)
         self._indices = {label: index for index, label in enumerate(self._labels)}
         self._model, self._surroundings = model, known
         self._notices = [notice for notice in lasting if notice.effect]
-        self._batches = BatchEstimator(own, known.uses_map, True, known.is_synchronized)
-        self._axes, self._meter = given.get("axes"), NoiseMeter(known.system)
+        self._axes, self._usual = given.get("axes"), _Prepared.of(own, known, locator)
+        self._others: dict[tuple, _Prepared] = {}
+        self._is_kept = chosen_pilots(known.settings.get("pilots"), known.system.shape[2])
         variances = np.unique(given.get("noise_variance", ESTIMATE))
         self._variance = variances if variances.size == 1 and variances.dtype.kind != "U" else None
 
@@ -123,17 +147,32 @@ class Estimator:
         """
         with single_threaded_blas:
             data, labels = self._read(observations, user, noise_variance, burst)
+            batches, locator, _ = self._prepared(data.system)
             rows = np.arange(len(data))
-            parts = data.map(self._batches, rows, DEFAULT_MEMORY_MB)
+            parts = data.map(batches, rows, DEFAULT_MEMORY_MB)
             channels, fit, paths, misfits = concatenate(parts)
             assert fit is not None and paths is not None and misfits is not None
-            goodness = judge(misfits, self._batches.model, data, rows).goodness
-            found, news = locate_all(self._locator, paths.only(goodness.is_sound), data, rows)
+            goodness = judge(misfits, batches.model, data, rows).goodness
+            found, news = locate_all(locator, paths.only(goodness.is_sound), data, rows)
         news += self._model.unseen_doubts(labels) + [_MISFIT] * (not goodness.is_sound.all())
         warn(news)
         locations = found.only(goodness.is_sound).doubted(self._notices)
-        known = data.noise_variances, self._notices + news, goodness, self._surroundings
-        return collected(channels, fit, locations, *known)
+        notices, surroundings = self._notices + news, self._surroundings
+        if data.system is not surroundings.system:
+            surroundings = replace(surroundings, system=data.system)
+        variances = data.noise_variances
+        return collected(channels, fit, locations, variances, notices, goodness, surroundings)
+
+    def _prepared(self, system: System) -> _Prepared:
+        """Other pilots or antennas than the usual ones need other dictionaries."""
+        if system is self._surroundings.system:
+            return self._usual
+        key = system.comb, *(live.tobytes() for live in system.live)
+        if (prepared := self._others.get(key)) is None:
+            model, known = replace(self._usual.batches.model, system=system), self._surroundings
+            prepared = _Prepared.of(model, known, known.with_model(self._usual.locator, model))
+            self._others = dict([*self._others.items(), (key, prepared)][-_REMEMBERED:])
+        return prepared
 
     def _read(
         self,
@@ -156,15 +195,19 @@ class Estimator:
             f"The observations are {array.shape}. This estimator takes {system.observed_shape}.",
         )
         y = tensor[np.arange(tensor.shape[0])]
-        for axis, lost in enumerate((system.dead_bs, system.dead_ms, system.missing), start=1):
-            np.moveaxis(y, axis, 0)[lost] = 0
-        y = without_nan(y)
+        y[..., ~self._is_kept] = 0
         variance = self._variance if variance is None else variance
         given = {"user": user, "noise_variance": variance, "burst": burst}
         arrays = {name: Array.of(value) for name, value in given.items() if value is not None}
         fields = Fields(arrays, "observations", tensor, console.notice)
         (labels, users), variances = fields.users(), fields.noise_variances()
-        variances = self._meter.measure(y)[:, 0] if variances is None else variances
+        finite = np.nan_to_num(y, nan=0, posinf=0, neginf=0)
+        noise = self._usual.meter.measure(finite)[:, 0] if variances is None else variances
+        system = with_outputs_of(system, finite, noise)
+        for axis, lost in enumerate((system.dead_bs, system.dead_ms, system.missing), start=1):
+            np.moveaxis(y, axis, 0)[lost] = 0
+        y = without_nan(y)
+        if variances is None and system is not self._surroundings.system:
+            noise = self._prepared(system).meter.measure(y)[:, 0]
         indices = np.array([self._indices.get(label, len(self._labels) - 1) for label in labels])
-        known = variances, indices[users], self._labels, fields.bursts()
-        return Observations(system, y, *known), labels
+        return Observations(system, y, noise, indices[users], self._labels, fields.bursts()), labels

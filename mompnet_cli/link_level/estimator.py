@@ -12,8 +12,8 @@ from mompnet_cli.common.parallel import parallel_map, split_rows, worker_count
 from mompnet_cli.learning.backend import tf
 from mompnet_cli.link_level.receiver import SlotReceiver
 from mompnet_cli.link_level.slots import Slots
-from mompnet_cli.physics.combs import usual_steps
 from mompnet_cli.physics.system import System
+from mompnet_cli.sources.pilot_patterns import with_comb_of
 
 _GUARD = 3  # Tuned: delay cells before zero, where Sionna's first path arrives, that are searched.
 _MOST_SLOTS = 8  # Budget: in one piece of a thread's work.
@@ -123,9 +123,6 @@ def _with_pilots(system: System, slots: Slots) -> System:
     for row, burst in zip(heard, slots.bursts, strict=True):
         row[burst.columns] = True
     missing = np.flatnonzero(~heard.any(axis=0))
-    system = replace(system, offsets_hz=slots.offsets_hz, missing=missing, comb=1)
-    if system.slots is not None:
-        steps = usual_steps(system.slots, heard[:, system.observed])
-        system = replace(system, comb=max(int(np.gcd.reduce(steps)), 1))
+    system = with_comb_of(replace(system, offsets_hz=slots.offsets_hz, missing=missing), heard)
     guard_s = _GUARD * system.delay_cell / system.pilot_spacing_hz
     return replace(system, first_delay_s=min(system.first_delay_s, -guard_s))

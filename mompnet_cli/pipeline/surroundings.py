@@ -170,6 +170,16 @@ class Surroundings:
             own = [Notice("map", Y_UP, Effect.WITHHOLDS)]
         return locator, [notice for notice in notices if notice.check not in settled] + own
 
+    def with_model(
+        self, locator: "DirectLocator | MapLocator", model: Calibration
+    ) -> "DirectLocator | MapLocator":
+        """For a `model` with other pilots, keeping what the `locator` has learned of the site."""
+        if isinstance(locator, DirectLocator):
+            return replace(locator, model=model)
+        return replace(
+            locator, arrivals=locator.arrivals.of(locator.scene, model, self.prior_on_map)
+        )
+
 
 def locate_all(
     locator: "DirectLocator | MapLocator",

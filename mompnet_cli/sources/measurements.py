@@ -137,7 +137,7 @@ def understand(
     values = screen(
         tensor,
         batches,
-        _pilots(assumed.pilots, subcarriers),
+        chosen_pilots(assumed.pilots, subcarriers),
         [own is not None for own in beams],
         notify,
     )
@@ -201,7 +201,7 @@ def _axes_of_a_panel(arrays: Mapping[str, Array], name: str) -> list[str] | None
     return ["observation", "bs", "bs", *["ms"] * (len(shape) == 5), "subcarrier"]
 
 
-def _pilots(choice: str | slice | None, count: int) -> np.ndarray:
+def chosen_pilots(choice: str | slice | None, count: int) -> np.ndarray:
     """Which of `count` subcarriers a slice such as `0::2` keeps."""
     if isinstance(choice, str) and re.fullmatch(r"(-?\d+)?:(-?\d+)?(:\d*)?", choice):
         choice = slice(*(int(part) if part else None for part in choice.split(":")))

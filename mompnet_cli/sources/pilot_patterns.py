@@ -15,6 +15,8 @@ from mompnet_cli.sources.screening import Screened
 
 _EARLY = 1 / 8  # Chosen: of the delays' period; a path this far before zero counts as early.
 _FEWEST_ROWS = 16  # Chosen: with fewer, paths at the far end are as likely to be far users.
+_ALIKE = 10  # Chosen: the most that fading changes the mean power of a group of pilots.
+_SIGMAS = 3  # Chosen: standard deviations, by which noise may change such a mean.
 _MOST_PAIRS = 16  # Budget: of antennas, for the power-delay profile.
 # Chosen: early paths must hold this share of the power, on top of so many times what the later
 # delays would lead one to expect. The window then leaves out this share of theirs.
@@ -104,3 +106,40 @@ def _profile(system: System, values: np.ndarray, period: float) -> tuple[np.ndar
     powers = np.fft.fftshift(np.sum(profiles.T / (profiles.sum(axis=1) + 1e-30), axis=1))
     inside = np.abs(delays) <= 0.5
     return delays[inside], np.maximum(powers[inside] - np.quantile(powers[inside], 0.1), 0)
+
+
+def with_comb_of(system: System, heard: np.ndarray) -> System:
+    """With the step that the pilots in every row of `heard` (n, subcarrier) have in common."""
+    if system.slots is None:
+        return replace(system, comb=1)
+    steps = usual_steps(system.slots, heard[:, system.observed])
+    return replace(system, comb=max(int(np.gcd.reduce(steps)), 1))
+
+
+def with_outputs_of(system: System, y: np.ndarray, variances: np.ndarray) -> System:
+    """`system`, which came from other observations, extended to all that `y` has measured.
+
+    The antennas or subcarriers that it lacks are taken in, unless they are clearly far weaker or
+    stronger than the rest, as guard subcarriers and a receiver's DC are.
+    """
+    lacking = {"dead_bs": system.dead_bs, "dead_ms": system.dead_ms, "missing": system.missing}
+    if system.comb == 1 and not any(map(len, lacking.values())):
+        return system
+    is_heard = y != 0
+    excess = np.abs(y).astype(float) ** 2 - variances[:, None, None, None] * is_heard
+
+    def power(part: tuple) -> np.ndarray:
+        """The least and the most signal that a value in that `part` of `y` may hold on average."""
+        count = is_heard[part].sum()
+        margin = _SIGMAS * variances.max() * np.sqrt(count) * np.array([-1, 1])
+        return (excess[part].sum() + margin) / count if count else np.array([0, np.inf])
+
+    (least, most), wider = power((slice(None), *np.ix_(*system.live))), system
+    for axis, (name, lost) in enumerate(lacking.items(), start=1):
+        part = (*[slice(None)] * axis, lost)
+        is_new = is_heard[part].any(axis=tuple({0, 1, 2, 3} - {axis}))
+        low, high = power(part)
+        if is_new.any() and low <= _ALIKE * most and least <= _ALIKE * high:
+            wider = replace(wider, **{name: lost[~is_new]})  # type: ignore[arg-type]
+    combed = with_comb_of(wider, is_heard.any(axis=(1, 2)))
+    return system if wider is system and not combed.comb % system.comb else combed
