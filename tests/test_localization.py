@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import SYSTEM, plant, quietly
+from helpers import SYSTEM, field, plant, quietly
 
 from mompnet_cli import estimate, simulate
 from mompnet_cli.calibration.model import Anchoring, Calibration
@@ -207,3 +207,18 @@ def test_an_uncalibrated_array_locates_as_well_off_the_grid_as_on_it():
     data = simulate("trace.links=100", source="shipped", snr_db=15, seed=3, system=sizes)
     on, off = (np.median(in_sight(data, estimator=name)) for name in ("paper", "offgrid"))
     assert off < 2 * on < 5
+
+
+def test_a_sector_alone_tells_a_planar_array_no_height():
+    seen = field(bs=(0, 0, 16), rows=2)  # Its users are 7.5 m high.
+    layout = np.array([[0, y, z] for y in range(4) for z in range(2)]) / 2
+    found = quietly(
+        estimate,
+        seen.through(1 / seen.gains[:, None, None]),
+        frequencies_hz=seen.frequencies_hz,
+        estimator="offgrid",
+        bs_antenna_positions=layout,
+        bs_position=[0, 0, 16],
+        prior=Prior(sector_deg=[-80, 80]),
+    )[0]
+    assert Prior().height_m == 1.5 and seen.error_m(found.position[:, None]) < 0.5

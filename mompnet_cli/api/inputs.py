@@ -15,6 +15,7 @@ from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.keys import check_keys
 from mompnet_cli.config.schema import SceneConfig
+from mompnet_cli.localization.positions import UnstatedHeight
 from mompnet_cli.physics.elements import PATTERNS
 from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.system import System
@@ -144,9 +145,11 @@ def inherited(known: Calibration | None, given: dict[str, Any]) -> dict[str, Any
         if prior.radius_m is not None:
             check_keys(SceneConfig(radius_m=prior.radius_m), "The prior's ")
             settings["scene.radius_m"] = prior.radius_m
+        if is_stated := not isinstance(prior.height_m, UnstatedHeight):
+            settings["user_height_m"] = prior.height_m
+        if is_stated or prior.height_spread_m or "user_height_m" not in settings:
+            settings["localization.height_spread_m"] = prior.height_spread_m
         settings |= {
-            "user_height_m": prior.height_m,
-            "localization.height_spread_m": prior.height_spread_m,
             "localization.sector_deg": prior.sector_deg,
             "localization.use_power": prior.use_power,
         }

@@ -48,13 +48,19 @@ _REASONS = {
 }
 
 
+class UnstatedHeight(float):
+    """The height of a `Prior` that was given none, which can be told from a stated 1.5 m."""
+
+
 @documented
 @dataclass(frozen=True)
 class Prior:
     """What is known of the users beforehand."""
 
     height_m: float | None = key(
-        1.5, "The users' height in metres, or None if it is unknown, which a linear array refuses."
+        UnstatedHeight(1.5),
+        "The users' height in metres, or None if it is unknown, which a linear array refuses.",
+        shown="the calibration's, or else unknown to a planar array and 1.5 to a linear one",
     )
     sector_deg: Sequence[float] | None = key(
         None, "The azimuths (from, to) in degrees, counterclockwise from x, that all users are in."
