@@ -5,10 +5,11 @@ import sys
 import key_reference
 import pytest
 import yaml
-from helpers import mompnet, refusal
+from helpers import assert_same, mompnet, notices, quietly, refusal
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mompnet_cli import simulate
 from mompnet_cli.cli.commands import COMMANDS, described_keys
 from mompnet_cli.cli.main import main
 from mompnet_cli.config.checks import leaves
@@ -111,3 +112,28 @@ def test_help_gives_each_key_with_the_default_that_the_command_uses(capsys):
 
 def test_the_manual_lists_the_same_keys():
     assert key_reference.PAGE.read_text() == key_reference.page(), "Run scripts/key_reference.py."
+
+
+@pytest.mark.parametrize(
+    ("source", "idle"),
+    [
+        ("umi", "scene=munich scene.radius_m=9 trace.rays=999 trace.max_depth=1 trace.pair=a"),
+        ("uma", "trace.refraction=true trace.diffraction=true trace.receivers_per_call=5"),
+        ("umi", "trace.delay_spread_ns=5 user_height_m=2 bs_position=[1,2,3] anchor_count=2"),
+        ("shipped", "trace.rays=999 system.phase_bits=3 system.bs_vertical_spacing=1"),
+        ("shipped", "impairments.ms.amplitude_spread=0.1 impairments.diffuse_decay_ns=9"),
+    ],
+)
+def test_a_key_without_an_effect_draws_a_notice(source, idle):
+    usual = "experiment=tiny", f"source={source}", "trace.links=2"
+    (plain, silence), (same, said) = (quietly(simulate, *usual, *k.split()) for k in ("", idle))
+    assert not silence and all(key.partition("=")[0] in said for key in idle.split())
+    assert_same(same.observations, plain.observations)
+
+
+def test_the_commands_name_each_idle_key_once(tmp_path, capsys):
+    idle = "trace.rays=999", "train.learning_rate=1", "estimator=paper"
+    brief = "trace.links=9", "train.epochs=1", "evaluate.figures=false", "evaluate.compare=[]"
+    mompnet("run", tmp_path, "source=shipped", "system.bs_polarization=VH", *brief, *idle)
+    said = [line for line in notices(capsys) if "no effect" in line]
+    assert len(said) == 3 and all(map(str.__contains__, said, ("rays", "estimator", "rate")))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mompnet_cli.api.options import Options, stated
-from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.calibration.model import Calibration, overruled
 from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.keys import check_keys
@@ -95,6 +95,8 @@ def prepare(
     model.check_fits(data.system)
     surroundings = Surroundings(data.system, Place.of_measurements(), settings)
     pipeline = Pipeline(data, surroundings, data_notices=found.notices)
+    asked = given.get("estimator")
+    notices += overruled(asked.estimator if isinstance(asked, Recovery) else asked, data.system)
     return pipeline, with_method(model, given), notices
 
 

@@ -70,6 +70,7 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
             `source`, Sionna traces the scene, which takes about a minute.
     """
     from mompnet_cli.config.compose import key_of, load  # Only this needs Hydra.
+    from mompnet_cli.config.idle import OF_PATHS, OF_SIMULATION, report_idle
     from mompnet_cli.stages import impair, trace
 
     typed = [*overrides, *_as_overrides(keys)]
@@ -79,6 +80,7 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
         require(is_read, f"{key} has no effect on simulate. Leave it out.")
     with tempfile.TemporaryDirectory() as folder, console.from_python() as notices:
         config = replace(config, run_dir=folder)
+        report_idle(config, OF_PATHS + OF_SIMULATION)
         paths = trace.find_paths(config, Path(folder, "checkpoint.h5"), trace.provenance(config))
         system = impair.system_of(config, paths)
         shapes = [(len(paths.links), *each) for each in (system.observed_shape, system.shape)]

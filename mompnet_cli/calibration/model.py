@@ -226,4 +226,15 @@ class Calibration:
         )
 
 
+def overruled(estimator: str | None, system: System) -> list[Notice]:
+    """A notice if that `estimator` was asked for, and cannot be used."""
+    if estimator in (None, "offgrid") or not system.is_polarized:
+        return []
+    message = (
+        f"estimator={estimator} has no effect with two polarizations. Only the off-grid estimator "
+        "fits those, so it is used."
+    )
+    return [Notice("estimator", message)]
+
+
 Model = Calibration  # as pickles of earlier releases call it

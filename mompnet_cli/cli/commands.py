@@ -89,8 +89,10 @@ def run_stages(command: str, config: "Config", skip: int = 0) -> None:
     for stage in stages[skip:]:
         module = "reproduction.command" if stage == "reproduce" else f"stages.{stage}"
         import_module(f"mompnet_cli.{module}").run(config)
-        if stage == "train":  # From here on, `model` is no longer the start but the result.
-            config.model = None
+        if (
+            stage == "train"
+        ):  # From here on, `model` is the result, and all keys have had their say.
+            config.model, config.typed = None, ()
 
 
 def described_keys(command: str) -> list[Key]:

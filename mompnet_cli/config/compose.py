@@ -185,7 +185,7 @@ def typed(composed: DictConfig, overrides: Sequence[str]) -> Config:
     ]
     # A preset's scene is for tracing. Only one that is named replaces a data set's own.
     given += ["scene.choice"] * bool({"scene", "scene.name", "scene.file"} & set(named))
-    return replace(config, given=tuple(given))
+    return replace(config, given=tuple(given), typed=tuple(map(key_of, overrides)))
 
 
 def explain(error: Exception, options: Callable[[str], list[str]]) -> str:

@@ -284,8 +284,10 @@ class Config:
     reproduce: ReproduceConfig = dataclasses.field(default_factory=ReproduceConfig)
     gather: GatherConfig = dataclasses.field(default_factory=GatherConfig)
 
-    # The dotted keys that the command line or a preset set, and those meant for a later command.
+    # The dotted keys that the command line or a preset set, those of the command line alone, and
+    # those meant for a later command.
     given: tuple[str, ...] = dataclasses.field(default=(), metadata=_NOT_A_KEY, compare=False)
+    typed: tuple[str, ...] = dataclasses.field(default=(), metadata=_NOT_A_KEY, compare=False)
     handed_on: dict[str, Any] = dataclasses.field(
         default_factory=dict, metadata=_NOT_A_KEY, compare=False
     )

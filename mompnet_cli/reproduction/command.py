@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
+from mompnet_cli.config.idle import OF_SIMULATION, report_idle
 from mompnet_cli.config.schema import Config, TraceConfig
 from mompnet_cli.reproduction import publish, runs, studies
 from mompnet_cli.reproduction.numbers import MAIN_SNR_DB
@@ -32,6 +33,8 @@ def run(config: Config) -> None:
     )
     config = replace(config, localization=replace(config.localization, map=False))
     origin = _trace(config)
+    report_idle(config, OF_SIMULATION)
+    config = replace(config, typed=())  # Each run would say the same.
     done = runs.run_all(config)
     studies.run_all(done.paper[MAIN_SNR_DB][0], config.folder / "studies")
     publish.publish(config, done, origin)
@@ -49,6 +52,7 @@ def _trace(config: Config) -> str:
             "bs_position": None,
             "carrier_hz": None,
             "user_height_m": None,
+            "typed": (),
         }
         trace.run(replace(config, trace=TraceConfig(links=config.trace.links), **shipped))  # type: ignore[arg-type]
         return origin

@@ -27,6 +27,12 @@ _SUB_DELAYS = 1.28 * np.array([0] * 8 + [1] * 4 + [2] * 4 + [1] * 2 + [0] * 2)
 _drawing = threading.Lock()
 
 
+def model_named(source: str | None) -> str | None:
+    """The model that the key `source` names, if any."""
+    name = str(source).lower().replace("_", "-")
+    return name if name in MODELS else None
+
+
 def load_phy() -> ModuleType:
     """`sionna.phy`, on TensorFlow."""
     import_module("mompnet_cli.learning.backend")  # It quietens TensorFlow.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.calibration.model import Calibration, overruled
 from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
@@ -77,6 +77,8 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
             )
             model = model.as_kind(config.hardware)
             model = replace(model, recovery=config.recovery_from(model.recovery))
+        if to_train or "estimator" in config.typed:
+            report(overruled(inherited.estimator, data.system))
         tests = np.flatnonzero(dataset.is_test)
         surroundings = Surroundings(data.system, dataset.place, site | given)
         pipeline = Pipeline(data, surroundings, tests, config.memory_mb, dataset.notices)

@@ -10,6 +10,7 @@ import numpy as np
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.parallel import parallel_map, split_rows
+from mompnet_cli.config.idle import OF_SIMULATION, report_idle
 from mompnet_cli.config.schema import Config
 from mompnet_cli.physics.channels import noise_variances
 from mompnet_cli.physics.codebooks import CODEBOOKS
@@ -45,6 +46,7 @@ def run(config: Config) -> None:
     settings = config.select(*KEYS) | {"told": config.handed_on}
     inputs, trace = {"paths": hdf5.header(source, "paths").identity}, read_trace(source)
     system = system_of(config, trace)
+    report_idle(config, OF_SIMULATION)
     if config.system.codebook not in CODEBOOKS:
         inputs["codebook"] = hdf5.file_digest(Path(config.system.codebook).expanduser())
     origin = hdf5.Provenance(settings, inputs)

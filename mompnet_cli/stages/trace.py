@@ -9,6 +9,7 @@ import numpy as np
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.resources import SHIPPED_TRACE
+from mompnet_cli.config.idle import OF_PATHS, report_idle
 from mompnet_cli.config.schema import Config
 from mompnet_cli.physics.ground import Y_UP, has_floor, is_plain_z, seems_y_up
 from mompnet_cli.physics.links import PLACE_KEYS, Place, Site
@@ -31,6 +32,7 @@ def run(config: Config) -> None:
     shard, shards = config.trace.shard, config.trace.shards
     path = config.folder / ("paths.h5" if shards == 1 else f"paths.shard-{shard}-of-{shards}.h5")
     origin = provenance(config)
+    report_idle(config, OF_PATHS)
     if hdf5.is_current(path, "paths", origin, verify=True):
         console.say(f"{path} is up to date.")
         return
@@ -48,7 +50,7 @@ def run(config: Config) -> None:
 
 
 def find_paths(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Trace:
-    if _model(config):
+    if tr38901.model_named(config.source):
         return _from_model(config)
     if config.source:
         return _from_source(config)
@@ -63,8 +65,8 @@ def find_paths(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Tra
 def provenance(config: Config) -> hdf5.Provenance:
     """The settings and the files that the paths depend on. Files count by content, not by name."""
     settings = config.select("trace", "carrier_hz", *PLACE_KEYS)
-    if _model(config):
-        return hdf5.Provenance(settings | {"source": _model(config)})
+    if model := tr38901.model_named(config.source):
+        return hdf5.Provenance(settings | {"source": model})
     if config.source:
         source = _source(config)
         files = sorted(f for f in source.iterdir() if f.is_file()) if source.is_dir() else [source]
@@ -78,14 +80,8 @@ def provenance(config: Config) -> hdf5.Provenance:
     return hdf5.Provenance(settings | {"scene": scene}, inputs)
 
 
-def _model(config: Config) -> str | None:
-    """The TR 38.901 model that `source` names, if any."""
-    name = str(config.source).lower().replace("_", "-")
-    return name if name in tr38901.MODELS else None
-
-
 def _from_model(config: Config) -> Trace:
-    settings, model = config.trace, str(_model(config))
+    settings, model = config.trace, str(tr38901.model_named(config.source))
     require(settings.shards == 1, "Only a traced scene splits into shards. Remove trace.shards.")
     count, carrier_hz = settings.links or _SCENE_LINKS, config.carrier_hz or DEFAULT_CARRIER_HZ
     limits.check_memory(_BYTES_A_LINK * count, f"{count:,} links of {model}", "Lower trace.links.")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
+from mompnet_cli.config.idle import OF_TRAINING, report_idle
 from mompnet_cli.config.schema import Config
 from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.physics.observations import Anchors
@@ -28,6 +29,7 @@ def run(config: Config) -> None:
     path = config.folder / "model.h5"
     with open_inputs(config, config.model or "nominal", to_train=True) as inputs:
         config, pipeline = inputs.config, inputs.pipeline
+        report_idle(config, OF_TRAINING)
         anchors = _anchors(config, pipeline)
         origin = inputs.provenance("train", with_map=isinstance(anchors, SceneMap))
         learning = hdf5.Provenance(config.select("train") | inputs.method, inputs.identities)
