@@ -7,7 +7,17 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from helpers import SINGLE, assert_same, field, import_arrays, metrics, mompnet, notices, stored
+from helpers import (
+    SINGLE,
+    assert_same,
+    field,
+    import_arrays,
+    metrics,
+    mompnet,
+    notices,
+    quietly,
+    stored,
+)
 
 from mompnet_cli import Prior, Recovery, Training, calibrate, estimate
 from mompnet_cli.localization.positions import Status
@@ -180,3 +190,15 @@ def test_the_rows_of_the_check_are_never_trained_on():
     assert len(first.check_rows) == 6 and not np.allclose(
         whole.hardware.bs.gains, first.hardware.bs.gains, SINGLE
     )
+
+
+def test_someone_who_describes_no_site_hears_nothing_of_positions(tmp_path, capsys):
+    seen = field(phases=0, delay=lambda lengths, _: lengths - lengths[:, :1])
+    y, band = seen.through(1 / seen.gains[:, None, None]), {"frequencies_hz": seen.frequencies_hz}
+    found, said = quietly(estimate, y, **band)
+    assert not said and "timing" in [notice.check for notice in found.doubts]
+    assert np.isnan(found.positions).all()
+    assert "zero delay" in quietly(estimate, y, bs_position=[0, 0, 10], **band)[1]
+    import_arrays(tmp_path, observations=y, **band)
+    mompnet("estimate", tmp_path, "model=nominal")
+    assert not notices(capsys)

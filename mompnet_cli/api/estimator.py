@@ -116,7 +116,7 @@ class Estimator:
             self._labels = list(dict.fromkeys([*labels, *model.labels, _UNSEEN]))
             own = replace(model.for_users(self._labels), system=known.system)
             locator, lasting = known.locator(own, paths, lasting)
-        warn(notices + lasting)
+        warn(known.worth_telling(notices + lasting))
         self._indices = {label: index for index, label in enumerate(self._labels)}
         self._model, self._surroundings = model, known
         self._notices = [notice for notice in lasting if notice.effect]
@@ -155,7 +155,7 @@ class Estimator:
             goodness = judge(misfits, batches.model, data, rows).goodness
             found, news = locate_all(locator, paths.only(goodness.is_sound), data, rows)
         news += self._model.unseen_doubts(labels) + [_MISFIT] * (not goodness.is_sound.all())
-        warn(news)
+        warn(self._surroundings.worth_telling(news))
         locations = found.only(goodness.is_sound).doubted(self._notices)
         notices, surroundings = self._notices + news, self._surroundings
         if data.system is not surroundings.system:

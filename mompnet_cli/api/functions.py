@@ -55,7 +55,7 @@ def calibrate(
         elif anchors is not None:
             surveyed = checked_anchors(Array.of(anchors).read(), len(pipeline.data), "anchors")
         model = pipeline.calibrate(model, training or Training(), surveyed)[0]
-    warn([*notices, *model.doubts])
+    warn(pipeline.surroundings.worth_telling([*notices, *model.doubts]))
     return model
 
 
@@ -87,9 +87,10 @@ def estimate(
             fits.append(fit)
 
         (locations, own, _), goodness = pipeline.estimate(model.for_other_data(), keep)
-    warn(notices := notices + own)
-    known = data.noise_variances, notices, goodness, pipeline.surroundings
-    return collected(channels, concatenate(fits), locations, *known)
+    notices, surroundings = notices + own, pipeline.surroundings
+    warn(surroundings.worth_telling(notices))
+    fit, variances = concatenate(fits), data.noise_variances
+    return collected(channels, fit, locations, variances, notices, goodness, surroundings)
 
 
 def correct(

@@ -6,7 +6,7 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.misfits import wavefronts_at_bs
-from mompnet_cli.checks.notices import Effect, Notice
+from mompnet_cli.checks.notices import CHANNELS_HOLD, Effect, Notice
 from mompnet_cli.checks.observations import MANY, MISFIT
 from mompnet_cli.checks.overfitting import is_one_direction
 from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, Sample
@@ -108,7 +108,7 @@ def credibility(model: Calibration) -> Notice | None:
     # The initialization may align the gains by chance, since it tries every linear phase.
     start, any_phases = model.snapshots.get(0), model.hardware_model.any_phases
     was_initialized = any_phases or (start is not None and (start.bs.gains != 1).any())
-    advice = "Channels do not depend on it. For positions, train with anchors=FILE or anchors=map."
+    advice = f"{CHANNELS_HOLD} For positions, train with anchors=FILE or anchors=map."
     if abs(gains.sum()) < (0.95 if was_initialized else 0.8) * np.abs(gains).sum():
         message = (
             "The BS antennas' phases are so far apart that every direction may be shifted, which "

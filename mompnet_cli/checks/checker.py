@@ -11,7 +11,7 @@ from mompnet_cli.checks import array, delays, far_field, residual
 from mompnet_cli.checks.codebooks import codebook_notices
 from mompnet_cli.checks.heights import wrong_layout, wrong_side
 from mompnet_cli.checks.misfits import Misfits, measure
-from mompnet_cli.checks.notices import NOT_WHITE, Effect, Notice
+from mompnet_cli.checks.notices import NOT_WHITE, Notice, of_channels
 from mompnet_cli.checks.observations import GoodnessOfFit, Judgement, judge, judge_quickly
 from mompnet_cli.checks.sample import Sample
 from mompnet_cli.checks.units import implausible_units
@@ -24,7 +24,6 @@ SETTLED_BY_A_MAP = ("timing", "conjugate", "grating_lobes", "layout", "ends")
 _SETTLED_BY_ANCHORS = ("ends",)
 # Checks whose notices hold wherever the model, or the data set, is used.
 _OF_A_MODEL, _OF_A_DATA_SET = ("directions", "anchors", "ends"), (NOT_WHITE, "gaps", "ends")
-_ONLY_OF_POSITIONS = ("timing", "grating_lobes", "layout", "anchors", "ends")
 
 
 class Checked(NamedTuple):
@@ -53,10 +52,7 @@ class Checker:
     def check_channels(self) -> Checked:
         """The same of every row, for someone who wants no positions."""
         judgement = judge_quickly(self.model, self.data, np.arange(len(self.data)), self.memory_mb)
-        kept = (
-            notice for notice in self.notices(judgement) if notice.check not in _ONLY_OF_POSITIONS
-        )
-        return Checked(judgement.goodness, [notice._replace(effect=Effect.NONE) for notice in kept])
+        return Checked(judgement.goodness, of_channels(self.notices(judgement)))
 
     def notices(self, judgement: Judgement, just_trained: bool = False) -> list[Notice]:
         """The observations that were singled out have no say on the data set as a whole."""

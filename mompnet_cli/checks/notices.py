@@ -5,6 +5,9 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 NOT_WHITE = "whiteness"  # the check that other checks of the noise give way to
+# The checks that find no fault with the channels, and the words with which others say the same.
+_OF_POSITIONS = ("timing", "grating_lobes", "layout", "anchors", "clock", "bursts", "scattering")
+CHANNELS_HOLD = "Channels do not depend on it."
 
 
 class Effect(IntEnum):
@@ -30,6 +33,15 @@ class Notice(NamedTuple):
     def notice(self) -> str:
         """The message, followed by what it means for positions."""
         return str(self)
+
+
+def of_channels(notices: Iterable[Notice]) -> list[Notice]:
+    """What is left to tell someone who wants no positions."""
+    return [
+        notice._replace(effect=Effect.NONE)
+        for notice in notices
+        if notice.check not in _OF_POSITIONS and CHANNELS_HOLD not in notice.message
+    ]
 
 
 def to_records(notices: Iterable[Notice]) -> list[dict[str, str]]:

@@ -82,7 +82,8 @@ def direct_paths(
         evidence = Evidence.of(fit, users, estimator)
         facing = layouts.front_directions(cosines, system.array_axes[BS])
         losses = lengths / amplitude_gain(system.bs_pattern, facing)
-        slots, is_there = _earliest_rivals(fit, evidence, delays, losses), evidence.is_clear.any(1)
+        slots = _earliest_rivals(fit, evidence, delays, losses)
+        is_there = evidence.is_clear[rows, slots]
         own_cosines, amplitudes = evidence.plane_waves(slots, fit, estimator)
         own_cosines = real(own_cosines)
 

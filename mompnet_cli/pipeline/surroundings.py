@@ -1,6 +1,6 @@
 """Where observations were made: what the data states, and the settings since."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +10,7 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.checker import SETTLED_BY_A_MAP
-from mompnet_cli.checks.notices import Effect, Notice
+from mompnet_cli.checks.notices import Effect, Notice, of_channels
 from mompnet_cli.common.errors import InputError, require
 from mompnet_cli.localization.bursts import with_bursts
 from mompnet_cli.localization.direct import DirectPaths
@@ -138,6 +138,19 @@ class Surroundings:
         """The heights of a traced scene's users spread only with its ground, which the map has."""
         is_exact = self.origin.scene and self.scene_map.slopes and self._given_spread_m is None
         return replace(self.prior, height_spread_m=0.0) if is_exact else self.prior
+
+    @property
+    def is_described(self) -> bool:
+        """Whether anything was said of the site. If not, positions are taken to be unwanted."""
+        place, sector = self.place, self.settings.get("localization.sector_deg")
+        has_height = place.user_height_m != Place.user_height_m
+        return bool(place.site.position_m.any() or self.scene or has_height or sector is not None)
+
+    def worth_telling(self, notices: Iterable[Notice]) -> list[Notice]:
+        """Those to print or to warn of. The results hold them all."""
+        notices = list(notices)
+        has_anchors = any(notice.check == "anchors" for notice in notices)
+        return notices if self.is_described or has_anchors else of_channels(notices)
 
     def _lacking_for_positions(self) -> list[Notice]:
         if self.is_synchronized or (self.system.sees_elevation and self.prior.height_m is not None):

@@ -13,21 +13,24 @@ from mompnet_cli.storage.estimates import create_estimates, read_notices
 def run(config: Config) -> None:
     path = config.folder / "estimates.h5"
     with open_inputs(config, config.model) as inputs:
-        data, model = inputs.dataset.data, inputs.model
-        origin = inputs.provenance(with_map=inputs.pipeline.surroundings.uses_map)
+        data, model, site = inputs.dataset.data, inputs.model, inputs.pipeline.surroundings
+        origin = inputs.provenance(with_map=site.uses_map)
         if reusable(config, path, "estimates", origin):
-            report(read_notices(path))
+            report(site.worth_telling(read_notices(path)))
             return
         with create_estimates(path, data, model.anchor_count, origin) as writer:
             (locations, notices, _), goodness = inputs.pipeline.estimate(model, writer.write_batch)
             writer.write_locations(locations, goodness, notices)
             filtered = writer.arrays["wiener_filtered"][()].sum()
-    report(notices)
+    report(site.worth_telling(notices))
     console.say(
         f"Wrote {path}: {len(data)} channels from estimator={model.recovery.estimator}, "
         f"{np.sum(locations.status == Status.FIX)} with a position"
-        + " on the map" * inputs.pipeline.surroundings.uses_map
+        + " on the map" * site.uses_map
         + (f", using {model.anchor_count} anchors." if model.anchor_count else ".")
     )
     print_stand_ins(filtered)
-    print_reasons(locations.reasons())
+    if site.is_described:
+        print_reasons(locations.reasons())
+    else:
+        console.say("If you want positions, give bs_position and read the notices about them.")

@@ -40,7 +40,7 @@ def run(config: Config, quiet: bool = False) -> None:
     if not quiet:
         print_metrics(results.metrics)
         console.say("")
-    report(from_records(results.metrics["notices"]))
+    report(inputs.pipeline.surroundings.worth_telling(from_records(results.metrics["notices"])))
     if not quiet:
         console.say(f"Wrote {path}, metrics.json{' and figures/' * config.evaluate.figures}.")
 

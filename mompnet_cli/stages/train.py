@@ -38,13 +38,13 @@ def run(config: Config) -> None:
             origin = hdf5.Provenance(origin.config, origin.inputs | surveyed)
         if reusable(config, path, "model", origin):
             model = read_model(path)
-            report(model.doubts)
+            report(pipeline.surroundings.worth_telling(model.doubts))
             if not all((config.folder / name).exists() for name in export.FILES):
                 export.write(config.folder, model)
             return
         train = partial(_train, config.folder, learning, config.checkpoint_s)
         model, trainer = pipeline.calibrate(inputs.model, config.train, anchors, train)
-    report(model.doubts)
+    report(pipeline.surroundings.worth_telling(model.doubts))
     write_model(path, model, origin)
     for checkpoint in config.folder.glob("model.checkpoint*.h5"):
         checkpoint.unlink()
