@@ -168,16 +168,23 @@ def test_an_alias_is_folded_back_by_the_learned_spacing():
     assert abs(np.vdot(*waves)) == pytest.approx(8) and folded[0] > 0 and folded[1] == 0.4
 
 
-@pytest.mark.parametrize("shape", [(2, 1, 4), (4, 2, 16), (16, 4, 64)])
+@pytest.mark.parametrize("shape", [(2, 1, 4), (3, 2, 8), (16, 4, 32)])
 @pytest.mark.parametrize(
     "recovery",
-    [Recovery(), Recovery(stop="false_alarm"), Recovery("offgrid", false_alarm_rate=0.5)],
+    [
+        Recovery(),
+        Recovery(stop="false_alarm", false_alarm_rate=0.5),
+        Recovery("offgrid", false_alarm_rate=0.5),
+    ],
     ids=["paper", "false alarm", "off the grid"],
 )
-def test_pure_noise_gets_no_position(shape, recovery):
+@pytest.mark.parametrize("variance", [1, None])
+def test_pure_noise_gets_no_position(shape, recovery, variance):
     y = white_noise((300, *shape), 1, np.random.default_rng(0))
-    found = quietly(estimate, y, noise_variance=1, estimator=recovery, bs_position=[0, 0, 5])[0]
-    assert found.paths.counts.any() and np.mean(found.locations.status != Status.NO_PATH) <= 0.01
+    found = quietly(
+        estimate, y, noise_variance=variance, estimator=recovery, bs_position=[0, 0, 5]
+    )[0]
+    assert found.paths.counts.any() and np.mean(found.locations.confidence > 0) <= 0.01
 
 
 def in_sight(data, **keys):

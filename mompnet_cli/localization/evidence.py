@@ -44,17 +44,21 @@ class Evidence(NamedTuple):
             shares.append(responses.conj() @ responses.mT / powers[-1][..., None])
         at_one_delay = (shares[DELAY] * shares[DELAY].mT).real > SAME
         at_one_delay &= fit.present[:, None] & fit.present[..., None]
-        weights = at_one_delay * shares[MS] * shares[DELAY]
+        weights = shares[MS] * shares[DELAY]
         gains = fit.gains.reshape(*fit.present.shape, -1)  # with a column for each polarization
-        amplitudes = np.linalg.norm((weights * shares[BS]) @ gains, axis=2)
+        # What a filter matched to each path would receive: of those at its delay, and of all.
+        amplitudes, matched = (
+            np.linalg.norm((among * weights * shares[BS]) @ gains, axis=2)
+            for among in (at_one_delay, True)
+        )
         observed = fit.sizes[:, None] / (system.observed_size * gains.shape[2])
-        energies = amplitudes**2 * np.prod(powers, axis=0, dtype=float) * observed
+        energies = np.minimum(amplitudes, matched) ** 2 * np.prod(powers, 0, float) * observed
         strongest = np.linalg.norm(gains, axis=1).argmax(axis=1)
         return cls(
             amplitudes=amplitudes,
-            is_clear=is_clear(np.maximum(energies, fit.energies), fit, estimator),
+            is_clear=is_clear(energies, fit, estimator),
             at_one_delay=at_one_delay,
-            wavefronts=weights * gains[np.arange(len(gains)), None, :, strongest],
+            wavefronts=at_one_delay * weights * gains[np.arange(len(gains)), None, :, strongest],
         )
 
     def plane_waves(
@@ -80,6 +84,12 @@ class Evidence(NamedTuple):
 
 
 def is_clear(energies: np.ndarray, fit: Fit, estimator: PathEstimator) -> np.ndarray:
-    """Whether paths with these `energies` (n, K) are more than noise would give."""
+    """Whether paths with these `energies` (n, K) are more than noise would give.
+
+    In a small observation an estimated variance can be far too low. So the strongest path must also
+    hold a larger share of the energy than noise of any variance would give it.
+    """
     threshold = estimator.threshold_at(_FALSE_ALARM_RATE)
-    return fit.present & (energies > threshold * fit.noise_variances[:, None])
+    least_share = -np.expm1(-threshold / np.maximum(fit.sizes - 1, 1))
+    stands_out = energies.max(axis=1) > least_share * fit.observed_energies
+    return fit.present & stands_out[:, None] & (energies > threshold * fit.noise_variances[:, None])
