@@ -1,11 +1,12 @@
 """Plant the mistakes that users make, and count the confident positions that are wrong.
 
     python scripts/mistakes.py source=shipped
-    python scripts/mistakes.py scene=munich --seeds 0,1,2 --only restart,reversed
+    python scripts/mistakes.py scene=munich --seeds 6,7 --only restart,reversed
 
 Each case calibrates on 240 links and estimates them all, with the noise unknown. A position is
 confident if it has a fix and a confidence above one half. It is wrong if it is more than 2 m and
-more than five stated uncertainties off. Controls hold no mistake.
+more than five stated uncertainties off. Controls hold no mistake. The table gives the share
+of the observations that get a confident position, and the share of those that is wrong.
 """
 
 import argparse
@@ -206,7 +207,7 @@ def score(case: Case) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("source", nargs="+", help="overrides for `mompnet trace`")
-    parser.add_argument("--seeds", default="0,1,2")
+    parser.add_argument("--seeds", default="6,7,8")
     parser.add_argument("--only", default="", help="parts of the cases' names, separated by commas")
     options, scores = parser.parse_args(), defaultdict(list)
     with tempfile.TemporaryDirectory() as name:
@@ -228,12 +229,16 @@ def main() -> None:
                             f"uncertainties, notices {each['notices']}",
                             flush=True,
                         )
-    print("\n| Case | Runs with a notice | Confident | Confident and wrong |\n|---|---|---|---|")
-    for title, runs in scores.items():
-        confident, wrong = (np.mean([run[key] for run in runs]) for key in ("confident", "wrong"))
-        noticed = sum(bool(run["notices"]) for run in runs)
-        print(f"| {title} | {noticed} of {len(runs)} | {confident:.0%} | {wrong:.1%} |")
-    print(f"Over all: {np.mean([run['wrong'] for runs in scores.values() for run in runs]):.2%}")
+    print("\n| Case | Runs with a notice | Confident | Wrong, of those |\n|---|---|---|---|")
+    every = [run for runs in scores.values() for run in runs]
+    for title, runs in (scores | {"All cases": every}).items():
+        confident, wrong = (np.array([run[key] for run in runs]) for key in ("confident", "wrong"))
+        noticed, some = sum(bool(run["notices"]) for run in runs), confident > 0
+        shares = wrong[some] / confident[some]
+        errors = "-"
+        if some.any():
+            errors = f"{wrong.sum() / confident.sum():.1%} ({min(shares):.1%} to {max(shares):.1%})"
+        print(f"| {title} | {noticed} of {len(runs)} | {confident.mean():.0%} | {errors} |")
 
 
 if __name__ == "__main__":
