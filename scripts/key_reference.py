@@ -7,7 +7,7 @@ from itertools import groupby
 from pathlib import Path
 
 from mompnet_cli.cli.commands import COMMANDS, described_keys
-from mompnet_cli.common.keys import describe_keys
+from mompnet_cli.common.keys import Key, describe_keys
 from mompnet_cli.config.schema import Config, presets
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference" / "keys.md"
@@ -20,21 +20,39 @@ those that the command reads, and `--cfg job` prints the values that it would us
 """
 
 
+def _like_the_bs(own: list[Key], keys: list[Key]) -> str:
+    defaults = {key.name: key.default for key in keys}
+    others = [key for key in own if key.default != defaults[key.name.replace(".ms.", ".bs.")]]
+    listed = " and ".join(f"`{key.name}={key.default}`" for key in others)
+    return (
+        f"Each MS has the same keys as `impairments.bs`, with the same defaults but for {listed}."
+    )
+
+
 def page() -> str:
     read = {command: {key.name for key in described_keys(command)} for command in COMMANDS}
     for shorthand in ("generate", "run", "reproduce"):
         read[shorthand] = {name for name in read[shorthand] if name.startswith(f"{shorthand}.")}
+
+    def readers_of(key: str) -> str:
+        readers = [command for command, names in read.items() if key in names]
+        return "all" if {"merge", "gather"} <= set(readers) else ", ".join(readers)
+
     lines = [INTRODUCTION]
     keys = [*presets(), *describe_keys(Config())]
-    for group, own in groupby(keys, lambda key: key.name.rpartition(".")[0]):
+    for group, members in groupby(keys, lambda key: key.name.rpartition(".")[0]):
+        own = list(members)
         lines += [f"## {f'`{group}`' if group else 'General'}", ""]
-        lines += ["| Key | Default | Meaning | Read by |", "|---|---|---|---|"]
-        for name, default, meaning in own:
-            readers = [command for command, names in read.items() if name in names]
-            shown = default if " " in default else f"`{default}`"
-            by = "all" if {"merge", "gather"} <= set(readers) else ", ".join(readers)
-            lines.append(f"| `{name}` | {shown} | {meaning} | {by} |")
-        lines.append("")
+        if group == "impairments.ms":
+            lines += [_like_the_bs(own, keys), ""]
+            continue
+        readers = [readers_of(key.name) for key in own]
+        is_shared = len(set(readers)) == 1
+        lines += [f"These are read by {readers[0]}.", ""] if is_shared else []
+        rows = [["Key", "Default", "Meaning", "Read by"], ["---"] * 4]
+        for (name, default, meaning), by in zip(own, readers, strict=True):
+            rows.append([f"`{name}`", default if " " in default else f"`{default}`", meaning, by])
+        lines += [f"| {' | '.join(row[:3] if is_shared else row)} |" for row in rows] + [""]
     return "\n".join(lines)
 
 
