@@ -99,7 +99,7 @@ def test_every_file_describes_itself(run_dir):
         ("results", "model"),
     ]:
         with h5py.File(run_dir / f"{name}.h5") as file:
-            assert (file.attrs["format"], file.attrs["format_version"]) == (f"mompnet/{name}", 3)
+            assert (file.attrs["format"], file.attrs["format_version"]) == (f"mompnet/{name}", 4)
             assert json.loads(file.attrs["config"]) and str(run_dir) not in file.attrs["config"]
             assert not parent or json.loads(file.attrs["inputs"])[parent] == identity(
                 run_dir / f"{parent}.h5"
@@ -150,7 +150,7 @@ def test_missing_damaged_and_foreign_files_get_clear_errors(run_dir, tmp_path, c
     )
     newer = shutil.copy(run_dir / "model.h5", tmp_path / "newer.h5")
     with h5py.File(newer, "r+") as file:
-        file.attrs["format_version"] = 4
+        file.attrs["format_version"] = 5
     assert "Upgrade mompnet" in refusal(capsys, "evaluate", run_dir, f"model={newer}")
 
     with h5py.File(run_dir / "dataset.h5") as file:

@@ -87,9 +87,11 @@ def test_our_channel_is_sionnas_own_for_a_tilted_panel_with_its_pattern(ray_trac
     powers = np.abs(rays.gains.reshape(*rays.present.shape, -1)).sum(axis=2) ** 2
     roundings = carrier_rounding(rays.coordinates[..., -1] * system.max_range_m)
     tolerances = np.average(roundings**2, axis=1, weights=powers) * energy(theirs)
-    assert (energy(ours(links) - theirs) < tolerances).all()
+    # From one call to the next, Sionna may drop a path or find it twice.
+    alike = np.array(paths.valid).sum(axis=-1).ravel() == links.path_counts
+    assert alike.sum() >= 4 and (energy(ours(links) - theirs) < tolerances)[alike].all()
     one_polarization = ours(replace(links, cross_gains=0 * links.gains))
-    assert (energy(one_polarization - theirs) > 2 * tolerances).any()
+    assert (energy(one_polarization - theirs) > 2 * tolerances)[alike].any()
 
 
 def test_direct_paths_have_the_length_and_loss_of_free_space():

@@ -201,7 +201,8 @@ def test_every_later_stage_takes_its_files(name, tmp_path):
     assert not {key for key in dotted_keys(before) - dotted_keys(after) if "map" not in key}
     score = "withheld_db" if "imported" in name else "nmse_db"
     for estimator, figures in before[score].items():
-        assert after[score][estimator]["pooled"] == pytest.approx(figures["pooled"], abs=1)
+        change = after[score][estimator]["pooled"] - figures["pooled"]
+        assert change < 1 and (change > -1 or estimator in ("lmmse", "wiener"))  # Those got better.
     run("export", folder)
     old, new = (cells(f / name / "calibration.csv") for f in (RELEASED, tmp_path))
     for ours, theirs in zip(new, old, strict=True):

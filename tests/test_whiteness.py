@@ -76,6 +76,7 @@ def test_keeping_only_the_pilots_mends_the_channels(tmp_path, capsys):
             "model=nominal",
             "estimator=offgrid",
             "localization.use_power=false",
+            "bs_position=[0,0,1.5]",
         )
         error = stored(tmp_path / "estimates.h5", "channels") - CHANNELS
         return (
