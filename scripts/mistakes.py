@@ -1,7 +1,7 @@
 """Plant the mistakes that users make, and count the confident positions that are wrong.
 
     python scripts/mistakes.py source=shipped
-    python scripts/mistakes.py scene=munich --seeds 6,7 --only restart,reversed
+    python scripts/mistakes.py scene=munich --seeds 7,8 --only restart,reversed
 
 Each case calibrates on 240 links and estimates them all, with the noise unknown. A position is
 confident if it has a fix and a confidence above one half. It is wrong if it is more than 2 m and
@@ -207,7 +207,7 @@ def score(case: Case) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("source", nargs="+", help="overrides for `mompnet trace`")
-    parser.add_argument("--seeds", default="6,7,8")
+    parser.add_argument("--seeds", default="7,8,9")
     parser.add_argument("--only", default="", help="parts of the cases' names, separated by commas")
     options, scores = parser.parse_args(), defaultdict(list)
     with tempfile.TemporaryDirectory() as name:

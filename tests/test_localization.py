@@ -229,3 +229,13 @@ def test_a_sector_alone_tells_a_planar_array_no_height():
         prior=Prior(sector_deg=[-80, 80]),
     )[0]
     assert Prior().height_m == 1.5 and seen.error_m(found.position[:, None]) < 0.5
+
+
+def test_a_calibrated_array_tells_the_direct_path_from_a_wall_beside_the_user():
+    at = np.array([[[-0.31, 0.24, 0.4], [-0.41, 0.3, 0.402]]])
+    paths, hardware = Multipath(np.array([[1, -0.8]]), at, np.array([2])), plant(1).hardware
+    users = np.zeros(1, int)
+    y = synthesize(SYSTEM, hardware, paths, users)
+    model = Calibration(SYSTEM, ["0", "1"], hardware, Recovery("offgrid"))
+    data = Observations(SYSTEM, y.astype("c8"), np.full(1, 1e-5), users, model.labels)
+    assert find_direct_paths(model, data, users, 64)[1].cosines == pytest.approx(-0.31, abs=0.01)

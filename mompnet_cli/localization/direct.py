@@ -58,11 +58,16 @@ class DirectPaths:
 
 
 def direct_paths(
-    fit: Fit, users: np.ndarray, estimator: PathEstimator, timed: bool = True
+    fit: Fit,
+    users: np.ndarray,
+    estimator: PathEstimator,
+    timed: bool = True,
+    is_nominal: bool = False,
 ) -> DirectPaths:
     """The paper's first atom or, off the grid, the earliest of the least attenuated paths.
 
     Unless delays are `timed` from the moment of sending, it is the earliest of the strongest.
+    `is_nominal` says that the BS has not been calibrated.
     """
     system, hardware, recovery = estimator.system, estimator.hardware, estimator.recovery
     fit, rows, on_grid = fit.trimmed(), np.arange(len(fit.counts)), recovery.method.on_grid
@@ -84,8 +89,12 @@ def direct_paths(
         losses = lengths / amplitude_gain(system.bs_pattern, facing)
         slots = _earliest_rivals(fit, evidence, delays, losses)
         is_there = evidence.is_clear[rows, slots]
-        own_cosines, amplitudes = evidence.plane_waves(slots, fit, estimator)
-        own_cosines = real(own_cosines)
+        own_cosines, joint = cosines[rows, slots], evidence.amplitudes[rows, slots]
+        amplitudes = np.maximum(joint, fit.amplitudes[rows, slots])
+        if is_nominal:  # To a calibrated array, several waves at one delay are real.
+            is_distorted, best = evidence.plane_waves(slots, fit, estimator)
+            own_cosines = np.where(is_distorted[:, None], real(best), own_cosines)
+            amplitudes = np.where(is_distorted, joint, amplitudes)
 
     energies = fit.energies[rows, slots]
     found = is_there & (system.extents[BS] > 1) & (len(system.observed) > 1)
@@ -147,7 +156,7 @@ def find_direct_paths(
     """All paths of a few `rows`, and the direct ones among them."""
     estimator = estimator_for(model, data)
     fit = concatenate(data.map(estimator.fit, rows, memory_mb))
-    return fit, direct_paths(fit, data.users[rows], estimator, timed)
+    return fit, direct_paths(fit, data.users[rows], estimator, timed, model.is_nominal)
 
 
 def _echoes(fit: Fit, slots: np.ndarray, seen: np.ndarray, bandwidths: np.ndarray) -> Echoes:

@@ -64,10 +64,10 @@ class Evidence(NamedTuple):
     def plane_waves(
         self, slots: np.ndarray, fit: Fit, estimator: PathEstimator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The BS cosines (n, C) and the amplitudes (n,) of the paths in `slots`.
+        """For an uncalibrated BS: whether the wavefront of each path in `slots` is distorted (n,),
+        and the cosines (n, C) of the plane wave that fits it best.
 
-        They are the path's own, unless its wavefront is distorted. The other paths at its delay
-        then describe that distortion and push it aside, so one plane wave is fitted to them all.
+        The other paths at its delay describe that distortion, and push the path itself aside.
         """
         rows, array = np.arange(len(slots)), estimator.observed_manifolds(0 * slots)[BS]
         cosines = fit.coordinates[..., estimator.system.columns[BS]]
@@ -76,11 +76,7 @@ class Evidence(NamedTuple):
         longest = 1 / np.maximum(array.bandwidths(), 1)[:, None]
         best, gains = array.nearest(received, cosines[rows, slots, None], _NEWTON_STEPS, longest)
         explained = np.linalg.norm(gains * array.response(best), axis=(1, 2)) ** 2
-        is_distorted, joint = explained < 1 - _DISTORTED, self.amplitudes[rows, slots]
-        return (
-            np.where(is_distorted[:, None], best[:, 0], cosines[rows, slots]),
-            np.where(is_distorted, joint, np.maximum(joint, fit.amplitudes[rows, slots])),
-        )
+        return explained < 1 - _DISTORTED, best[:, 0]
 
 
 def is_clear(energies: np.ndarray, fit: Fit, estimator: PathEstimator) -> np.ndarray:

@@ -47,7 +47,7 @@ class BatchEstimator:
         fit = estimator.fit(*batch) if fit is None or refits else fit
         if self.on_map:
             return ObservedPaths.of(fit, batch[2], self.model, estimator)
-        return direct_paths(fit, batch[2], estimator, self.synchronized)
+        return direct_paths(fit, batch[2], estimator, self.synchronized, self.model.is_nominal)
 
     def __call__(self, *batch: np.ndarray) -> Estimate:
         channels, fit = self.estimator(*batch)
