@@ -232,8 +232,8 @@ def test_a_sector_alone_tells_a_planar_array_no_height():
 
 
 def test_a_calibrated_array_tells_the_direct_path_from_a_wall_beside_the_user():
-    at = np.array([[[-0.31, 0.24, 0.4], [-0.41, 0.3, 0.402]]])
-    paths, hardware = Multipath(np.array([[1, -0.8]]), at, np.array([2])), plant(1).hardware
+    at = np.array([[[-0.31, 0.24, 0.4], [-0.41, 0.3, 0.402], [0.5, -0.6, 0.5]]])
+    paths, hardware = Multipath(np.array([[1, -0.9, 0.7]]), at, np.array([3])), plant(1).hardware
     users = np.zeros(1, int)
     y = synthesize(SYSTEM, hardware, paths, users)
     model = Calibration(SYSTEM, ["0", "1"], hardware, Recovery("offgrid"))

@@ -87,11 +87,13 @@ def direct_paths(
         evidence = Evidence.of(fit, users, estimator)
         facing = layouts.front_directions(cosines, system.array_axes[BS])
         losses = lengths / amplitude_gain(system.bs_pattern, facing)
-        slots = _earliest_rivals(fit, evidence, delays, losses)
+        # To a calibrated array, several waves at one delay are real, and may cancel each other.
+        levels = (evidence.amplitudes if is_nominal else fit.amplitudes) * losses
+        slots = _earliest_rivals(levels, fit.amplitudes * losses, evidence, delays)
         is_there = evidence.is_clear[rows, slots]
         own_cosines, joint = cosines[rows, slots], evidence.amplitudes[rows, slots]
         amplitudes = np.maximum(joint, fit.amplitudes[rows, slots])
-        if is_nominal:  # To a calibrated array, several waves at one delay are real.
+        if is_nominal:
             is_distorted, best = evidence.plane_waves(slots, fit, estimator)
             own_cosines = np.where(is_distorted[:, None], real(best), own_cosines)
             amplitudes = np.where(is_distorted, joint, amplitudes)
@@ -137,17 +139,17 @@ def direct_paths(
 
 
 def _earliest_rivals(
-    fit: Fit, evidence: Evidence, delays: np.ndarray, losses: np.ndarray
+    levels: np.ndarray, own_levels: np.ndarray, evidence: Evidence, delays: np.ndarray
 ) -> np.ndarray:
-    """The slot of the earliest path whose amplitude, times its `losses`, rivals the greatest.
+    """The slot of the earliest path whose level, or amplitude times range, rivals the highest.
 
     Chance decides the order of paths at one delay, so among those the strongest is taken.
     """
-    levels = evidence.amplitudes * losses * evidence.is_clear
+    levels = levels * evidence.is_clear
     rivals = evidence.is_clear & (levels >= _RIVAL * levels.max(axis=1, keepdims=True))
     first = np.where(rivals, delays, np.inf).argmin(axis=1)
     tied = rivals & evidence.at_one_delay[np.arange(len(first)), first]
-    return np.argmax(tied * np.minimum(levels, fit.amplitudes * losses), axis=1)
+    return np.argmax(tied * np.minimum(levels, own_levels), axis=1)
 
 
 def find_direct_paths(
