@@ -233,6 +233,8 @@ def test_the_block_refuses_what_it_cannot_estimate(phy):
     for shape, cause in [((1, 1, 4, 6, 40), "4 antennas"), ((1, 8, 6, 40), "must be")]:
         with pytest.raises(InputError, match=cause):
             block(np.ones(shape, "c8"), 0.1)
+    with pytest.raises(InputError, match="not decibels"):
+        block(np.ones((1, 1, 8, 6, 40), "c8"), -20)
     mask = np.zeros((2, 1, 6, 40), bool)
     mask[:, :, 1] = True
     shared = phy.ofdm.PilotPattern(mask, np.ones((2, 1, 40), "c8"))

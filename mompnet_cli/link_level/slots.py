@@ -103,6 +103,7 @@ class Slots:
             and all(n in (1, own) for n, own in zip(powers.shape, y.shape, strict=False)),
             f"no has the shape {powers.shape}. It must be a number, or follow y's first axes.",
         )
+        require((np.isfinite(powers) & (powers >= 0)).all(), "no must be a power, not decibels.")
         powers = np.broadcast_to(
             powers.reshape(powers.shape + (1,) * (3 - powers.ndim)), y.shape[:3]
         )

@@ -18,7 +18,7 @@ from mompnet_cli.recovery.fit import Fit
 # search's own rule for stopping serves the channel, and lets many more pass.
 _FALSE_ALARM_RATE = 1e-3
 SAME = 0.9  # Derived: two responses with this squared correlation are a fifth of a beam apart.
-# Chosen: a wavefront is distorted if no plane wave explains all but this share of its power.
+# Tuned: a wavefront is distorted if no plane wave explains all but this share of its power.
 _DISTORTED = 0.02
 _NEWTON_STEPS = 3  # Chosen: enough to get from any of the paths that share a beam to its peak.
 
