@@ -144,7 +144,8 @@ class Surroundings:
         """Whether anything was said of the site. If not, positions are taken to be unwanted."""
         place, sector = self.place, self.settings.get("localization.sector_deg")
         has_height = place.user_height_m != Place.user_height_m
-        return bool(place.site.position_m.any() or self.scene or has_height or sector is not None)
+        has_scene = self.origin.scene or self.uses_map
+        return bool(place.site.position_m.any() or has_scene or has_height or sector is not None)
 
     def worth_telling(self, notices: Iterable[Notice]) -> list[Notice]:
         """Those to print or to warn of. The results hold them all."""
