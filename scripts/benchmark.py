@@ -37,7 +37,7 @@ from mompnet_cli.storage.hdf5 import Provenance
 from mompnet_cli.storage.model import read_model
 from mompnet_cli.storage.paths import read_trace, write_trace
 
-RELEASE = "1bde174"  # the latest
+RELEASE = "8c5434a"  # the latest
 SIZES = [(16, 8, 128), (64, 8, 128), (256, 8, 128), (16, 16, 128), (16, 8, 1024), (256, 16, 1024)]
 NOW = Version()
 
@@ -284,10 +284,10 @@ def single(_: Path) -> None:
     offgrid = calibrate(y, estimator="offgrid", **known)
     warnings.simplefilter("ignore")
     for title, calibration, noise, scene, count in [
-        ("MOMP", paper, variance, "", 100),
-        ("Off-grid", offgrid, variance, "", 100),
-        ("Off-grid, noise unknown", offgrid, None, "", 50),
-        ("Off-grid, with the map", offgrid, variance, "etoile", 10),
+        ("MOMP", paper, variance, "", 40),
+        ("Off-grid", offgrid, variance, "", 40),
+        ("Off-grid, noise unknown", offgrid, None, "", 20),
+        ("Off-grid, with the map", offgrid, variance, "etoile", 5),
     ]:
         built = Estimator(calibration, y, user=users, noise_variance=noise, scene=scene)
         each = partial(estimate, calibration=calibration, noise_variance=noise, scene=scene)
@@ -296,8 +296,10 @@ def single(_: Path) -> None:
             / count
             for f in (each, built)
         )
-        rows.append([title, f"{1e3 * afresh:.1f}", f"{1e3 * once:.1f}", f"{afresh / once:.1f}"])
-    console.table("One observation", ["", "ms, estimate", "ms, Estimator", "speed-up"], rows)
+        together = best_seconds(partial(built, y, user=users), 1) / len(y)
+        rows.append([title, *(f"{1e3 * each:.2f}" for each in (afresh, once, together))])
+    header = ["", "estimate", "Estimator", f"Estimator, {len(y)} at once"]
+    console.table("Milliseconds for one observation", header, rows)
 
 
 def pilots(_: Path) -> None:
