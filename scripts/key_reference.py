@@ -6,7 +6,6 @@ python scripts/key_reference.py
 from itertools import groupby
 from pathlib import Path
 
-from mompnet_cli.cli.commands import COMMANDS, described_keys
 from mompnet_cli.common.keys import Key, describe_keys
 from mompnet_cli.config.schema import Config, presets
 
@@ -30,14 +29,6 @@ def _like_the_bs(own: list[Key], keys: list[Key]) -> str:
 
 
 def page() -> str:
-    read = {command: {key.name for key in described_keys(command)} for command in COMMANDS}
-    for shorthand in ("generate", "run", "reproduce"):
-        read[shorthand] = {name for name in read[shorthand] if name.startswith(f"{shorthand}.")}
-
-    def readers_of(key: str) -> str:
-        readers = [command for command, names in read.items() if key in names]
-        return "all" if {"merge", "gather"} <= set(readers) else ", ".join(readers)
-
     lines = [INTRODUCTION]
     keys = [*presets(), *describe_keys(Config())]
     for group, members in groupby(keys, lambda key: key.name.rpartition(".")[0]):
@@ -46,13 +37,11 @@ def page() -> str:
         if group == "impairments.ms":
             lines += [_like_the_bs(own, keys), ""]
             continue
-        readers = [readers_of(key.name) for key in own]
-        is_shared = len(set(readers)) == 1
-        lines += [f"These are read by {readers[0]}.", ""] if is_shared else []
-        rows = [["Key", "Default", "Meaning", "Read by"], ["---"] * 4]
-        for (name, default, meaning), by in zip(own, readers, strict=True):
-            rows.append([f"`{name}`", default if " " in default else f"`{default}`", meaning, by])
-        lines += [f"| {' | '.join(row[:3] if is_shared else row)} |" for row in rows] + [""]
+        lines += ["| Key | Default | Meaning |", "|---|---|---|"]
+        for name, default, meaning in own:
+            shown = default if " " in default else f"`{default}`"
+            lines.append(f"| `{name}` | {shown} | {meaning} |")
+        lines.append("")
     return "\n".join(lines)
 
 
