@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.localization.direct import real_cosines
-from mompnet_cli.localization.evidence import SAME
-from mompnet_cli.physics.manifold import SINGLE, Manifold
+from mompnet_cli.localization.evidence import SAME, nearest_wave
+from mompnet_cli.physics.manifold import SINGLE
 from mompnet_cli.physics.system import BS, DELAY, MS
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 
-_NEWTON_STEPS = 3  # Chosen: enough to get from the nearest atom of any grid to the peak.
 SIGMAS = 4  # Chosen: noise must miss an excess by this many standard deviations for it to count.
 
 
@@ -118,11 +117,11 @@ def main_wavefronts(
     def wavefronts(axis: int, received: np.ndarray) -> Wavefronts:
         powers, unit = _power(received), _unit(received)
         found = coordinates[axis][main]
-        expected = _nearest_wave(manifolds[axis], found, unit)
+        _, expected = nearest_wave(manifolds[axis], found, unit)
         points = (hardware.bs, hardware.ms)[axis].points[0]
         real = real_cosines(found, system.designs[axis], points, estimator.recovery)
         if (real != found).any():
-            other = _nearest_wave(manifolds[axis], real, unit)
+            _, other = nearest_wave(manifolds[axis], real, unit)
             expected = np.where((_power(other) > _power(expected))[:, None], other, expected)
         share = np.divide(noise, powers, out=rows * 0.0 + 1, where=powers > 0)
         return Wavefronts(unit, expected, share, np.maximum(counts[:, axis] - 1, 1))
@@ -146,13 +145,6 @@ def _of_strongest_pair(estimator: PathEstimator, fit: Fit, *batch: np.ndarray) -
             whole.received[np.ix_(rows, live)], whole.expected[np.ix_(rows, live)] = part[:2]
             whole.noise[rows], whole.freedom[rows] = part[2:]
     return ends
-
-
-def _nearest_wave(manifold: Manifold, cosines: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """The steering vectors that best fit `vectors` (n, N), by Gauss-Newton from `cosines`."""
-    longest = 1 / np.maximum(manifold.bandwidths(), 1)[:, None]
-    found, gains = manifold.nearest(vectors[:, None], cosines[:, None], _NEWTON_STEPS, longest)
-    return (gains * manifold.response(found))[:, 0]
 
 
 def _power(vectors: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mompnet_cli.physics.manifold import SINGLE
+from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.physics.system import BS, DELAY, MS
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
@@ -20,7 +20,7 @@ _FALSE_ALARM_RATE = 1e-3
 SAME = 0.9  # Derived: two responses with this squared correlation are a fifth of a beam apart.
 # Tuned: a wavefront is distorted if no plane wave explains all but this share of its power.
 _DISTORTED = 0.02
-_NEWTON_STEPS = 3  # Chosen: enough to get from any of the paths that share a beam to its peak.
+_NEWTON_STEPS = 3  # Chosen: enough to get from anywhere within a beam to its peak.
 
 
 class Evidence(NamedTuple):
@@ -73,10 +73,20 @@ class Evidence(NamedTuple):
         cosines = fit.coordinates[..., estimator.system.columns[BS]]
         received = self.wavefronts[rows, slots, None] @ array.response(cosines)
         received /= np.linalg.norm(received, axis=2, keepdims=True) + 1e-300
-        longest = 1 / np.maximum(array.bandwidths(), 1)[:, None]
-        best, gains = array.nearest(received, cosines[rows, slots, None], _NEWTON_STEPS, longest)
-        explained = np.linalg.norm(gains * array.response(best), axis=(1, 2)) ** 2
-        return explained < 1 - _DISTORTED, best[:, 0]
+        best, wave = nearest_wave(array, cosines[rows, slots], received[:, 0])
+        return np.linalg.norm(wave, axis=1) ** 2 < 1 - _DISTORTED, best
+
+
+def nearest_wave(
+    manifold: Manifold, cosines: np.ndarray, vectors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The plane waves that best fit `vectors` (n, N), by Gauss-Newton from `cosines` (n, C).
+
+    Returns their cosines, and their steering vectors scaled to fit.
+    """
+    longest = 1 / np.maximum(manifold.bandwidths(), 1)[:, None]
+    found, gains = manifold.nearest(vectors[:, None], cosines[:, None], _NEWTON_STEPS, longest)
+    return found[:, 0], (gains * manifold.response(found))[:, 0]
 
 
 def is_clear(energies: np.ndarray, fit: Fit, estimator: PathEstimator) -> np.ndarray:
