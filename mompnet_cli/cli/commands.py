@@ -89,9 +89,8 @@ def run_stages(command: str, config: "Config", skip: int = 0) -> None:
     for stage in stages[skip:]:
         module = "reproduction.command" if stage == "reproduce" else f"stages.{stage}"
         import_module(f"mompnet_cli.{module}").run(config)
-        if (
-            stage == "train"
-        ):  # From here on, `model` is the result, and all keys have had their say.
+        if stage == "train":
+            # From here on, `model` is the result, and all keys have had their say.
             config.model, config.typed = None, ()
 
 

@@ -46,7 +46,10 @@ class SlotReceiver:
     def __call__(self, y: np.ndarray, noise: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """The channels and their error variances in each slot of `y`, which has one `noise`."""
         found = [self._of_stream(y, noise, n) for n in range(np.prod(self.slots.streams))]
-        return [*map(self._of_slot, y, noise, zip(*found, strict=True))]
+        return [
+            self._of_slot(y[slot], noise[slot], streams=[stream[slot] for stream in found])
+            for slot in range(len(y))
+        ]
 
     def _of_stream(self, y: np.ndarray, noise: np.ndarray, stream: int) -> list[Stream]:
         """What its pilots show in each of the slots `y`."""
@@ -56,9 +59,19 @@ class SlotReceiver:
         parts, order = [self._of_burst(y, noise, each) for each in bursts], np.argsort(times)
         found, stated, late = (np.hstack(each)[:, order] for each in zip(*parts, strict=True))
         weights, errors = interpolation(found, stated, times[order], y.shape[2])
-        found = found.reshape(*found.shape[:2], y.shape[1], -1)
-        slots = zip(found, weights, errors, late.mean(axis=1), strict=True)
-        return [Stream(*own, turns[order]) for own in slots]
+        slots, antennas = y.shape[:2]
+        channels = found.reshape(slots, len(times), antennas, -1)
+        late, turns = late.mean(axis=1), turns[order]
+        return [
+            Stream(
+                channels=channels[slot],
+                weights=weights[slot],
+                errors=errors[slot],
+                late=late[slot],
+                turns=turns,
+            )
+            for slot in range(slots)
+        ]
 
     def _of_burst(self, y: np.ndarray, noise: np.ndarray, burst: Burst) -> list[np.ndarray]:
         """The channels (slot, symbol, values), their error variances and their late power."""

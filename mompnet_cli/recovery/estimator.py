@@ -269,8 +269,13 @@ class PathEstimator:
             views, clusters = aligned.views(row), scatterer.clusters(fit, row)
             if not scatterer.is_needed(residuals[row], views, fit, row, clusters, faint[row]):
                 continue
-            known = signals[row], views, users[row], fit.periods[row], clusters
-            part, (error, in_gaps), fit.wiener_filtered[row] = scatterer(*known)
+            part, (error, in_gaps), fit.wiener_filtered[row] = scatterer(
+                signal=signals[row],
+                views=views,
+                user=users[row],
+                period=fit.periods[row],
+                clusters=clusters,
+            )
             change = strong[row] + part * sizes[row] - channels[row]
             error = (noise[row] + error) * variances[row]
             fit.errors[row] = error + in_gaps * variances[row]
