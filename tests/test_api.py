@@ -130,6 +130,60 @@ def test_an_estimator_uses_what_its_earlier_observations_lacked(calibration, ear
     assert np.nanmedian(np.linalg.norm(found.position - FIELD.users_m[rows], axis=1)) < 0.2
 
 
+def _interleaved(y):
+    y[::2, ..., ::2] = y[1::2, ..., 1::2] = np.nan
+
+
+def _with_one_empty(y):
+    y[1] = 0
+
+
+def _early(y):
+    y *= np.exp(2j * np.pi * 0.5 * np.arange(32))
+
+
+def _with_guards(y):
+    y[..., :3] = 0.3 * (FIELD.y - FIELD.channels)[..., :3]
+
+
+def _with_a_constant(y):
+    y[..., 16] = y[0, ..., 16]
+
+
+@pytest.mark.parametrize("rows", [np.s_[:1], np.s_[:4], np.s_[::3]])
+@pytest.mark.parametrize(
+    "change",
+    [*LOSSES.values(), _interleaved, _with_one_empty, _early, _with_guards, _with_a_constant],
+)
+def test_an_estimator_gives_the_channels_and_paths_of_estimate(calibration, change, rows):
+    y = FIELD.y.copy()
+    change(y) if callable(change) else y.__setitem__(change, np.nan)
+    estimators = [quietly(Estimator, calibration, earlier)[0] for earlier in (None, y)]
+    for variance in (FIELD.variance, None):
+        expected = quietly(estimate, y[rows], calibration, noise_variance=variance)[0]
+        for estimator in estimators:
+            found = quietly(estimator, y[rows], noise_variance=variance)[0]
+            assert_same(found.channels, expected.channels)
+            assert_same(found.noise_variances, expected.noise_variances)
+            for name in ("counts", "gains", "delays_s", "bs_cosines"):
+                assert_same(getattr(found.paths, name), getattr(expected.paths, name))
+
+
+def test_one_small_observation_leaves_out_the_guards_that_its_calibration_lacked():
+    y, guards = FIELD.through(np.arange(32) >= 3)[:, :, :1], np.arange(32) < 3
+    known = {"frequencies_hz": FIELD.frequencies_hz, "noise_variance": FIELD.variance}
+    model = quietly(calibrate, np.where(guards, np.nan, y), estimator="offgrid", **known)[0]
+    for function in (Estimator(model), lambda y, **known: estimate(y, model, **known)):
+        found = quietly(function, y[:1], noise_variance=FIELD.variance)[0].channels
+        truth = FIELD.channels[:1, :, :1]
+        assert np.linalg.norm(found - truth) < 0.1 * np.linalg.norm(truth)
+
+
+def test_an_estimator_takes_an_empty_observation(calibration):
+    found = quietly(Estimator(calibration), 0 * FIELD.y[0])[0]
+    assert not found.channels.any() and np.isnan(found.positions).all()
+
+
 def test_an_estimator_still_leaves_out_guard_subcarriers(calibration):
     y = FIELD.through(np.arange(32) >= 3) * np.where(np.arange(32) < 3, 0.3, 1)
     found = quietly(Estimator, calibration, y, noise_variance=FIELD.variance)[0](y)
@@ -144,7 +198,7 @@ def test_one_observation_that_does_not_fit_gets_no_position(calibration):
     assert "has not seen user guest" in quietly(estimator, FIELD.y[0], user="guest")[1]
     with pytest.raises(InputError, match=r"takes \(8, 4, 32\)"):
         estimator(FIELD.y[:2, :5])
-    with pytest.raises(InputError, match="noise variance is negative"):
+    with pytest.raises(InputError, match="noise_variance is negative"):
         estimator(FIELD.y[0], noise_variance=-1)
 
 

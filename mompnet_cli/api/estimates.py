@@ -15,7 +15,7 @@ from mompnet_cli.common.errors import require
 from mompnet_cli.localization.positions import Locations
 from mompnet_cli.physics.channels import PathTable
 from mompnet_cli.physics.links import Place
-from mompnet_cli.pipeline.surroundings import Surroundings
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.fit import Fit
 
 if TYPE_CHECKING:
@@ -85,9 +85,9 @@ def collected(
     variances: np.ndarray,
     notices: Iterable[Notice],
     goodness: GoodnessOfFit,
-    surroundings: Surroundings,
+    system: System,
+    place: Place,
 ) -> Estimates:
-    system = surroundings.system
     angles = fit.angles_rad(system)
     return Estimates(
         channels=channels,
@@ -99,7 +99,7 @@ def collected(
         bs_angles_rad=angles.get("bs"),
         ms_angles_rad=angles.get("ms"),
         fit=goodness,
-        place=surroundings.drawn_place,
+        place=place,
         error_variances=fit.errors / np.prod(system.shape),
         wiener_filtered=fit.wiener_filtered,
     )

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mompnet_cli.api.estimates import Estimates, collected
-from mompnet_cli.api.inputs import inherited, prepare, require_same_hardware, warn, with_method
+from mompnet_cli.api.inputs import prepare, require_same_hardware, setup_of, warn, with_method
 from mompnet_cli.api.options import Options, stated, takes_options
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.notices import Notice
@@ -20,19 +20,16 @@ from mompnet_cli.common.limits import DEFAULT_MEMORY_MB
 from mompnet_cli.common.parallel import single_threaded_blas
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.localization.locator import DirectLocator
-from mompnet_cli.physics.gaps import without_nan
 from mompnet_cli.physics.links import Place
-from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System
 from mompnet_cli.pipeline.batches import BatchEstimator
 from mompnet_cli.pipeline.surroundings import Surroundings, locate_all
-from mompnet_cli.recovery.noise import NoiseMeter
 from mompnet_cli.sources.arrays import Array
 from mompnet_cli.sources.fields import Fields
 from mompnet_cli.sources.layout import Tensor
 from mompnet_cli.sources.measurements import chosen_pilots
 from mompnet_cli.sources.noise_levels import ESTIMATE
-from mompnet_cli.sources.pilot_patterns import with_outputs_of
+from mompnet_cli.sources.reader import Reader, remembered
 
 if TYPE_CHECKING:
     from mompnet_cli.maps.locator import MapLocator
@@ -43,7 +40,6 @@ _OF_OBSERVATIONS = (
     "ms_antenna_positions bs_pattern combiners precoders rf_chains bs_slants_deg "
     "ms_slants_deg burst"
 )
-_REMEMBERED = 8  # Budget: the unusual sets of pilots whose dictionaries are kept.
 _UNSEEN = "\0"  # the label of all users who are not known when the estimator is built
 _MISFIT = Notice(
     "observations",
@@ -52,28 +48,15 @@ _MISFIT = Notice(
 )
 
 
-class _Prepared(NamedTuple):
-    """What depends on the pilots and the antennas that are observed."""
-
-    batches: BatchEstimator
-    locator: DirectLocator | MapLocator
-    meter: NoiseMeter
-
-    @classmethod
-    def of(
-        cls, model: Calibration, known: Surroundings, locator: DirectLocator | MapLocator
-    ) -> _Prepared:
-        batches = BatchEstimator(model, known.uses_map, True, known.is_synchronized)
-        return cls(batches, locator, NoiseMeter(model.system))
-
-
 class Estimator:
     """Does what `estimate` does, with the dictionaries and any map prepared once.
 
-    Each call checks how well its own observation fits. What takes many observations is done once,
-    on those that are given here: the checks of conventions and timing, the received power of a line
-    of sight, and the comparison with a map. Without any, the calibration's own notices hold, and
-    positions are as uncertain as those of `estimate` on a single observation.
+    A call gives the channels and paths that `estimate` would, and checks how well its observation
+    fits. What takes many observations is done once, on those that are given here: the checks of
+    conventions and timing, the received power of a line of sight, and the comparison with a map.
+    Without any, the calibration's own notices hold, and positions are as uncertain as those of
+    `estimate` on a single observation. Without a calibration, they also stand in for its knowledge
+    of which subcarriers are guards, and of where the delays begin.
 
     Example:
         >>> estimator = Estimator(calibration, earlier, user=labels, noise_variance=1e-12)
@@ -109,8 +92,8 @@ class Estimator:
             else:
                 for name in _OF_OBSERVATIONS.split():
                     require(name not in given, f"{name} describes observations. Give some too.")
-                model, settings = with_method(calibration, given), inherited(calibration, given)
-                known = Surroundings(model.system, Place.of_measurements(), settings)
+                model, setup = with_method(calibration, given), setup_of(calibration, given)
+                known = Surroundings(model.system, Place.of_measurements(), setup)
                 notices, lasting, labels = [], list(model.doubts), []
             require_same_hardware(model, calibration)
             self._labels = list(dict.fromkeys([*labels, *model.labels, _UNSEEN]))
@@ -120,10 +103,12 @@ class Estimator:
         self._indices = {label: index for index, label in enumerate(self._labels)}
         self._model, self._surroundings = model, known
         self._notices = [notice for notice in lasting if notice.effect]
-        self._axes, self._usual = given.get("axes"), _Prepared.of(own, known, locator)
-        self._others: dict[tuple, _Prepared] = {}
-        self._is_kept = chosen_pilots(known.settings.get("pilots"), known.system.shape[2])
-        variances = np.unique(given.get("noise_variance", ESTIMATE))
+        self._axes, self._own, self._locator = given.get("axes"), own, locator
+        pilots = chosen_pilots(known.setup.pilots, known.system.shape[2])
+        self._reader = Reader(known.system, pilots, known=model.system)
+        self._prepared: dict[tuple, tuple[BatchEstimator, DirectLocator | MapLocator]] = {}
+        variance = given.get("noise_variance")
+        variances = np.unique(np.asarray(ESTIMATE if variance is None else variance))
         self._variance = variances if variances.size == 1 and variances.dtype.kind != "U" else None
 
     def __repr__(self) -> str:
@@ -145,9 +130,16 @@ class Estimator:
                 estimator was built with. Without that it is estimated, which takes far longer.
             burst: One label or (n,), equal for those of them that share a timing offset.
         """
-        with single_threaded_blas:
-            data, labels = self._read(observations, user, noise_variance, burst)
-            batches, locator, _ = self._prepared(data.system)
+        variance = self._variance if noise_variance is None else noise_variance
+        given = {"user": user, "noise_variance": variance, "burst": burst}
+        arrays = {name: Array.of(value) for name, value in given.items() if value is not None}
+        with single_threaded_blas, console.from_python():
+            fields = Fields(arrays, "observations", self._tensor(observations), console.say)
+            data = self._reader.read(fields, fields.noise_variances()).data
+            labels, unseen = data.labels, self._indices[_UNSEEN]
+            indices = np.array([self._indices.get(label, unseen) for label in labels])
+            data = replace(data, users=indices[data.users], labels=self._labels)
+            batches, locator = remembered(self._prepared, data.system, self._prepare)
             rows = np.arange(len(data))
             parts = data.map(batches, rows, DEFAULT_MEMORY_MB)
             channels, fit, paths, misfits = concatenate(parts)
@@ -157,30 +149,18 @@ class Estimator:
         news += self._model.unseen_doubts(labels) + [_MISFIT] * (not goodness.is_sound.all())
         warn(self._surroundings.worth_telling(news))
         locations = found.only(goodness.is_sound).doubted(self._notices)
-        notices, surroundings = self._notices + news, self._surroundings
-        if data.system is not surroundings.system:
-            surroundings = replace(surroundings, system=data.system)
-        variances = data.noise_variances
-        return collected(channels, fit, locations, variances, notices, goodness, surroundings)
+        notices, variances = self._notices + news, data.noise_variances
+        place = self._surroundings.drawn_place
+        return collected(channels, fit, locations, variances, notices, goodness, data.system, place)
 
-    def _prepared(self, system: System) -> _Prepared:
-        """Other pilots or antennas than the usual ones need other dictionaries."""
-        if system is self._surroundings.system:
-            return self._usual
-        key = system.comb, *(live.tobytes() for live in system.live)
-        if (prepared := self._others.get(key)) is None:
-            model, known = replace(self._usual.batches.model, system=system), self._surroundings
-            prepared = _Prepared.of(model, known, known.with_model(self._usual.locator, model))
-            self._others = dict([*self._others.items(), (key, prepared)][-_REMEMBERED:])
-        return prepared
+    def _prepare(self, system: System) -> tuple[BatchEstimator, DirectLocator | MapLocator]:
+        """The dictionaries and the locator for one pattern of pilots and antennas."""
+        model, known = replace(self._own, system=system), self._surroundings
+        batches = BatchEstimator(model, known.uses_map, True, known.is_synchronized)
+        return batches, known.with_model(self._locator, model)
 
-    def _read(
-        self,
-        observations: ArrayLike,
-        user: ArrayLike | None,
-        variance: ArrayLike | None,
-        burst: ArrayLike | None,
-    ) -> tuple[Observations, list[str]]:
+    def _tensor(self, observations: ArrayLike) -> Tensor:
+        """A single observation needs no axis that counts them."""
         system, array, axes = self._surroundings.system, Array.of(observations), self._axes
         if axes is None and array.squeezed == tuple(
             size for size in system.observed_shape if size > 1
@@ -188,26 +168,10 @@ class Estimator:
             array = Array.of(array.read().reshape(1, *system.observed_shape))
         elif axes is not None and not isinstance(axes, str) and len(array.shape) < len(axes):
             axes = [name for name in axes if name != "observation"]
-        conjugate = self._surroundings.settings.get("conjugate", False)
+        conjugate = bool(self._surroundings.setup.conjugate)
         tensor = Tensor.of("observations", array, axes, conjugate)
         require(
             tensor.shape[1:] == system.observed_shape and tensor.shape[0],
             f"The observations are {array.shape}. This estimator takes {system.observed_shape}.",
         )
-        y = tensor[np.arange(tensor.shape[0])]
-        y[..., ~self._is_kept] = 0
-        variance = self._variance if variance is None else variance
-        given = {"user": user, "noise_variance": variance, "burst": burst}
-        arrays = {name: Array.of(value) for name, value in given.items() if value is not None}
-        fields = Fields(arrays, "observations", tensor, console.notice)
-        (labels, users), variances = fields.users(), fields.noise_variances()
-        finite = np.nan_to_num(y, nan=0, posinf=0, neginf=0)
-        noise = self._usual.meter.measure(finite)[:, 0] if variances is None else variances
-        system = with_outputs_of(system, finite, noise)
-        for axis, lost in enumerate((system.dead_bs, system.dead_ms, system.missing), start=1):
-            np.moveaxis(y, axis, 0)[lost] = 0
-        y = without_nan(y)
-        if variances is None and system is not self._surroundings.system:
-            noise = self._prepared(system).meter.measure(y)[:, 0]
-        indices = np.array([self._indices.get(label, len(self._labels) - 1) for label in labels])
-        return Observations(system, y, noise, indices[users], self._labels, fields.bursts()), labels
+        return tensor

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from mompnet_cli.api.options import Options, stated
 from mompnet_cli.calibration.model import Calibration, overruled
+from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.keys import check_keys
 from mompnet_cli.config.schema import SceneConfig
-from mompnet_cli.localization.positions import UnstatedHeight
+from mompnet_cli.localization.positions import Prior, UnstatedHeight
 from mompnet_cli.physics.elements import PATTERNS
 from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.system import System
@@ -29,8 +30,8 @@ from mompnet_cli.sources.measurements import Assumptions, understand
 from mompnet_cli.sources.noise_levels import ESTIMATE
 
 _ARRAYS = (
-    "user noise_variance frequencies_hz bs_antenna_positions ms_antenna_positions combiners "
-    "precoders bs_slants_deg ms_slants_deg burst"
+    *("user", "noise_variance", "frequencies_hz", "burst", "combiners", "precoders"),
+    *("bs_antenna_positions", "ms_antenna_positions", "bs_slants_deg", "ms_slants_deg"),
 )
 
 
@@ -39,11 +40,12 @@ def prepare(
 ) -> tuple[Pipeline, Calibration, list[Notice]]:
     """Read the observations as `import` would. What is not given comes from a `known` model."""
     given, notices = stated(options), list[Notice]()
-    settings = inherited(known, given)
-    arrays = {"observations": observations} | {n: given[n] for n in _ARRAYS.split() if n in given}
+    setup = setup_of(known, given)
+    arrays: dict[str, Any] = {name: value for name, value in given.items() if name in _ARRAYS}
+    arrays["observations"] = observations
     if isinstance(given.get("noise_variance"), str) and given["noise_variance"] == ESTIMATE:
         del arrays["noise_variance"]
-    fft_order = settings.get("fft_order", False)
+    fft_order = bool(setup.fft_order)
     if known is not None:
         system = known.system
         given.setdefault("spacing", (system.bs_spacing, system.ms_spacing))
@@ -58,14 +60,15 @@ def prepare(
             offsets = np.sort(system.offsets_hz) if "fft_order" in given else system.offsets_hz
             arrays["frequencies_hz"] = system.carrier_hz + offsets
             given.setdefault("carrier_hz", system.carrier_hz)
-        arrays |= _known_beams(system, observations, given, settings.get("conjugate", False))
+        arrays |= _known_beams(system, observations, given, bool(setup.conjugate))
         if system.combiners is not None and np.array_equal(
             system.combiners, arrays.get("combiners", ())
         ):
             given.setdefault("rf_chains", system.rf_chains)
     chains = given.get("rf_chains", 1)
     require(isinstance(chains, int | np.integer) and chains > 0, "rf_chains must be 1 or more.")
-    spacing, pattern = given.get("spacing", (0.5, 0.5)), given.get("bs_pattern", "iso")
+    spacing, pattern = given.get("spacing"), given.get("bs_pattern") or "iso"
+    spacing = (0.5, 0.5) if spacing is None else spacing
     require(
         np.shape(spacing) == (2,) and min(spacing) > 0,
         "spacing must be two positive numbers: BS and MS.",
@@ -73,16 +76,14 @@ def prepare(
     require(pattern in PATTERNS, f"bs_pattern must be {' or '.join(PATTERNS)}, not {pattern}.")
     assumed = Assumptions(
         axes=given.get("axes"),
-        ends_are_known=known is not None,
         carrier_hz=given.get("carrier_hz"),
-        usual_carrier_hz=known.system.carrier_hz if known else None,
         bs=Panel(spacing[0]),
         ms=Panel(spacing[1]),
-        pilots=settings.get("pilots"),
+        pilots=setup.pilots,
         bs_pattern=pattern,
         rf_chains=given.get("rf_chains"),
-        first_delay_s=known.system.first_delay_s if known else None,
-        conjugate=settings.get("conjugate", False),
+        known=known.system if known else None,
+        conjugate=bool(setup.conjugate),
         fft_order=fft_order,
     )
     found = understand(
@@ -93,7 +94,7 @@ def prepare(
     data = found.data
     model = known or Calibration.nominal(data.system, data.labels, Recovery())
     model.check_fits(data.system)
-    surroundings = Surroundings(data.system, Place.of_measurements(), settings)
+    surroundings = Surroundings(data.system, Place.of_measurements(), setup)
     pipeline = Pipeline(data, surroundings, data_notices=found.notices)
     asked = given.get("estimator")
     notices += overruled(asked.estimator if isinstance(asked, Recovery) else asked, data.system)
@@ -101,7 +102,7 @@ def prepare(
 
 
 def _known_beams(
-    system: System, observations: ArrayLike, given: dict[str, Any], conjugate: bool
+    system: System, observations: ArrayLike, given: Options, conjugate: bool
 ) -> dict[str, np.ndarray]:
     """A calibration's own beams, if none are given and the observations have as many."""
     own = {name: getattr(system, name) for name in ("combiners", "precoders")}
@@ -115,7 +116,7 @@ def _known_beams(
     }
 
 
-def with_method(model: Calibration, given: dict[str, Any]) -> Calibration:
+def with_method(model: Calibration, given: Options) -> Calibration:
     model = model.as_kind(given.get("hardware"))
     return replace(model, recovery=model.recovery.overridden(given.get("estimator")))
 
@@ -127,39 +128,56 @@ def require_same_hardware(model: Calibration, known: Calibration | None) -> None
     )
 
 
-def inherited(known: Calibration | None, given: dict[str, Any]) -> dict[str, Any]:
-    """The settings that a calibration carries, under the keys that the commands use."""
-    plain = "bs_yaw_deg", "bs_downtilt_deg", "conjugate", "fft_order", "pilots"
-    settings = (known.told if known else {}) | {n: given[n] for n in plain if n in given}
-    if isinstance(pilots := given.get("pilots"), slice):  # A calibration holds only plain values.
+def setup_of(known: Calibration | None, given: Options) -> Setup:
+    """What the options state, and otherwise what a `known` calibration was told."""
+    inherited, pilots = known.setup if known else Setup(), given.get("pilots")
+    if isinstance(pilots, slice):  # A calibration holds only plain values.
         parts = pilots.start, pilots.stop, pilots.step
-        settings["pilots"] = ":".join("" if part is None else str(part) for part in parts)
-    if "bs_position" in given:
-        at = Array.of(given["bs_position"])
-        is_point = at.squeezed == (3,) and at.kind in "fiu" and np.isfinite(at.read()).all()
-        require(is_point, "bs_position must be x, y and z in metres.")
-        settings["bs_position"] = at.read().ravel().astype(float).tolist()
+        pilots = ":".join("" if part is None else str(part) for part in parts)
+    synchronized = given.get("synchronized")
+    require(isinstance(synchronized, bool | np.bool_ | None), "synchronized must be True or False.")
+    own = Setup(
+        bs_position=_point(given.get("bs_position")),
+        bs_yaw_deg=given.get("bs_yaw_deg"),
+        bs_downtilt_deg=given.get("bs_downtilt_deg"),
+        synchronized=None if synchronized is None else bool(synchronized),
+        conjugate=given.get("conjugate"),
+        fft_order=given.get("fft_order"),
+        pilots=pilots,
+    )
     if (scene := given.get("scene")) is not None:
         require(isinstance(scene, str | Path), "scene must be a name, or the path of an XML file.")
         choice = SceneConfig(file=str(scene)).choice if Path(scene).suffix else str(scene)
-        settings |= {"localization.map": bool(scene), "scene.choice": choice}
-    if prior := given.get("prior"):
-        if prior.radius_m is not None:
-            check_keys(SceneConfig(radius_m=prior.radius_m), "The prior's ")
-            settings["scene.radius_m"] = prior.radius_m
-        if is_stated := not isinstance(prior.height_m, UnstatedHeight):
-            settings["user_height_m"] = prior.height_m
-        if is_stated or prior.height_spread_m or "user_height_m" not in settings:
-            settings["localization.height_spread_m"] = prior.height_spread_m
-        settings |= {
-            "localization.sector_deg": prior.sector_deg,
-            "localization.use_power": prior.use_power,
-        }
-    if "synchronized" in given or (prior and not prior.synchronized):
-        is_synchronized = given.get("synchronized", False)
-        require(isinstance(is_synchronized, bool | np.bool_), "synchronized must be True or False.")
-        settings["localization.synchronized"] = bool(is_synchronized)
-    return settings
+        own = replace(own, map=bool(scene), scene=choice)
+    prior = given.get("prior")
+    return inherited | (_of_prior(prior, inherited) | own if prior else own)
+
+
+def _point(position: ArrayLike | None) -> list[float] | None:
+    if position is None:
+        return None
+    at = Array.of(position)
+    is_point = at.squeezed == (3,) and at.kind in "fiu" and np.isfinite(at.read()).all()
+    require(is_point, "bs_position must be x, y and z in metres.")
+    return at.read().ravel().astype(float).tolist()
+
+
+def _of_prior(prior: Prior, inherited: Setup) -> Setup:
+    """A prior without a height leaves an `inherited` one as it is, with its spread."""
+    if prior.radius_m is not None:
+        check_keys(SceneConfig(radius_m=prior.radius_m), "The prior's ")
+    has_height = not isinstance(prior.height_m, UnstatedHeight)
+    has_spread = has_height or prior.height_spread_m or not inherited.states("user_height_m")
+    optional = {"user_height_m": prior.height_m, "sector_deg": prior.sector_deg}
+    return Setup(
+        user_height_m=prior.height_m if has_height else None,
+        height_spread_m=prior.height_spread_m if has_spread else None,
+        sector_deg=prior.sector_deg,
+        use_power=bool(prior.use_power),
+        synchronized=None if prior.synchronized else False,
+        scene_radius_m=prior.radius_m,
+        unknown=frozenset(name for name, value in optional.items() if value is None),
+    )
 
 
 def warn(notices: Iterable[object]) -> None:

@@ -6,7 +6,7 @@ import difflib
 import inspect
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypedDict, TypeVar
+from typing import Any, TypedDict, TypeVar, cast
 
 from numpy.typing import ArrayLike
 
@@ -92,9 +92,9 @@ def takes_options(function: Function) -> Function:
     return function
 
 
-def stated(options: Options) -> dict[str, Any]:
+def stated(options: Options) -> Options:
     """The options that are not None."""
     for name in options.keys() - Options.__annotations__:
         close = difflib.get_close_matches(name, Options.__annotations__, 1)
         raise TypeError(f"There is no argument {name}." + (f" Is it {close[0]}?" if close else ""))
-    return {name: value for name, value in options.items() if value is not None}
+    return cast(Options, {name: value for name, value in options.items() if value is not None})

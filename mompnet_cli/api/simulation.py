@@ -92,7 +92,7 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
             observations[rows], channels[rows] = noisy, clean
     warn(notices)
     place, anchors = dataset.place, impair.anchors(config, paths)
-    prior = Surroundings(system, place, dataset.inherited).prior
+    prior = Surroundings(system, place, dataset.setup).prior
     setup = {
         "frequencies_hz": system.carrier_hz + system.offsets_hz,
         "spacing": (system.bs_spacing, system.ms_spacing),
@@ -102,7 +102,9 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
         "ms_slants_deg": system.ms_slants_deg,
         "bs_pattern": system.bs_pattern,
         "prior": replace(prior, radius_m=place.radius_m if place.scene else None),
-        **{name: value for name, value in place.keys.items() if name != "user_height_m"},
+        "bs_position": dataset.setup.bs_position,
+        "bs_yaw_deg": dataset.setup.bs_yaw_deg,
+        "bs_downtilt_deg": dataset.setup.bs_downtilt_deg,
     }
     if system.has_beams:
         setup |= {name: getattr(system, name) for name in ("combiners", "precoders", "rf_chains")}

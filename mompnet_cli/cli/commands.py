@@ -85,7 +85,7 @@ def run_stages(command: str, config: "Config", skip: int = 0) -> None:
     if _writes_dataset(command):
         kept: tuple[str, ...] = _FACTS if "train" in stages else (*_FACTS, *_CHOICES)
         kept += ("scene.",) if config.source else ()
-        config.handed_on = config.given_values(key for key in config.given if key.startswith(kept))
+        config.handed_on = tuple(key for key in config.given if key.startswith(kept))
     for stage in stages[skip:]:
         module = "reproduction.command" if stage == "reproduce" else f"stages.{stage}"
         import_module(f"mompnet_cli.{module}").run(config)

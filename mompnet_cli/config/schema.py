@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS
+from mompnet_cli.calibration.setup import PLACE_KEYS, Setup
 from mompnet_cli.common import limits
 from mompnet_cli.common.keys import Key, key
 from mompnet_cli.common.resources import CONF, SCENES
@@ -16,21 +17,10 @@ from mompnet_cli.learning.settings import Training
 from mompnet_cli.physics.elements import PATTERNS, POLARIZATIONS
 from mompnet_cli.physics.impairments import Impairments
 from mompnet_cli.physics.layouts import ORDERS, SIONNA_ORDER
-from mompnet_cli.physics.links import PLACE_KEYS
 from mompnet_cli.recovery.settings import Recovery
 
-# What is known of the site. A stage that is given one of these passes it on in its file.
-SITE_KEYS = (
-    *PLACE_KEYS,
-    "localization.sector_deg",
-    "localization.use_power",
-    "localization.map",
-    "localization.synchronized",
-    "localization.height_spread_m",
-    "scene.choice",
-    "scene.radius_m",
-    "scene.bs_position",
-)
+# What a data set keeps of the method, for the `train` that follows.
+CHOICES = ("train.", "recovery.", "estimator", "hardware")
 PANEL_KEYS = ("spacing", "rows", "vertical_spacing", "order")
 _PRESET, _SNRS_DB, _SPACINGS = "the preset's", (-60, 120), (0.01, 100)
 _NOT_A_KEY = {"omegaconf_ignore": True}
@@ -288,13 +278,17 @@ class Config:
     # those meant for a later command.
     given: tuple[str, ...] = dataclasses.field(default=(), metadata=_NOT_A_KEY, compare=False)
     typed: tuple[str, ...] = dataclasses.field(default=(), metadata=_NOT_A_KEY, compare=False)
-    handed_on: dict[str, Any] = dataclasses.field(
-        default_factory=dict, metadata=_NOT_A_KEY, compare=False
-    )
+    handed_on: tuple[str, ...] = dataclasses.field(default=(), metadata=_NOT_A_KEY, compare=False)
 
     @property
     def folder(self) -> Path:
         return Path(self.run_dir).expanduser()
+
+    @property
+    def setup(self) -> Setup:
+        """What was given about the site."""
+        site = (*PLACE_KEYS, "localization.", "scene.")
+        return Setup.from_keys(self.given_values(k for k in self.given if k.startswith(site)))
 
     def recovery_from(self, base: Recovery) -> Recovery:
         """`base`, with whichever of its settings were given."""
@@ -319,12 +313,16 @@ class Config:
             if value is not None or key == "localization.sector_deg"
         }
 
-    def inheriting(self, inherited: Mapping[str, Any]) -> "Config":
-        """With an earlier stage's settings, for each key that was not given again."""
-        config = self
-        for dotted, value in inherited.items():
-            group, _, name = dotted.rpartition(".")
-            if dotted not in self.given and name in vars(owner := getattr(config, group, config)):
-                changed: Any = replace(owner, **{name: value})
-                config = replace(config, **{group: changed}) if group else changed
+    def with_keys(self, keys: Mapping[str, Any]) -> "Config":
+        """As if these dotted keys had been given."""
+        config = replace(self, given=(*self.given, *keys))
+        for dotted, value in keys.items():
+            config = _replaced(config, dotted, value)
         return config
+
+
+def _replaced(settings: Any, dotted: str, value: Any) -> Any:
+    name, _, inner = dotted.partition(".")
+    return replace(
+        settings, **{name: _replaced(getattr(settings, name), inner, value) if inner else value}
+    )

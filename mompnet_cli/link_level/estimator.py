@@ -13,7 +13,7 @@ from mompnet_cli.learning.backend import tf
 from mompnet_cli.link_level.receiver import SlotReceiver
 from mompnet_cli.link_level.slots import Slots
 from mompnet_cli.physics.system import System
-from mompnet_cli.sources.pilot_patterns import with_comb_of
+from mompnet_cli.sources.reader import Reader
 
 _GUARD = 3  # Tuned: delay cells before zero, where Sionna's first path arrives, that are searched.
 _MOST_SLOTS = 8  # Budget: in one piece of a thread's work.
@@ -119,10 +119,7 @@ class SionnaChannelEstimator:
 
 def _with_pilots(system: System, slots: Slots) -> System:
     """The calibrated arrays, on the subcarriers and the combs of the `slots`."""
-    heard = np.zeros((len(slots.bursts), len(slots.effective)), bool)
-    for row, burst in zip(heard, slots.bursts, strict=True):
-        row[burst.columns] = True
-    missing = np.flatnonzero(~heard.any(axis=0))
-    system = with_comb_of(replace(system, offsets_hz=slots.offsets_hz, missing=missing), heard)
+    heard = np.array([np.isin(range(len(slots.effective)), each.columns) for each in slots.bursts])
+    system = Reader(replace(system, offsets_hz=slots.offsets_hz)).with_pilots(heard)
     guard_s = _GUARD * system.delay_cell / system.pilot_spacing_hz
     return replace(system, first_delay_s=min(system.first_delay_s, -guard_s))

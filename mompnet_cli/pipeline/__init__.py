@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.attempts import train_until_sound
 from mompnet_cli.checks.checker import Checked, Checker
 from mompnet_cli.checks.notices import Notice
@@ -73,17 +74,14 @@ class Pipeline:
             model, complaints = self._anchored(model, anchors)
             notices += complaints
         if anchors is not None and model.anchoring is not None:
-            frame = known.place.known_to(self.data.system)
-            if (
-                isinstance(anchors, Anchors)
-                and "user_height_m" in frame.keys() - known.settings.keys()
-            ):
-                frame["user_height_m"] = float(np.median(anchors.positions_m[:, 2]))
-            known = replace(known, settings=frame | dict(known.settings))
+            frame = Setup.of_place(known.place, self.data.system)
+            if isinstance(anchors, Anchors) and frame.states("user_height_m"):
+                frame = replace(frame, user_height_m=float(np.median(anchors.positions_m[:, 2])))
+            known = replace(known, setup=frame | known.setup)
         notices += (
             replace(self, surroundings=known).checker(model).notices(judgement, just_trained=True)
         )
-        return replace(model, told=dict(known.settings), doubts=tuple(notices)), trainer
+        return replace(model, told=known.setup.to_keys(), doubts=tuple(notices)), trainer
 
     def _trainer(self, start: Calibration, training: Training) -> "Trainer":
         """With no test set, a few observations are kept from training, to check it on."""

@@ -1,14 +1,15 @@
 """Where observations were made: what the data states, and the settings since."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.checker import SETTLED_BY_A_MAP
 from mompnet_cli.checks.notices import Effect, Notice, of_channels
 from mompnet_cli.common.errors import InputError, require
@@ -35,29 +36,28 @@ _MOST_WRAPS = 20  # Chosen: of the delays, within the users' radius.
 class Surroundings:
     system: System
     origin: Place  # as the data has it
-    settings: Mapping[str, Any]  # given or inherited since then, by key
+    setup: Setup  # given or inherited since then
 
     @property
     def scene(self) -> str:
         """The name or the file of the one that is the map, if any is known."""
-        return self.settings.get("scene.choice") or self.origin.scene
+        return self.setup.scene or self.origin.scene
 
     @property
     def uses_map(self) -> bool:
-        return bool(self.settings.get("localization.map"))
+        return bool(self.setup.map)
 
     @property
     def is_synchronized(self) -> bool:
-        return bool(self.settings.get("localization.synchronized", True))
+        return self.setup.synchronized is not False
 
     @cached_property
     def place(self) -> Place:
         """A BS whose position was never stated stands where its scene's preset has it."""
         stated = self.origin.scene or self.origin.site.position_m.any() or not self.scene
         usual = None if stated else scene_preset(self.scene).get("bs_position")
-        return self.origin.with_keys(
-            {"bs_position": self.settings.get("scene.bs_position", usual), **self.settings}
-        )
+        by_scene = Setup(bs_position=self.setup.scene_bs_position or usual)
+        return (by_scene | self.setup).applied_to(self.origin)
 
     @cached_property
     def map_source(self) -> MapSource:
@@ -68,7 +68,7 @@ class Surroundings:
         )
         file, place, system = scene_file(self.scene), self.place, self.system
         require(
-            "bs_position" in self.settings or place.site.position_m.any(),
+            self.setup.states("bs_position") or place.site.position_m.any(),
             "The map needs the base station's place in the scene. Add bs_position=[x,y,z].",
         )
         require(
@@ -83,7 +83,7 @@ class Surroundings:
             "system.bs_rows, or set localization.map=false and leave anchors=map out.",
         )
         usual_m = place.radius_m if place.scene else scene_preset(self.scene)["radius_m"]
-        radius_m = float(self.settings.get("scene.radius_m", usual_m))
+        radius_m = float(self.setup.scene_radius_m or usual_m)
         require(
             system.max_range_m >= radius_m / _MOST_WRAPS,
             f"Delays wrap every {system.max_range_m:.3g} m, so a path fits nearly anywhere on a "
@@ -116,33 +116,29 @@ class Surroundings:
         return self.place.ground_m
 
     @property
-    def _given_spread_m(self) -> float | None:
-        # Models of release 0.2.0 hold the API's value under the second name.
-        return self.settings.get(
-            "localization.height_spread_m", self.settings.get("height_spread_m")
-        )
-
-    @property
     def prior(self) -> Prior:
-        unknown = self.system.sees_elevation and self.settings.get("user_height_m") is None
+        setup, spread_m = self.setup, self.setup.height_spread_m
+        is_unknown = self.system.sees_elevation and setup.user_height_m is None
         return Prior(
-            None if unknown else self._ground_m + self.place.user_height_m,
-            self.settings.get("localization.sector_deg"),
-            self.settings.get("localization.use_power", True),
-            self.place.height_spread_m if self._given_spread_m is None else self._given_spread_m,
+            height_m=None if is_unknown else self._ground_m + self.place.user_height_m,
+            sector_deg=setup.sector_deg,
+            use_power=setup.use_power is not False,
+            height_spread_m=self.place.height_spread_m if spread_m is None else spread_m,
             synchronized=self.is_synchronized,
         )
 
     @property
     def prior_on_map(self) -> Prior:
         """The heights of a traced scene's users spread only with its ground, which the map has."""
-        is_exact = self.origin.scene and self.scene_map.slopes and self._given_spread_m is None
+        is_exact = (
+            self.origin.scene and self.scene_map.slopes and self.setup.height_spread_m is None
+        )
         return replace(self.prior, height_spread_m=0.0) if is_exact else self.prior
 
     @property
     def is_described(self) -> bool:
         """Whether anything was said of the site. If not, positions are taken to be unwanted."""
-        place, sector = self.place, self.settings.get("localization.sector_deg")
+        place, sector = self.place, self.setup.sector_deg
         has_height = place.user_height_m != Place.user_height_m
         has_scene = self.origin.scene or self.uses_map
         return bool(place.site.position_m.any() or has_scene or has_height or sector is not None)

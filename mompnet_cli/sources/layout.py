@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -63,7 +64,7 @@ class Tensor:
         )
         return cls(array, names, conjugate)
 
-    @property
+    @cached_property
     def _folded(self) -> list[int]:
         """The axes that count observations, the slowest first."""
         folded = [axis for axis, name in enumerate(self.axes) if name not in _SINGLE]
@@ -71,12 +72,12 @@ class Tensor:
             folded, key=lambda a: (self.array.shape[a] == 1, self.axes[a] != "observation")
         )
 
-    @property
+    @cached_property
     def counts(self) -> list[int]:
         """The lengths of the axes that count observations."""
         return [self.array.shape[axis] for axis in self._folded]
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         sizes = (math.prod(self.array.shape[a] for a in self._called(name)) for name in AXES)
         return (math.prod(self.counts), *sizes)

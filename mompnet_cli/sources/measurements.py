@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from dataclasses import field as field_of
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from mompnet_cli.checks.notices import Effect, Notice
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
-from mompnet_cli.common.parallel import split_rows
 from mompnet_cli.common.wording import some
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT, System
@@ -18,15 +17,13 @@ from mompnet_cli.physics.truth import Truth
 from mompnet_cli.sources.antennas import Antennas, Panel, checked_slants, named_slants
 from mompnet_cli.sources.arrays import Array
 from mompnet_cli.sources.band import band, in_fft_order
-from mompnet_cli.sources.beams import require_one_polarization_behind_beams, with_rf_chains
+from mompnet_cli.sources.beams import require_one_polarization_behind_beams
 from mompnet_cli.sources.fields import Fields
 from mompnet_cli.sources.layout import Tensor
-from mompnet_cli.sources.noise_levels import checked_noise, measure_noise, white_part
-from mompnet_cli.sources.pilot_patterns import with_combs, with_window
-from mompnet_cli.sources.screening import screen
+from mompnet_cli.sources.noise_levels import check_noise, white_part
+from mompnet_cli.sources.reader import Reader
 from mompnet_cli.sources.variables import find_observations, join_parts, lookup
 
-_SAMPLE = 48  # Budget: the observations that show the noise and the delays.
 _SWAPPED_ENDS = Notice(
     "ends",
     "The MS has more antennas than the BS, so the two may be swapped, as in a downlink. If so, "
@@ -41,9 +38,7 @@ class Assumptions:
 
     field: str | None = None
     axes: str | Sequence[str] | None = None
-    ends_are_known: bool = False  # as they are to a calibration
     carrier_hz: float | None = None
-    usual_carrier_hz: float | None = None  # if neither that nor the file gives one
     pilot_spacing_hz: float = 1.44e6
     bs: Panel = field_of(default_factory=Panel)
     ms: Panel = field_of(default_factory=Panel)
@@ -52,7 +47,7 @@ class Assumptions:
     bs_polarization: str = "V"
     ms_polarization: str = "V"
     rf_chains: int | None = None
-    first_delay_s: float | None = None  # of a calibration's window
+    known: System | None = None  # a calibration's
     noise_variance: float | str | None = None
     conjugate: bool = False
     fft_order: bool = False
@@ -103,15 +98,11 @@ def understand(
     carrier, offsets = band(
         fields.numbers("frequencies_hz", (subcarriers,)),
         None if stated is None else float(stated),
-        assumed.usual_carrier_hz or DEFAULT_CARRIER_HZ,
+        assumed.known.carrier_hz if assumed.known else DEFAULT_CARRIER_HZ,
         subcarriers,
         assumed.pilot_spacing_hz,
     )
     offsets = in_fft_order(offsets) if assumed.fft_order else offsets
-    labels, users = fields.users()
-    console.say(f"Users: {len(labels)} ({some(labels)})")
-    if (bursts := fields.bursts()) is not None:
-        console.say(f"Bursts: {bursts.max() + 1}, each with one timing offset")
 
     def antennas(end: str, count: int, panel: Panel) -> Antennas:
         name, slants = f"{end}_antenna_positions", fields.numbers(f"{end}_slants_deg", (count,))
@@ -129,67 +120,67 @@ def understand(
 
     at_bs, at_ms = antennas("bs", bs, assumed.bs), antennas("ms", ms, assumed.ms)
     console.say(f"Antennas: {at_bs} at the BS, {at_ms} at the MS")
-    given = fields.noise_variances() if assumed.noise_variance is None else assumed.noise_variance
     truth = Truth(fields.channels((bs, ms, subcarriers)), fields.positions())
     bs_position = fields.numbers("bs_position", (3,))
 
-    batches = split_rows(np.arange(count), limits.batch_rows(tensor.shape[1:], assumed.memory_mb))
-    values = screen(
-        tensor,
-        batches,
+    design = System(
+        bs_antennas=bs,
+        ms_antennas=ms,
+        offsets_hz=offsets,
+        carrier_hz=carrier,
+        bs_spacing=at_bs.spacing,
+        ms_spacing=at_ms.spacing,
+        bs_layout=at_bs.layout,
+        ms_layout=at_ms.layout,
+        bs_pattern=assumed.bs_pattern,
+        bs_slants_deg=at_bs.slants_deg,
+        ms_slants_deg=at_ms.slants_deg,
+        combiners=combiners,
+        precoders=precoders,
+        rf_chains=1 if combiners is None else assumed.rf_chains or 1,
+    )
+    require_one_polarization_behind_beams(design)
+    reader = Reader(
+        design,
         chosen_pilots(assumed.pilots, subcarriers),
-        [own is not None for own in beams],
-        notify,
+        assumed.known,
+        finds_rf_chains=combiners is not None and not assumed.rf_chains,
+        memory_mb=assumed.memory_mb,
     )
-    dead_bs, dead_ms, missing = values.unused
-    system = System(
-        bs,
-        ms,
-        offsets,
-        carrier,
-        at_bs.spacing,
-        at_ms.spacing,
-        missing,
-        dead_bs,
-        dead_ms,
-        at_bs.layout,
-        at_ms.layout,
-        assumed.bs_pattern,
-        at_bs.slants_deg,
-        at_ms.slants_deg,
-        combiners,
-        precoders,
+    given = fields.noise_variances() if assumed.noise_variance is None else assumed.noise_variance
+    variances = None if given is None or isinstance(given, str) else np.asarray(given)
+    data, values, sample, notices = reader.read(fields, variances)
+    require(
+        values.powers.any(),
+        "Fewer than two subcarriers hold anything but NaN or zero. Check the file, and axes=.",
     )
-    require_one_polarization_behind_beams(system)
-    sample = values.sample(_SAMPLE)
-    if combiners is not None:
-        chains = assumed.rf_chains
-        system = replace(system, rf_chains=chains) if chains else with_rf_chains(system, sample)
+    if variances is not None:
+        check_noise(variances, values)
+        notices += white_part(data.system, sample)[1]
+    if ms > bs > 1 and assumed.axes is None and assumed.known is None:
+        notices.append(_SWAPPED_ENDS)
+    _describe(data, reader, values.powers.mean(), noise_is_given=variances is not None)
+    return Measurements(data, truth, bs_position, notices)
+
+
+def _describe(data: Observations, reader: Reader, power: float, noise_is_given: bool) -> None:
+    system, variances = data.system, data.noise_variances
+    console.say(f"Users: {len(data.labels)} ({some(data.labels)})")
+    if data.bursts is not None:
+        console.say(f"Bursts: {data.bursts.max() + 1}, each with one timing offset")
+    if system.combiners is not None:
         console.say(
-            f"Beams: {combiners.shape[1]} at the BS, received {system.rf_chains} at a time"
-            + " as the noise suggests (system.rf_chains)" * (not chains)
+            f"Beams: {system.combiners.shape[1]} at the BS, received {system.rf_chains} at a time"
+            + (" as the noise suggests (system.rf_chains)" if reader.finds_rf_chains else "")
         )
-    if precoders is not None:
-        console.say(f"Beams: {precoders.shape[1]} at the MS")
-    system, notices = with_combs(system, values, batches)
-    system = with_window(system, sample, assumed.first_delay_s)
+    if system.precoders is not None:
+        console.say(f"Beams: {system.precoders.shape[1]} at the MS")
     if system.first_delay_s:
         console.say(f"Delays: they begin near zero, so from {1e9 * system.first_delay_s:.0f} ns on")
-    white, coloured = white_part(system, sample)
-    notices += coloured
-    notices += [_SWAPPED_ENDS] * (
-        ms > bs > 1 and assumed.axes is None and not assumed.ends_are_known
-    )
-    if given is None or isinstance(given, str):
-        variances, origin = measure_noise(white, values, batches, notify)
-    else:
-        variances, origin = checked_noise(np.broadcast_to(given, count), values), "as given"
-    power = values.powers.mean()
-    snr = max(power / max(variances.mean(), 1e-30 * power) - 1, 1e-6)
-    snr_db = 10 * np.log10(snr)
+    scope = "for each observation" if np.ptp(variances) else "one for all observations"
+    origin = "as given" if noise_is_given else f"estimated, {scope}"
+    snr_db = 10 * np.log10(max(power / max(variances.mean(), 1e-30 * power) - 1, 1e-6))
     console.say(f"Noise variance: {np.median(variances):.4g} ({origin}); mean SNR {snr_db:.1f} dB")
-    data = Observations(system, values, variances, users, labels, bursts)
-    return Measurements(data, truth, bs_position, notices)
 
 
 def _axes_of_a_panel(arrays: Mapping[str, Array], name: str) -> list[str] | None:

@@ -55,27 +55,23 @@ def white_part(system: System, sample: np.ndarray) -> tuple[System, list[Notice]
 
 
 def measure_noise(
-    system: System, values: Screened, batches: list[np.ndarray], notify: Callable[[str], None]
-) -> tuple[np.ndarray, str]:
-    meter = NoiseMeter(system)
+    meter: NoiseMeter, values: Screened, batches: list[np.ndarray], notify: Callable[[str], None]
+) -> np.ndarray:
     measured = parallel_map(lambda rows: meter.measure(values[rows]), batches)
-    variances, shared = pool(np.concatenate(list(measured)))
+    variances = pool(np.concatenate(list(measured)))[0]
     if meter.is_rough:
         notify(
-            f"In observations of {'×'.join(map(str, system.observed_shape))} the noise cannot be "
-            "told from paths and hardware errors, so its estimate is rough. Give noise_variance=, "
-            "the variance of one value."
+            f"In observations of {'×'.join(map(str, meter.system.observed_shape))} the noise "
+            "cannot be told from paths and hardware errors, so its estimate is rough. Give "
+            "noise_variance=, the variance of one value."
         )
-    scope = "one for all observations" if shared else "for each observation"
-    return variances, f"estimated, {scope}"
+    return variances
 
 
-def checked_noise(variances: np.ndarray, values: Screened) -> np.ndarray:
-    fix = f"Give noise_variance= for one value in the observations' units, or ={ESTIMATE}."
-    require((variances >= 0).all(), f"noise_variance is negative: a power, not decibels. {fix}")
+def check_noise(variances: np.ndarray, values: Screened) -> None:
     require(
         variances.mean() <= 2 * values.powers.mean(),
         f"noise_variance ({variances.mean():.3g}) is above the observations' whole power "
-        f"({values.powers.mean():.3g}). {fix}",
+        f"({values.powers.mean():.3g}). Give noise_variance= for one value in the observations' "
+        f"units, or ={ESTIMATE}.",
     )
-    return variances

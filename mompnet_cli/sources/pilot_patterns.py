@@ -35,16 +35,15 @@ def with_combs(
 
     def measure(rows: np.ndarray) -> tuple[np.ndarray, ...]:
         """Whether each observation has gaps, whether it lacks most of the band or of an array,
-        and the step of its pilots."""
+        and the step that all their pilots have in common."""
         observed = system.observe(values[rows])
         masks = observed.gaps[DELAY]
         heard = np.ones((len(rows), len(offsets)), bool) if masks is None else masks > 0
         highest, lowest = (np.where(heard, s * offsets, -np.inf).max(axis=1) for s in (1, -1))
-        steps = 0 * rows + 1 if system.slots is None else usual_steps(system.slots, heard)
         has_gaps = observed.counts.prod(axis=1) < system.observed_size
         is_narrow = (2 * observed.counts <= observed.values.shape[1:])[:, :DELAY].any(axis=1)
         is_narrow |= highest + lowest < np.ptp(offsets) / 2
-        return has_gaps, is_narrow, steps * (values.powers[rows] > 0)
+        return has_gaps, is_narrow, np.array([comb_of(system, heard[values.powers[rows] > 0])])
 
     has_gaps, is_narrow, steps = concatenate(map(measure, batches))
     comb = max(int(np.gcd.reduce(steps)), 1)
@@ -66,10 +65,9 @@ def with_window(system: System, sample: np.ndarray, known_s: float | None) -> Sy
 
     A small sample shows little, so it takes any start that is `known_s` from a calibration.
     """
-    values, gaps = system.observe(sample)
-    is_complete = gaps[DELAY] is None and not len(system.missing)
-    if len(sample) < _FEWEST_ROWS and (known_s or is_complete):
+    if len(sample) < _FEWEST_ROWS and (known_s or sample.any(axis=(1, 2)).all()):
         return replace(system, first_delay_s=known_s or 0.0)
+    values, gaps = system.observe(sample)
     # Delays count in periods of the widest comb that is at all common.
     period = min(np.quantile(delay_periods(system, gaps[DELAY]), 0.1, method="lower"), 1)
     if (cell := system.delay_cell / period) > 1.2 * _EARLY:
@@ -108,38 +106,31 @@ def _profile(system: System, values: np.ndarray, period: float) -> tuple[np.ndar
     return delays[inside], np.maximum(powers[inside] - np.quantile(powers[inside], 0.1), 0)
 
 
-def with_comb_of(system: System, heard: np.ndarray) -> System:
-    """With the step that the pilots in every row of `heard` (n, subcarrier) have in common."""
+def comb_of(system: System, heard: np.ndarray) -> int:
+    """The step that the pilots in every row of `heard` (n, observed subcarrier) have in common.
+    It is 0 if no row has two pilots."""
     if system.slots is None:
-        return replace(system, comb=1)
-    steps = usual_steps(system.slots, heard[:, system.observed])
-    return replace(system, comb=max(int(np.gcd.reduce(steps)), 1))
+        return 1
+    return int(np.gcd.reduce(usual_steps(system.slots, heard))) if len(heard) else 0
 
 
-def with_outputs_of(system: System, y: np.ndarray, variances: np.ndarray) -> System:
-    """`system`, which came from other observations, extended to all that `y` has measured.
+def still_lacking(known: System, y: np.ndarray, variance: float) -> list[np.ndarray]:
+    """The BS antennas, MS antennas and subcarriers that `known` lacks, and `y` too.
 
-    The antennas or subcarriers that it lacks are taken in, unless they are clearly far weaker or
-    stronger than the rest, as guard subcarriers and a receiver's DC are.
+    `y` counts as lacking them if they are clearly far weaker or stronger than the rest, as guard
+    subcarriers and a receiver's DC are.
     """
-    lacking = {"dead_bs": system.dead_bs, "dead_ms": system.dead_ms, "missing": system.missing}
-    if system.comb == 1 and not any(map(len, lacking.values())):
-        return system
     is_heard = y != 0
-    excess = np.abs(y).astype(float) ** 2 - variances[:, None, None, None] * is_heard
+    excess = np.abs(y).astype(float) ** 2 - variance * is_heard
 
     def power(part: tuple) -> np.ndarray:
         """The least and the most signal that a value in that `part` of `y` may hold on average."""
         count = is_heard[part].sum()
-        margin = _SIGMAS * variances.max() * np.sqrt(count) * np.array([-1, 1])
+        margin = _SIGMAS * variance * np.sqrt(count) * np.array([-1, 1])
         return (excess[part].sum() + margin) / count if count else np.array([0, np.inf])
 
-    (least, most), wider = power((slice(None), *np.ix_(*system.live))), system
-    for axis, (name, lost) in enumerate(lacking.items(), start=1):
-        part = (*[slice(None)] * axis, lost)
-        is_new = is_heard[part].any(axis=tuple({0, 1, 2, 3} - {axis}))
-        low, high = power(part)
-        if is_new.any() and low <= _ALIKE * most and least <= _ALIKE * high:
-            wider = replace(wider, **{name: lost[~is_new]})  # type: ignore[arg-type]
-    combed = with_comb_of(wider, is_heard.any(axis=(1, 2)))
-    return system if wider is system and not combed.comb % system.comb else combed
+    (least, most), lacking = power((slice(None), *np.ix_(*known.live))), []
+    for axis, lost in enumerate((known.dead_bs, known.dead_ms, known.missing), start=1):
+        low, high = power((*[slice(None)] * axis, lost))
+        lacking.append(lost[:0] if low <= _ALIKE * most and least <= _ALIKE * high else lost)
+    return lacking

@@ -9,7 +9,6 @@ import numpy as np
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.wording import some
 from mompnet_cli.physics.gaps import without_nan
-from mompnet_cli.physics.observations import Rows
 from mompnet_cli.sources.layout import Tensor
 
 _MAGNITUDES = (1e-30, 1e30)  # Rounding: what single precision holds, with room to compute.
@@ -23,14 +22,15 @@ _SAMPLE_VALUES = 2**22  # Budget: the most in a sample.
 class Screened:
     """Observations with zeros in place of whatever is left out."""
 
-    tensor: Rows
+    tensor: Tensor
     unused: list[np.ndarray]  # the indices left out along each of `AXES`
     powers: np.ndarray  # (n,) the mean of |y|² over the rest
     has_gaps: np.ndarray  # (n,) whether any of the rest is missing
 
     def sample(self, most: int) -> np.ndarray:
-        """Some observations that are not empty, spread over all."""
-        rows, size = np.flatnonzero(self.powers), self[np.zeros(1, int)].size
+        """Some observations that are not empty, spread over all. If all are empty, the first."""
+        rows, size = np.flatnonzero(self.powers), math.prod(self.tensor.shape[1:])
+        rows = rows if len(rows) else np.zeros(1, int)
         count = min(len(rows), most, max(_SAMPLE_VALUES // size, 1))
         return self[rows[np.linspace(0, len(rows) - 1, count).astype(int)]]
 
@@ -47,7 +47,7 @@ class Screened:
 def screen(
     tensor: Tensor,
     batches: list[np.ndarray],
-    pilots: np.ndarray,
+    pilots: np.ndarray | bool,
     behind_beams: Sequence[bool],
     notify: Callable[[str], None],
 ) -> Screened:
@@ -69,12 +69,11 @@ def screen(
             reference = values[peaks.argmax()] if reference is None else reference
             varies |= (values != reference).any(axis=(1, 2))[peaks > 0].any(axis=0)
 
+    if (pilots & heard.any(axis=(0, 1))).sum() < min(shape[2], 2):  # They show no delay.
+        count, nothing = tensor.shape[0], [np.zeros(0, int)] * len(shape)
+        return Screened(tensor, nothing, powers=np.zeros(count), has_gaps=np.zeros(count, bool))
     used = [np.asarray(heard.any(axis=others)) for others in [(1, 2), (0, 2), (0, 1)]]
     silent, used[2] = pilots & ~used[2], pilots & used[2]
-    require(
-        used[2].sum() >= min(shape[2], 2),
-        "Fewer than two subcarriers hold anything but NaN or zero. Check the file, and axes=.",
-    )
     for name, alive, are_beams in zip(("BS", "MS"), used, behind_beams, strict=False):
         if not alive.all():
             notify(

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration, overruled
+from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
-from mompnet_cli.config.schema import SITE_KEYS, Config
-from mompnet_cli.physics.links import PLACE_KEYS
+from mompnet_cli.config.schema import CHOICES, Config
 from mompnet_cli.pipeline import Pipeline
 from mompnet_cli.pipeline.surroundings import Surroundings
 from mompnet_cli.recovery.settings import Recovery
@@ -38,9 +38,7 @@ class Inputs:
 
     def provenance(self, *keys: str, with_map: bool = False) -> hdf5.Provenance:
         """Of a file that depends on these inputs and on some top-level `keys`."""
-        site = self.config.inheriting(self.pipeline.surroundings.settings).select(
-            "localization", *PLACE_KEYS
-        )
+        site = {"setup": self.pipeline.surroundings.setup.to_keys()}
         settings = self.config.select(*keys) | site | self.method
         mapped = (
             {"map": self.pipeline.surroundings.map_source.provenance.recipe} if with_map else {}
@@ -53,11 +51,10 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
     """With the model that `choice` names: `nominal`, a file or a folder, or else the run's own."""
     source = config.folder / "dataset.h5"
     with open_dataset(source) as dataset:
-        data, identities = dataset.data, {"dataset": hdf5.header(source, "dataset").identity}
-        site = {key: value for key, value in dataset.inherited.items() if key in SITE_KEYS}
-        given = config.given_values(SITE_KEYS)
+        data, header = dataset.data, hdf5.header(source, "dataset")
+        identities, setup = {"dataset": header.identity}, dataset.setup
         # A model's own estimator comes before one that was named when the data was made.
-        inherited = config.inheriting(dataset.inherited)
+        inherited = _with_choices(config, header, CHOICES if choice == "nominal" else ("train.",))
         if choice == "nominal":
             model = Calibration.nominal(data.system, data.labels, Recovery()).as_kind(
                 inherited.hardware
@@ -68,7 +65,7 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
             model, identities["model"], own = _read_model(config, choice, identities["dataset"])
             model.check_fits(data.system)
             report(model.unseen_doubts(data.labels))
-            site = site | model.told if own else _carried_over(model, site, given) | site
+            setup = setup | model.setup if own else _carried_over(model, setup, config) | setup
             model = model if own else model.for_other_data()
             require(
                 to_train or config.hardware in (None, model.kind),
@@ -80,9 +77,17 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
         if to_train or "estimator" in config.typed:
             report(overruled(inherited.estimator, data.system))
         tests = np.flatnonzero(dataset.is_test)
-        surroundings = Surroundings(data.system, dataset.place, site | given)
+        surroundings = Surroundings(data.system, dataset.place, setup | config.setup)
         pipeline = Pipeline(data, surroundings, tests, config.memory_mb, dataset.notices)
         yield Inputs(inherited, dataset, model, pipeline, identities, own)
+
+
+def _with_choices(config: Config, dataset: hdf5.Header, keys: tuple[str, ...]) -> Config:
+    """With those of the `keys` that were given when the data was made, and not again."""
+    told = dataset.provenance.config.get("told", {})
+    return config.with_keys(
+        {key: told[key] for key in told if key.startswith(keys) and key not in config.given}
+    )
 
 
 def _read_model(config: Config, choice: str | None, dataset: str) -> tuple[Calibration, str, bool]:
@@ -102,22 +107,20 @@ def _read_model(config: Config, choice: str | None, dataset: str) -> tuple[Calib
     return model, header.identity, own
 
 
-def _carried_over(
-    model: Calibration, stated: dict[str, Any], given: dict[str, Any]
-) -> dict[str, Any]:
+def _carried_over(model: Calibration, of_data: Setup, config: Config) -> Setup:
     """What a model knows of the site holds for other data, unless that puts the BS elsewhere."""
-    differing = [
-        key
-        for key in ("bs_position", "bs_yaw_deg", "bs_downtilt_deg")
-        if key in stated and key in model.told and not np.allclose(stated[key], model.told[key])
-    ]
-    if model.anchoring is not None and (news := [key for key in differing if key not in given]):
-        console.notice(
-            f"The model's anchors were surveyed with {news[0]}={model.told[news[0]]}, and this "
-            f"data states {stated[news[0]]}. The array is taken to have moved; if not, give "
-            f"{news[0]}."
-        )
-    return {} if "bs_position" in differing else model.told
+    for key in ("bs_position", "bs_yaw_deg", "bs_downtilt_deg"):
+        before, now = getattr(model.setup, key), getattr(of_data, key)
+        if before is None or now is None or np.allclose(before, now):
+            continue
+        if model.anchoring is not None and not config.setup.states(key):
+            console.notice(
+                f"The model's anchors were surveyed with {key}={before}, and this data states "
+                f"{now}. The array is taken to have moved; if not, give {key}."
+            )
+        if key == "bs_position":
+            return Setup()
+    return model.setup
 
 
 def report(notices: Iterable[Notice]) -> None:

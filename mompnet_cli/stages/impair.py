@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.parallel import parallel_map, split_rows
@@ -43,7 +44,7 @@ _IN_FRONT = 0.3
 
 def run(config: Config) -> None:
     source, path = config.folder / "paths.h5", config.folder / "dataset.h5"
-    settings = config.select(*KEYS) | {"told": config.handed_on}
+    settings = config.select(*KEYS) | {"told": config.given_values(config.handed_on)}
     inputs, trace = {"paths": hdf5.header(source, "paths").identity}, read_trace(source)
     system = system_of(config, trace)
     report_idle(config, OF_SIMULATION)
@@ -168,12 +169,13 @@ def impaired(config: Config, trace: Trace) -> tuple[Dataset, Truth, Iterator[tup
         clean = channels[rows]
         return observe(system, clean, variances[rows], config.seed, rows), clean
 
+    told = Setup.from_keys(config.given_values(config.handed_on))
     labels, noisy = [str(user) for user in range(config.users)], _OnDemand(of_rows)
     dataset = Dataset(
         Observations(system, noisy, variances, users, labels, bursts),
         is_test,
         trace.place,
-        trace.place.known_to(system) | config.handed_on,
+        Setup.of_place(trace.place, system) | told,
     )
     located = np.isfinite(links.positions_m).any()
     truth = Truth(channels, links.positions_m if located else None, hardware, links, offsets_s)

@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from mompnet_cli.calibration.setup import PLACE_KEYS, Setup
 from mompnet_cli.checks.notices import Notice
 from mompnet_cli.checks.units import implausible_units
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.parallel import split_rows
 from mompnet_cli.config.schema import Config
-from mompnet_cli.physics.links import PLACE_KEYS, Place
+from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.observations import hold_out
 from mompnet_cli.pipeline.surroundings import Surroundings
 from mompnet_cli.sources.antennas import Panel
@@ -66,27 +67,24 @@ def run(config: Config) -> None:
         notices.append(Notice("import", message))
 
     with open_arrays(source, config.folder) as arrays:
-        settings = config.select(*KEYS) | {"source": source.name, "told": config.handed_on}
+        told = config.given_values(config.handed_on)
+        settings = config.select(*KEYS) | {"source": source.name, "told": told}
         origin = hdf5.Provenance(settings, {"source": hdf5.file_digest(source)})
         if reusable(config, path, "dataset", origin):
             return
         found = understand(arrays, assumed, notify, partial(limits.check_space, path))
-        data, truth, inherited = (
-            found.data,
-            found.truth,
-            config.handed_on | config.given_values(PLACE_KEYS),
-        )
+        data, truth, setup = found.data, found.truth, config.setup
         if found.bs_position_m is not None:
-            inherited.setdefault("bs_position", found.bs_position_m.tolist())
-        place = Surroundings(data.system, Place.of_measurements(source.stem), inherited).place
+            setup = Setup(bs_position=found.bs_position_m.tolist()) | setup
+        place = Surroundings(data.system, Place.of_measurements(source.stem), setup).place
         if place.site.position_m.any():
-            inherited.setdefault("bs_position", place.site.position_m.tolist())
+            setup = Setup(bs_position=place.site.position_m.tolist()) | setup
         report(others := [*found.notices, *implausible_units(data.system)])
         console.say(
             f"Geometry: BS at {place.site.position_m.tolist()} m, "
             + (
                 "users at any height"
-                if data.system.sees_elevation and "user_height_m" not in inherited
+                if data.system.sees_elevation and setup.user_height_m is None
                 else f"users at a height of {place.user_height_m:g} m"
             )
         )
@@ -113,7 +111,7 @@ def run(config: Config) -> None:
         batches = split_rows(np.arange(len(data)), data.batch_rows(config.memory_mb))
         write_dataset(
             path,
-            Dataset(data, is_test, place, inherited, (*notices, *others)),
+            Dataset(data, is_test, place, setup, (*notices, *others)),
             truth,
             console.track("Importing", map(read, batches), len(batches)),
             origin,

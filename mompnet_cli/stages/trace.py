@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from mompnet_cli.calibration.setup import PLACE_KEYS
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.resources import SHIPPED_TRACE
 from mompnet_cli.config.idle import OF_PATHS, report_idle
 from mompnet_cli.config.schema import Config
 from mompnet_cli.physics.ground import Y_UP, has_floor, is_plain_z, seems_y_up
-from mompnet_cli.physics.links import PLACE_KEYS, Place, Site
+from mompnet_cli.physics.links import Place, Site
 from mompnet_cli.physics.sampling import Disc, TraceProgress
 from mompnet_cli.physics.system import DEFAULT_CARRIER_HZ
 from mompnet_cli.sources import raytracer, scenes, tr38901
@@ -88,9 +89,7 @@ def _from_model(config: Config) -> Trace:
     links, site = tr38901.draw(
         model, count, carrier_hz, 1e-9 * settings.delay_spread_ns, settings.seed
     )
-    return Trace(
-        links, Place(site, name=model).with_keys(config.given_values(PLACE_KEYS)), carrier_hz
-    )
+    return Trace(links, config.setup.applied_to(Place(site, name=model)), carrier_hz)
 
 
 def _source(config: Config) -> Path:
@@ -108,7 +107,7 @@ def _from_scene(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Tr
     position = config.bs_position or scene.bs_position
     require(position, "This scene has no base station yet. Add bs_position=[x,y,z].")
     place = Place(Site(np.array(position, float)), name=scene.name, credit=scene.credit)
-    place = place.with_keys(config.given_values(PLACE_KEYS))
+    place = config.setup.applied_to(place)
     if scene.file:
         place = replace(place, name=Path(scene.file).stem, credit="", file=scene.choice)
     wanted = np.array_split(np.arange(settings.links or _SCENE_LINKS), settings.shards)[
@@ -224,9 +223,7 @@ def _from_source(config: Config) -> Trace:
     rows = np.sort(
         np.random.default_rng(config.trace.seed).choice(len(links), count, replace=False)
     )
-    return replace(
-        trace, links=links.take(rows), place=trace.place.with_keys(config.given_values(PLACE_KEYS))
-    )
+    return replace(trace, links=links.take(rows), place=config.setup.applied_to(trace.place))
 
 
 def _from_other_tracer(config: Config, source: Path) -> Trace:

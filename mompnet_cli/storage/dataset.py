@@ -6,14 +6,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
+from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common import limits
-from mompnet_cli.physics.links import Place, Site
+from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.storage import hdf5, records
@@ -29,7 +29,7 @@ class Dataset:
     data: Observations
     is_test: np.ndarray  # (n,)
     place: Place
-    inherited: dict[str, Any] = field(default_factory=dict)  # keys that were given for later stages
+    setup: Setup = field(default_factory=Setup)
     notices: tuple[Notice, ...] = ()
 
     @property
@@ -74,7 +74,7 @@ def write_dataset(
     if truth.channels is not None:
         shapes["truth/channels"] = (len(data), *data.system.shape)
     with hdf5.stream(path, "dataset", provenance, 8 * sum(map(math.prod, shapes.values()))) as file:
-        file.attrs["told"] = json.dumps(dataset.inherited)
+        file.attrs["told"] = json.dumps(provenance.config.get("told", {}) | dataset.setup.to_keys())
         records.put_notices(file, dataset.notices)
         hdf5.put(file, fields)
         arrays = [
@@ -104,22 +104,22 @@ def open_dataset(path: Path) -> Iterator[Dataset]:
                 file["burst"][()] if "burst" in file else None,
             )
             place = records.read_place(file["scene"])
-            inherited = (
-                json.loads(file.attrs["told"])
+            setup = (
+                Setup.from_keys(json.loads(file.attrs["told"]))
                 if "told" in file.attrs
-                else _inherited_in_version_1(file, place)
+                else _setup_in_version_1(file, place)
             )
-            dataset = Dataset(
-                data, file["is_test"][()], place, inherited, records.read_notices(file)
-            )
+            dataset = Dataset(data, file["is_test"][()], place, setup, records.read_notices(file))
             _check(dataset, values)
         yield dataset
 
 
-def _inherited_in_version_1(file: h5py.File, place: Place) -> dict[str, Any]:
+def _setup_in_version_1(file: h5py.File, place: Place) -> Setup:
     """A simulation knows its geometry. An import knew what differs from the defaults."""
-    unstated = Place(Site(np.zeros(3))).keys if "source" in json.loads(file.attrs["inputs"]) else {}
-    return {key: value for key, value in place.keys.items() if value != unstated.get(key)}
+    if "source" not in json.loads(file.attrs["inputs"]):
+        return Setup.of_place(place)
+    keys, usual = (Setup.of_place(each).to_keys() for each in (place, Place.of_measurements()))
+    return Setup.from_keys({key: value for key, value in keys.items() if value != usual[key]})
 
 
 def _check(dataset: Dataset, values: h5py.Dataset) -> None:
