@@ -5,8 +5,10 @@ defaults:
   - schema
   - scene: etoile # from scenes/
   - impairments: paper
+  - config_file: null # the file of --config-name
   - experiment: null
   - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
   - _self_
 
 hydra:

@@ -38,7 +38,7 @@ def page() -> str:
             lines += [_like_the_bs(own, keys), ""]
             continue
         lines += ["| Key | Default | Meaning |", "|---|---|---|"]
-        for name, default, meaning in own:
+        for name, default, meaning, _ in own:
             shown = default if " " in default else f"`{default}`"
             lines.append(f"| `{name}` | {shown} | {meaning} |")
         lines.append("")

@@ -32,11 +32,11 @@ BEAMS = [(8, 6), (12, 6), (16, 6), (24, 8), (32, 8)]
 LABELS = {
     "ls": "Least squares",
     "somp": "Simultaneous OMP, nominal",
-    "lmmse": "Simultaneous OMP, true hardware",
+    "somp_ideal": "Simultaneous OMP, true parameters",
     "nominal": "MOMP, nominal",
     "learned": "MOMPnet",
     "offgrid": "Off-grid MOMPnet",
-    "genie": "Perfect CSI",
+    "Perfect CSI": "Perfect CSI",
 }
 
 
@@ -100,18 +100,18 @@ def overhead(source: str, seed: int):
         estimates = {
             "ls": system.at_antennas(system.observe(y).values),
             "somp": simultaneous(system.nominal()),
-            "lmmse": simultaneous(data.hardware),
+            "somp_ideal": simultaneous(data.hardware),
             "nominal": estimate(y, **known, **data.setup).channels,
             "learned": estimate(y, calibration, estimator="paper", **known).channels,
             "offgrid": best.channels,
-            "genie": channels,
+            "Perfect CSI": channels,
         }
         for name, each in estimates.items():
             yield (
                 (name, "rate", bs * ms),
                 spectral_efficiency(each, channels, data.noise_variance[0]),
             )
-            if name != "genie":
+            if name != "Perfect CSI":
                 yield (name, "nmse", bs * ms), pooled_db(each, channels)
 
 

@@ -47,12 +47,20 @@ LABELS = {
     "lmmse": "Sionna's LMMSE",
     "kronecker": "Kronecker LMMSE",
     "wiener": "Wiener filter",
-    "learned": "MOMPnet",
-    "genie": "Genie",
+    "learned": "Off-grid MOMPnet",
+    "genie": "Genie LMMSE",
 }
 ON_THE_LINK = {name: LABELS[name] for name in ("ls", "lmmse", "learned")} | {
-    "pilots alone": "MOMPnet, pilots alone",
+    "pilots alone": "The same, pilots alone",
     "genie": "Perfect CSI",
+}
+LOOKS = {
+    "Least squares": style.series("ls"),
+    "Kronecker LMMSE": style.series("lmmse"),
+    "Wiener filter": style.series("wiener"),
+    "Off-grid MOMPnet": style.series("offgrid"),
+    "The same, pilots alone": style.series("offgrid", variant=1),
+    "Genie LMMSE": style.series("genie_lmmse"),
 }
 TRAIN, TEST = np.s_[:TRAINED], np.s_[TRAINED:]
 FOLDER = tempfile.TemporaryDirectory()
@@ -224,7 +232,9 @@ def draw(results: dict, rows: dict[str, str], labels: dict[str, str], stem: Path
             for axes, case in zip(row, cases, strict=True):
                 for name, label in labels.items():
                     means = [np.mean(results[case, snr][prefix + name]) for snr in SNRS_DB]
-                    axes.plot(SNRS_DB, means, label=label, **style.series(name))
+                    axes.plot(
+                        SNRS_DB, means, label=label, **LOOKS.get(label) or style.series(label)
+                    )
                 title = {"umi": "UMi", "cdl-c": "CDL-C", "cdl-d": "CDL-D"}.get(case, case)
                 axes.set(title=title, xlabel="SNR (dB)", xticks=SNRS_DB)
         style.shared_legend(figure, panels[0, 0])

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from mompnet_cli import simulate
 from mompnet_cli.cli.commands import COMMANDS, described_keys
 from mompnet_cli.cli.main import main
-from mompnet_cli.config.checks import leaves
 from mompnet_cli.config.compose import load
 from mompnet_cli.config.schema import GROUPS, Config
 
@@ -105,7 +104,7 @@ def test_help_gives_each_key_with_the_default_that_the_command_uses(capsys):
     assert "train.learning_rate (0.03) Adam's" in shown and "snr_db" not in shown
     assert "recovery.max_atoms (the model's, or 30)" in shown
     described = {key.name: key.default for command in COMMANDS for key in described_keys(command)}
-    assert {name for name, _ in leaves(Config().tree())} <= set(described)
+    assert set(Config().values()) <= set(described)
     for name in ("snr_db", "train.learn", "trace.rays", "impairments.ms.gains", "system.bs_order"):
         assert load([f"{name}={described[name]}"]) == load()
 

@@ -11,7 +11,6 @@ from helpers import COURTYARD_TRACE, SYSTEM, mompnet, plant, refusal
 from mompnet_cli import InputError, Recovery, Training, estimate
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common import machine
-from mompnet_cli.config.checks import leaves
 from mompnet_cli.config.compose import load
 from mompnet_cli.learning.trainer import Trainer
 from mompnet_cli.physics.layouts import panel
@@ -76,8 +75,7 @@ def test_a_sample_of_combinations_of_keys_each_ends_soundly():
 
 
 def test_the_draw_of_combinations_covers_the_keys_of_a_run():
-    ours = {key for key, _ in leaves(load().tree())} | {"hardware", "estimator"}
+    ours = {key for key, value in load().values().items() if value not in (None, {})}
     groups = ("system.", "impairments.", "recovery.", "train.", "localization.", "evaluate.")
-    assert {key for key in ours if key.startswith(groups)} - {"train.seed"} <= set(
-        combinations.KEYS
-    )
+    idle = {"train.seed", "evaluate.details"}
+    assert {key for key in ours if key.startswith(groups)} - idle <= set(combinations.KEYS)

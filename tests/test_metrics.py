@@ -8,7 +8,7 @@ from mompnet_cli.evaluation.bounds import cramer_rao, genie
 from mompnet_cli.evaluation.lmmse import KroneckerLmmse, covariance_sums
 from mompnet_cli.evaluation.nmse import nmse_db
 from mompnet_cli.evaluation.parameters import parameter_errors
-from mompnet_cli.evaluation.sweeps import over_seeds
+from mompnet_cli.evaluation.sweeps import Job, over_seeds
 from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.channels import Multipath, energy, synthesize, white_noise
 
@@ -59,7 +59,7 @@ def test_lmmse_nears_the_wiener_filter_of_a_planted_kronecker_covariance():
 
 
 def test_intervals_are_students():
-    (estimate,) = over_seeds((("5",), "nmse", value) for value in (1, 2, 3))
+    (estimate,) = over_seeds(("5",), [Job({}, {}, {"nmse": value}) for value in (1, 2, 3)])
     assert (estimate.mean, estimate.margin) == pytest.approx((2, 4.3027 / np.sqrt(3)), rel=1e-4)
 
 

@@ -48,9 +48,7 @@ def test_the_whole_reproduction_runs_and_is_not_repeated(tmp_path):
     )
     assert "| 130 | 34 | **Not reproduced** |" in (tmp_path / "claims.md").read_text()
 
-    assert [path.parent.name for path in tmp_path.rglob("dataset.h5") if not path.is_symlink()] == [
-        "paper_5db_seed0"
-    ]
+    assert [path.parent.name for path in tmp_path.rglob("dataset.h5")] == ["paper_5db_seed0"]
 
     def written():
         return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.h5")}

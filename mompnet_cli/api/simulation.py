@@ -13,6 +13,7 @@ import numpy as np
 from mompnet_cli.api.inputs import warn
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
+from mompnet_cli.config.stage_keys import STAGE_KEYS, is_among
 from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.system import Hardware
 from mompnet_cli.pipeline.surroundings import Surroundings
@@ -69,14 +70,17 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
         keys: The same as keyword arguments, with a dictionary for a group of keys. Without a
             `source`, Sionna traces the scene, which takes about a minute.
     """
-    from mompnet_cli.config.compose import key_of, load  # Only this needs Hydra.
+    from mompnet_cli.config.compose import load  # Only this needs Hydra.
     from mompnet_cli.config.idle import OF_PATHS, OF_SIMULATION, report_idle
+    from mompnet_cli.config.overrides import key_of
     from mompnet_cli.stages import impair, trace
 
     typed = [*overrides, *_as_overrides(keys)]
     config = load(typed)
     for key in map(key_of, typed):
-        is_read = key.partition(".")[0] in ("experiment", "memory_mb", *impair.KEYS, *trace.KEYS)
+        is_read = is_among(
+            key, ("experiment", "memory_mb", *STAGE_KEYS["trace"], *STAGE_KEYS["impair"])
+        )
         require(is_read, f"{key} has no effect on simulate. Leave it out.")
     with tempfile.TemporaryDirectory() as folder, console.from_python() as notices:
         config = replace(config, run_dir=folder)

@@ -4,12 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
-import numpy as np
-
-from mompnet_cli.physics.links import Place, Site
+from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.system import System
-
-PLACE_KEYS = ("bs_position", "bs_yaw_deg", "user_height_m", "bs_downtilt_deg")
 
 
 def _stored_as(key: str) -> Any:
@@ -61,25 +57,13 @@ class Setup:
         return cls(**stated, unknown=frozenset(name for name in stated if stated[name] is None))
 
     @classmethod
-    def of_place(cls, place: Place, system: System | None = None) -> Self:
+    def of_place(cls, place: Place, system: System) -> Self:
         """Its geometry, without the users' height if the BS of `system` can do without it."""
-        return cls(
-            bs_position=place.site.position_m.tolist(),
-            bs_yaw_deg=float(np.degrees(place.site.yaw_rad)),
-            bs_downtilt_deg=float(np.degrees(place.site.downtilt_rad)),
-            user_height_m=None if system and system.sees_elevation else place.user_height_m,
-        )
+        return cls.from_keys(place.known_to(system))
 
     def applied_to(self, place: Place) -> Place:
         """`place`, with whatever is stated of its geometry."""
-        site, yaw_deg, tilt_deg = place.site, self.bs_yaw_deg, self.bs_downtilt_deg
-        site = Site(
-            site.position_m if self.bs_position is None else np.array(self.bs_position, float),
-            site.yaw_rad if yaw_deg is None else np.radians(yaw_deg),
-            site.downtilt_rad if tilt_deg is None else np.radians(tilt_deg),
-        )
-        height_m = place.user_height_m if self.user_height_m is None else self.user_height_m
-        return replace(place, site=site, user_height_m=height_m)
+        return place.with_keys(self.to_keys())
 
 
 _KEYS = {each.name: each.metadata["key"] for each in fields(Setup) if each.metadata}

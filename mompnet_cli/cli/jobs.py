@@ -1,93 +1,109 @@
-"""The jobs that a command line asks for, each with its checked config."""
+"""The jobs of a command line, as Hydra will launch them, each with its checked config."""
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Glob, Override
-from hydra.errors import HydraException
+from hydra.core.override_parser.types import Glob
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from mompnet_cli.common import console
-from mompnet_cli.common.errors import InputError, require
-from mompnet_cli.config.compose import Composer, explain, is_set, key_of, normalized
+from mompnet_cli.common.errors import require
+from mompnet_cli.config.compose import ONLY_BASIC_SWEEPER, Composer, is_set, job_config
+from mompnet_cli.config.overrides import key_of, normalized
 from mompnet_cli.config.schema import GROUPS, Config
 
 _MAX_JOBS = 10_000  # Budget: every job's config is checked beforehand.
 
 
 class Job(NamedTuple):
-    swept: dict[str, str]
     config: Config
+    overrides: list[str]
+    swept: dict[str, str]
 
 
 class Plan(NamedTuple):
     jobs: list[Job]
-    is_sweep: bool
-    overrides: list[str]  # for Hydra's sweeper
+    overrides: list[str] | None = None  # for Hydra's sweeper, if this is a sweep
+    has_log_folder: bool = False  # whether the user has set hydra.sweep.dir
 
 
-def plan(composer: Composer, overrides: list[str], multirun: bool) -> Plan:
-    overrides = [normalized(override, sweeping=multirun) for override in overrides]
-    axes = _axes(composer, overrides) if multirun else {}
-    fixed, jobs = [override for override in overrides if key_of(override) not in axes], []
-    for values in itertools.product(*axes.values()):
-        swept = dict(zip(axes, values, strict=True))
-        config, hydra = composer.load([*fixed, *(f"{key}={value}" for key, value in swept.items())])
-        jobs.append(Job(swept, config))
-    is_sweep = multirun or hydra.mode == RunMode.MULTIRUN
-    _check_hydra(hydra, overrides, is_sweep)
-    listed = [normalized(f"{key}={','.join(values)}", True) for key, values in axes.items()]
-    return Plan(jobs, is_sweep, [*fixed, *listed])
+def plan(composer: Composer, typed: list[str], multirun: bool, can_sweep: bool = True) -> Plan:
+    overrides = [normalized(override) for override in typed]
+    master = composer.compose(overrides, RunMode.MULTIRUN)
+    is_sweep = can_sweep and (multirun or master.hydra.mode == RunMode.MULTIRUN)
+    _check_hydra(master.hydra, overrides, is_sweep, can_sweep)
+    if is_sweep:
+        return _sweep(composer, master, typed)
+    if _axes(composer, overrides):
+        require(can_sweep, "This command works on a whole sweep. Give each key one value.")
+        composer.compose(overrides)  # Hydra refuses them, and says why.
+    return Plan([Job(job_config(master), [*composer.leading, *overrides], {})])
 
 
-def show(planned: Plan) -> None:
-    for swept, config in planned.jobs:
-        if swept:
-            console.say(f"--- # {' '.join(f'{key}={value}' for key, value in swept.items())}")
-        console.say(OmegaConf.to_yaml(config.tree()))
+def _sweep(composer: Composer, master: DictConfig, typed: list[str]) -> Plan:
+    """A preset's `hydra.sweeper.params` count as typed, unless their key is typed too."""
+    params = cast(dict, OmegaConf.to_container(master.hydra.sweeper))["params"] or {}
+    words = {key_of(word): word for word in [*(f"{k}={v}" for k, v in params.items()), *typed]}
+    overrides = {key: normalized(word, sweeping=True) for key, word in words.items()}
+    axes = _axes(composer, list(overrides.values()))
+    overrides |= {key: normalized(f"{key}={','.join(axes[key])}", True) for key in axes}
+    of_jobs = [*composer.leading, *overrides.values()]
+    parsed = OverridesParser.create().parse_overrides(of_jobs)
+    (batch,) = BasicSweeper.split_arguments([o for o in parsed if not o.is_hydra_override()], None)
+    jobs, of_hydra = [], [word for word in of_jobs if key_of(word).startswith("hydra")]
+    for number, own in enumerate(batch):
+        whole = composer.hydra.config_loader.load_sweep_config(master, own)
+        whole.hydra.job.num = number
+        swept = {key_of(word): word.partition("=")[2] for word in own if key_of(word) in axes}
+        jobs.append(Job(job_config(whole), [*of_hydra, *own], swept))
+        OmegaConf.copy_cache(whole, master)  # All jobs get one value of ${now:...}.
+    return Plan(jobs, [*of_jobs, "hydra.sweeper.params=null"], is_set(master.hydra, "sweep.dir"))
 
 
 def _axes(composer: Composer, overrides: list[str]) -> dict[str, list[str]]:
-    """The values of each swept key."""
-
-    def values(override: Override) -> list[str]:
-        glob, group = override.value(), override.key_or_group
-        if not isinstance(glob, Glob):
-            return list(itertools.islice(override.sweep_string_iterator(), _MAX_JOBS + 1))
-        require(
-            group in GROUPS, f"glob() chooses among presets of {', '.join(GROUPS)}, not {group}."
-        )
-        # scene=custom is no scene until it is given a file.
-        return glob.filter([name for name in composer.options(group) if name != "custom"])
-
-    try:
-        parsed = OverridesParser.create().parse_overrides(overrides)
-        axes = {o.key_or_group: values(o) for o in parsed if o.is_sweep_override()}
-    except HydraException as error:
-        raise InputError(explain(error, composer.options)) from error
-    jobs = math.prod(map(len, axes.values()))
+    """The values of each swept key. Hydra's own `glob` would miss the presets of --config-dir."""
+    axes = {}
+    for override in OverridesParser.create().parse_overrides(overrides):
+        key, value = override.key_or_group, override.value()
+        if isinstance(value, Glob):
+            require(
+                key in GROUPS, f"glob() chooses among presets of {', '.join(GROUPS)}, not {key}."
+            )
+            # scene=custom is no scene until it is given a file.
+            axes[key] = value.filter([name for name in composer.options(key) if name != "custom"])
+        elif override.is_sweep_override():
+            require(override.is_discrete_sweep(), ONLY_BASIC_SWEEPER)
+            axes[key] = list(itertools.islice(override.sweep_string_iterator(), _MAX_JOBS + 1))
     require(
-        1 <= jobs <= _MAX_JOBS, f"A sweep must have 1 to {_MAX_JOBS:,} jobs. Change its values."
+        1 <= math.prod(map(len, axes.values())) <= _MAX_JOBS,
+        f"A sweep must have 1 to {_MAX_JOBS:,} jobs. Change its values.",
     )
     return axes
 
 
-def _check_hydra(hydra: DictConfig, overrides: list[str], is_sweep: bool) -> None:
+def _check_hydra(hydra: DictConfig, overrides: list[str], is_sweep: bool, can_sweep: bool) -> None:
     """None of Hydra's own settings is passed over in silence."""
-    keys = [key_of(override) for override in overrides]
-    launcher = hydra.runtime.choices["hydra/launcher"]
-    require(
-        is_sweep or launcher == "basic",
-        f"hydra/launcher={launcher} takes effect only in a sweep. Add --multirun, even for one "
-        "job.",
-    )
+    keys, choices = [key_of(override) for override in overrides], hydra.runtime.choices
     if "run_dir" in keys and is_set(hydra, "run.dir"):
         console.notice("hydra.run.dir is another name for run_dir, which is given too and wins.")
-    if is_sweep and is_set(hydra, "sweep.dir"):
-        console.notice("hydra.sweep.dir gets only the launcher's logs. The jobs go to run_dir.")
+    if not can_sweep:  # It may be given the preset of the sweep that it works on.
+        return
+    require(choices["hydra/sweeper"] == "basic", ONLY_BASIC_SWEEPER)
+    if is_sweep:
+        subdir = cast(dict, OmegaConf.to_container(hydra.sweep))["subdir"]
+        if is_set(hydra, "sweep.dir") or subdir != "${hydra.job.num}":
+            console.notice("hydra.sweep gets only the launcher's logs. The jobs go to run_dir.")
+        return
+    require(
+        choices["hydra/launcher"] == "basic",
+        f"hydra/launcher={choices['hydra/launcher']} takes effect only in a sweep. Add "
+        "--multirun, even for one job.",
+    )
     heeded = ("hydra.run.dir", "hydra.searchpath", "hydra.mode", "hydra/launcher")
-    if not is_sweep and (idle := [k for k in keys if k.startswith("hydra") and k not in heeded]):
+    idle = [key for key in keys if key.startswith("hydra") and key not in heeded]
+    if idle := idle or (["hydra.sweeper.params"] if hydra.sweeper.params else []):
         console.notice(f"Without --multirun, {', '.join(idle)} has no effect.")

@@ -4,9 +4,10 @@ import logging
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from contextvars import ContextVar
-from typing import TypeVar
+from pathlib import Path
+from typing import TextIO, TypeVar
 
 from rich import box
 from rich.console import Console
@@ -16,6 +17,8 @@ from rich.text import Text
 
 Item = TypeVar("Item")
 _notices: ContextVar[list[str] | None] = ContextVar("notices", default=None)
+_label: ContextVar[str] = ContextVar("label", default="")
+_terminal: ContextVar[TextIO | None] = ContextVar("terminal", default=None)
 
 
 def _plain(text: str) -> str:
@@ -40,15 +43,44 @@ def say(message: str) -> None:
         logging.getLogger("mompnet").info(message)
 
 
+@contextmanager
+def labelled(label: str) -> Iterator[None]:
+    """Inside this, errors and highlights say which job of a sweep they come from."""
+    token = _label.set(f"{label}: ")
+    try:
+        yield
+    finally:
+        _label.reset(token)
+
+
+@contextmanager
+def in_brief(log: Path) -> Iterator[None]:
+    """Inside this, all output is added to `log`, and only highlights are shown."""
+    token = _terminal.set(sys.stdout)
+    try:
+        with log.open("a", encoding="utf-8") as file, redirect_stdout(file):
+            yield
+    finally:
+        _terminal.reset(token)
+
+
+def highlight(message: str, only_in_brief: bool = False) -> None:
+    """A message that a sweep shows too."""
+    if not only_in_brief:
+        say(message)
+    if terminal := _terminal.get():
+        print(_plain(f"{_label.get()}{message}") + "\n", end="", file=terminal, flush=True)
+
+
 def notice(message: str) -> None:
     if (notices := _notices.get()) is None:
-        say(f"Notice: {message}")
+        highlight(f"Notice: {message}")
     else:
         notices.append(message)
 
 
 def error(message: str) -> None:
-    print(f"Error: {_plain(message)}", file=sys.stderr, flush=True)
+    print(_plain(f"{_label.get()}Error: {message}"), file=sys.stderr, flush=True)
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

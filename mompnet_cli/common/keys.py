@@ -1,9 +1,10 @@
 """Settings that state their own meaning and range, for the checks, `--help` and the manual."""
 
 import dataclasses
+import json
 import math
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from copy import deepcopy
 from inspect import cleandoc
 from typing import Any, NamedTuple, TypeVar
@@ -17,6 +18,7 @@ class Key(NamedTuple):
     name: str  # dotted
     default: str
     meaning: str
+    choices: tuple[str, ...] = ()  # if it takes one of a few words
 
 
 def key(default: Any, meaning: str, allowed: tuple = (), shown: str = "") -> Any:
@@ -59,12 +61,36 @@ def check_keys(settings: Any, prefix: str = "") -> None:
                 require(holds, f"{name} must be {_in_words(allowed)}, not {value}.")
 
 
+def values_of(settings: Any) -> dict[str, Any]:
+    """By their dotted keys."""
+    return {name: value for name, value, _ in _leaves(settings, "")}
+
+
+def flattened(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The values in nested dictionaries, by their dotted keys."""
+    flat: dict[str, Any] = {}
+    for name, branch in tree.items():
+        dotted = f"{prefix}{name}"
+        flat |= flattened(branch, f"{dotted}.") if isinstance(branch, dict) else {dotted: branch}
+    return flat
+
+
+def as_typed(value: Any) -> str:
+    """As on a command line."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(as_typed, value))}]"
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return json.dumps(value) if value is None or isinstance(value, bool) else str(value)
+
+
 def describe_keys(settings: Any) -> Iterator[Key]:
-    """With the values of `settings` as the defaults, as they are typed on a command line."""
+    """With the values of `settings` as the defaults."""
     for name, value, about in _leaves(settings, ""):
-        text = f"{value:g}" if isinstance(value, float) else str(value)
-        text = text.lower() if value is None or isinstance(value, bool) else text
-        yield Key(name, about["shown"] or text.replace("'", "").replace(" ", ""), about["meaning"])
+        words = tuple(each for each in about["allowed"] if isinstance(each, str))
+        default = about["shown"] or ("none" if value is None else as_typed(value))
+        choices = ("true", "false") if isinstance(value, bool) else words
+        yield Key(name, default, about["meaning"], choices)
 
 
 def with_arguments(docstring: str | None, arguments: Iterable[str]) -> str:

@@ -2,9 +2,7 @@
 
 import math
 import operator
-from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
 
 from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS
 from mompnet_cli.common import limits
@@ -17,18 +15,6 @@ from mompnet_cli.physics.blocks import BLOCKS
 from mompnet_cli.recovery.settings import Recovery
 
 _LENGTHS = {"bs_position": 3, "scene.bs_position": 3, "localization.sector_deg": 2}
-
-
-def leaves(tree: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    """Each value of nested dictionaries and lists, with its dotted key."""
-    if isinstance(tree, dict):
-        for name, branch in tree.items():
-            yield from leaves(branch, f"{key}.{name}".lstrip("."))
-    elif isinstance(tree, list):
-        for entry in tree:
-            yield from leaves(entry, key)
-    elif tree is not None:
-        yield key, tree
 
 
 def check(config: Config) -> Config:

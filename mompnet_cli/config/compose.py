@@ -1,62 +1,45 @@
-"""From command-line overrides to a checked `Config`."""
+"""From command-line overrides, through Hydra, to a checked `Config`."""
 
-import difflib
 import re
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
-from operator import attrgetter
 from pathlib import Path
 from typing import Any, cast
 
 import yaml
-from hydra import compose, initialize_config_dir
+from hydra import initialize_config_dir
+from hydra._internal.hydra import Hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.core.singleton import Singleton
 from hydra.core.utils import JobRuntime
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from hydra.version import VersionBase
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig, OmegaConf, flag_override
 from omegaconf.basecontainer import BaseContainer
 from omegaconf.errors import OmegaConfBaseException
 
 from mompnet_cli.common.errors import InputError, require
+from mompnet_cli.common.keys import flattened
 from mompnet_cli.common.resources import CONF, SCENES
+from mompnet_cli.config import config_file
 from mompnet_cli.config.checks import check
-from mompnet_cli.config.schema import GROUPS, Config
-from mompnet_cli.learning.settings import Training
+from mompnet_cli.config.overrides import key_of, normalized, quoted, require_key
+from mompnet_cli.config.schema import GROUPS, Config, shows_as_given
+from mompnet_cli.config.stage_keys import STAGE_KEYS, is_among
 
-# Keys whose values are taken as typed, whatever Hydra's grammar makes of their characters.
-_VERBATIM = (
-    "run_dir",
-    "source",
-    "model",
-    "anchors",
-    "field",
-    "scene.file",
-    "axes",
-    "pilots",
-    "gather.metric",
+PRIMARY = "config"  # conf/config.yaml
+ONLY_BASIC_SWEEPER = (
+    "Only Hydra's basic sweeper can be used. The others optimize a score, and ours are those of "
+    "the test set, on which nothing should be tuned. List the values, as in snr_db=range(0,20,5)."
 )
-# Tables whose keys are the user's to choose.
-_OPEN_TABLES = ("evaluate.baselines", "impairments.bs.spreads", "impairments.ms.spreads")
-_composing = threading.Lock()
-
-
-def register() -> None:
-    """Tell Hydra of the schema, and of the scenes, which live outside conf/."""
-    for group, name, node in _stored():
-        ConfigStore.instance().store(name, node, group=group)
-
-
-@cache
-def _stored() -> list[tuple[str | None, str, Any]]:
-    scenes = [("scene", file.stem, OmegaConf.load(file)) for file in SCENES.glob("*.yaml")]
-    return [(None, "schema", Config), *scenes]
+_loading = threading.Lock()
 
 
 def preset(group: str, name: str) -> dict[str, Any]:
@@ -64,148 +47,151 @@ def preset(group: str, name: str) -> dict[str, Any]:
     return yaml.safe_load((GROUPS[group] / f"{name}.yaml").read_text("utf-8"))
 
 
-def key_of(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
+def load(overrides: Sequence[str] = ()) -> Config:
+    with _loading, composing() as composer:
+        return job_config(composer.compose([normalized(each) for each in overrides]))
 
 
-def normalized(override: str, sweeping: bool = False) -> str:
-    """The override as Hydra needs it, after a check of its key."""
-    key, equals, value = key_of(override), *override.partition("=")[1:]
-    require(equals or override.startswith("~"), f"'{override}' is not of the form key=value.")
-    if key.startswith("hydra"):
-        return override
-    if equals and key.rpartition(".")[0] in _OPEN_TABLES:
-        return f"++{key}={value}"
-    known = [*_keys(Config().tree()), *GROUPS]
-    if key not in known and key.rpartition(".")[0] not in _OPEN_TABLES:
-        close = difflib.get_close_matches(key, known, 1, 0.7)
-        close = close or [name for name in known if f".{key}" in f".{name}"]
-        hint = f"Did you mean {close[0]}?" if close else "Add --cfg job to list the keys."
-        raise InputError(f"There is no key {key}. {hint}")
-    special = value == "null" or value.startswith(("'", '"', "[")) or "${" in value
-    several = sweeping and "," in value and key != "axes"
-    if key in _VERBATIM and equals and not special and not several:
-        value = quoted(value)
-    return f"{key}={value}" if equals else override
+@dataclass(frozen=True)
+class Composer:
+    hydra: Hydra
+    folders: list[Path]  # with more presets, as in FOLDER/experiment/NAME.yaml
+    leading: list[str]  # the overrides that tell Hydra of those, and of a file to start from
 
+    def options(self, group: str) -> list[str]:
+        folders = [GROUPS[group], *(folder / group for folder in self.folders)]
+        return sorted({file.stem for folder in folders for file in folder.glob("*.yaml")})
 
-def quoted(text: str) -> str:
-    """In Hydra's grammar, a backslash escapes only where it stands before a quote."""
-    escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + "\\'" * bool(m[2]), text)
-    return f"'{escaped}'"
-
-
-def _keys(tree: dict[str, Any]) -> list[str]:
-    nested = [
-        f"{name}.{key}" for name, v in tree.items() if isinstance(v, dict) for key in _keys(v)
-    ]
-    return [*tree, *nested]
+    def compose(self, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
+        return self.hydra.compose_config(PRIMARY, [*self.leading, *overrides], mode)
 
 
 @contextmanager
-def _apart_from_the_callers() -> Iterator[None]:
-    """Hydra's state is global, and a program that calls `simulate` may be using it. One thread at a
-    time gets a state of our own, with no configs but those of Hydra and its plugins."""
-    with _composing:
-        Plugins.instance()  # They store their configs when they are first imported.
-        theirs, repository = Singleton._instances.copy(), ConfigStore.instance().repo
-        resolvers = BaseContainer._resolvers.copy()
+def composing(folders: Sequence[str] = (), start: Path | None = None) -> Iterator[Composer]:
+    """Inside this, Hydra's complaints become errors of one line."""
+    searched = [Path(folder).expanduser().resolve() for folder in folders]
+    for folder in searched:
+        require(folder.is_dir(), f"There is no folder {folder}. Check --config-dir.")
+    searched += [start.parent.resolve()] if start else []
+    listing = ",".join(quoted(f"file://{folder.as_posix()}") for folder in searched)
+    leading = [f"hydra.searchpath=[{listing}]"] if searched else []
+    with _apart_from_the_callers() as hydra:
+        composer = Composer(hydra, searched, leading + ([config_file.OVERRIDE] if start else []))
         try:
-            for kind in (ConfigStore, GlobalHydra, JobRuntime, VersionBase):
-                Singleton._instances.pop(kind, None)
-            ConfigStore.instance().repo = {"hydra": repository["hydra"]} | {
-                name: repository[name] for name in repository if name.startswith("_dummy")
-            }
-            register()
-            with initialize_config_dir(str(CONF), version_base="1.3"):
-                yield
-        finally:
-            Singleton._instances, BaseContainer._resolvers = theirs, resolvers
+            if start:
+                config_file.register(start)
+            yield composer
+        except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
+            raise InputError(explain(error, composer)) from error
 
 
-class Composer:
-    """Composes the configs of one command, with one value of `${now:...}` for all of them."""
+@contextmanager
+def _apart_from_the_callers() -> Iterator[Hydra]:
+    """Hydra's state is global, and a program that calls `simulate` may be using it. This gives a
+    state of our own, with no other configs than those of Hydra and its plugins."""
+    Plugins.instance()  # They store their configs when they are first imported.
+    theirs, repository = Singleton._instances.copy(), ConfigStore.instance().repo
+    resolvers = BaseContainer._resolvers.copy()
+    try:
+        for kind in (ConfigStore, GlobalHydra, HydraConfig, JobRuntime, VersionBase):
+            Singleton._instances.pop(kind, None)
+        ConfigStore.instance().repo = {"hydra": repository["hydra"]} | {
+            name: repository[name] for name in repository if name.startswith("_dummy")
+        }
+        for group, name, node in _stored():
+            ConfigStore.instance().store(name, node, group=group)
+        with initialize_config_dir(str(CONF), version_base="1.3"):
+            yield cast(Hydra, GlobalHydra.instance().hydra)
+    finally:
+        Singleton._instances, BaseContainer._resolvers = theirs, resolvers
 
-    def __init__(self, folders: Sequence[str] = ()) -> None:
-        """`folders` hold more presets, as in FOLDER/experiment/NAME.yaml."""
-        self._folders = [Path(folder).expanduser().resolve() for folder in folders]
-        for folder in self._folders:
-            require(folder.is_dir(), f"There is no folder {folder}. Check --config-dir.")
-        listing = ",".join(quoted(f"file://{folder.as_posix()}") for folder in self._folders)
-        self.search = [f"hydra.searchpath=[{listing}]"] if folders else []
-        self._resolved: dict[str, Any] | None = None
 
-    def options(self, group: str) -> list[str]:
-        folders = [GROUPS[group], *(folder / group for folder in self._folders)]
-        return sorted({file.stem for folder in folders for file in folder.glob("*.yaml")})
-
-    def load(self, overrides: Sequence[str]) -> tuple[Config, DictConfig]:
-        """The checked config, and Hydra's own."""
-        overrides = [normalized(override) for override in overrides]
-        try:
-            with _apart_from_the_callers():
-                whole = compose("config", [*self.search, *overrides], return_hydra_config=True)
-                if self._resolved is not None:
-                    OmegaConf.get_cache(whole)["now"] = self._resolved
-                own = whole.hydra
-                if "run_dir" not in map(key_of, overrides) and is_set(own, "run.dir"):
-                    whole.run_dir = own.run.dir
-                OmegaConf.update(whole, "run_dir", whole.run_dir)
-                self._resolved = OmegaConf.get_cache(whole)["now"]
-                with open_dict(whole):
-                    del whole["hydra"]
-                return typed(whole, overrides), own
-        except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
-            raise InputError(explain(error, self.options)) from error
+@cache
+def _stored() -> list[tuple[str | None, str, Any]]:
+    """The schema, and the scenes, which live outside conf/."""
+    scenes = [("scene", file.stem, OmegaConf.load(file)) for file in SCENES.glob("*.yaml")]
+    return [(None, "schema", Config), *scenes]
 
 
 def is_set(hydra: DictConfig, key: str) -> bool:
     """Whether Hydra's own `run.dir` or `sweep.dir` is other than its default."""
     group, name = key.split(".")
     value = cast(dict, OmegaConf.to_container(hydra[group]))[name]
-    return not str(value).endswith("/${now:%Y-%m-%d}/${now:%H-%M-%S}") or not str(value).startswith(
-        ("outputs", "multirun")
-    )
+    return not re.fullmatch(r"(outputs|multirun)/\${now:%Y-%m-%d}/\${now:%H-%M-%S}", str(value))
 
 
-def load(overrides: Sequence[str] = ()) -> Config:
-    return Composer().load(overrides)[0]
+def task_overrides(hydra: Any) -> list[str]:
+    """As they were typed, with no interpolation resolved."""
+    return cast(list, OmegaConf.to_container(hydra.overrides.task))
+
+
+def job_config(whole: DictConfig) -> Config:
+    """Of what Hydra has composed, which loses its `hydra` node."""
+    HydraConfig.instance().set_config(whole)
+    overrides = task_overrides(whole.hydra)
+    is_renamed = is_set(whole.hydra, "run.dir") and "run_dir" not in map(key_of, overrides)
+    whole.run_dir = whole.hydra.run.dir if is_renamed else whole.run_dir
+    with flag_override(whole, ["struct", "readonly"], False):
+        del whole["hydra"]
+    return typed(whole, overrides)
 
 
 def typed(composed: DictConfig, overrides: Sequence[str]) -> Config:
     """A key counts as given if it is among `overrides`, or if a preset has changed it."""
-    config, usual = check(cast(Config, OmegaConf.to_object(composed))), Config(train=Training())
-    named = [key_of(override) for override in overrides]
-    named += ["train.seed"] * ("seed" in named)
+    config = check(cast(Config, OmegaConf.to_object(composed)))
+    named = tuple(map(key_of, overrides))
+    meant = (*named, *config.explicit, *(["train.seed"] if "seed" in named else []))
     given = [
-        key
-        for key in _keys(usual.tree())
-        if key in named
-        or (attrgetter(key)(config) != attrgetter(key)(usual) and not key.startswith("scene"))
+        key for key, value in config.values().items() if key in meant or shows_as_given(key, value)
     ]
-    # A preset's scene is for tracing. Only one that is named replaces a data set's own.
-    given += ["scene.choice"] * bool({"scene", "scene.name", "scene.file"} & set(named))
-    return replace(config, given=tuple(given), typed=tuple(map(key_of, overrides)))
+    given += ["scene.name"] if "scene" in named else []
+    stages = {stage: _of_stage(composed, config, stage, named) for stage in config.stages}
+    return replace(config, given=tuple(given), typed=named, stages=stages)
 
 
-def explain(error: Exception, options: Callable[[str], list[str]]) -> str:
+def _of_stage(composed: DictConfig, config: Config, stage: str, named: tuple) -> dict[str, Any]:
+    """The checked keys of one entry of `stages`. The command line wins over those of a file."""
+    listed = config.stages[stage]
+    require(
+        stage in STAGE_KEYS and isinstance(listed, dict),
+        f"stages.{stage} must be one of {', '.join(STAGE_KEYS)}, and hold keys, as in "
+        "stages.evaluate.estimator=offgrid.",
+    )
+    own, keys = composed.copy(), []
+    for key, value in flattened(listed).items():
+        require(not require_key(key) and key in config.values(), f"stages cannot set {key}.")
+        if f"stages.{stage}.{key}" in named or not is_among(key, named):
+            OmegaConf.update(own, key, value)
+            keys.append(key)
+    changed = cast(Config, OmegaConf.to_object(own))
+    check(changed if "hardware" in keys else replace(changed, hardware=None))
+    return {key: changed.values()[key] for key in keys}
+
+
+def explain(error: Exception, composer: Composer) -> str:
     """Hydra's complaint in one line."""
-    first_line = str(error).strip().partition("\n")[0]
+    text = " ".join(str(error).partition("full_key:")[0].partition("\n\n")[0].split())
     if isinstance(error, MissingConfigException):
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
         if group in GROUPS:
-            return f"There is no {group} '{choice}'. Choose from: {', '.join(options(group))}."
+            options = ", ".join(composer.options(group))
+            return f"There is no {group} '{choice}'. Choose from: {options}."
         if group == "hydra/launcher":
             return (
                 f"The launcher {choice} is not installed. Install mompnet's joblib or slurm extra."
             )
-    if isinstance(error, yaml.YAMLError):
-        return f"A preset is not valid YAML: {' '.join(str(error).split())}. Correct it."
+        if group == "hydra/sweeper":
+            return ONLY_BASIC_SWEEPER
+    if isinstance(error, yaml.YAMLError | UnicodeError):
+        return f"A config file is not valid YAML: {text}. Correct it."
     if isinstance(error, OverrideParseException):
         return f"Cannot parse {error.override}. Write lists as [a,b], and quote special characters."
-    if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", first_line):
+    if ambiguous := re.match(r"Ambiguous value for argument '(.*?)' 1\.", text):
         return (
             f"{ambiguous[1]} has several values. Write a list as [a,b], or add --multirun to sweep."
         )
+    if "Key 'experiment' not in" in text:
+        return "A preset of experiment must begin with the line `# @package _global_`. Add it."
     cause = str(error.__cause__ or "").strip().partition("\n")[0]
-    return f"{first_line.rstrip('.')}: {cause.rstrip('.')}." if cause else first_line
+    text = f"{text.rstrip('.')}: {cause}" if cause and cause not in text else text
+    return f"{text.rstrip('.').removeprefix(': ')}."

@@ -8,31 +8,42 @@ from pathlib import Path
 from typing import Any
 
 from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS
-from mompnet_cli.calibration.setup import PLACE_KEYS, Setup
+from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.common import limits
-from mompnet_cli.common.keys import Key, key
+from mompnet_cli.common.keys import Key, key, values_of
 from mompnet_cli.common.resources import CONF, SCENES
+from mompnet_cli.config.stage_keys import INHERITED, STAGE_KEYS, is_among
 from mompnet_cli.evaluation.settings import Evaluation
 from mompnet_cli.learning.settings import Training
+from mompnet_cli.physics.codebooks import CODEBOOKS
 from mompnet_cli.physics.elements import PATTERNS, POLARIZATIONS
 from mompnet_cli.physics.impairments import Impairments
 from mompnet_cli.physics.layouts import ORDERS, SIONNA_ORDER
-from mompnet_cli.recovery.settings import Recovery
+from mompnet_cli.physics.links import PLACE_KEYS
+from mompnet_cli.recovery.settings import METHODS, Recovery
 
-# What a data set keeps of the method, for the `train` that follows.
-CHOICES = ("train.", "recovery.", "estimator", "hardware")
 PANEL_KEYS = ("spacing", "rows", "vertical_spacing", "order")
 _PRESET, _SNRS_DB, _SPACINGS = "the preset's", (-60, 120), (0.01, 100)
 _NOT_A_KEY = {"omegaconf_ignore": True}
 
 GROUPS = {"experiment": CONF / "experiment", "scene": SCENES, "impairments": CONF / "impairments"}
+DEFAULT_PRESETS = {"experiment": None, "scene": "etoile", "impairments": "paper"}
+# The keys that name a file, with the words that they take in place of one.
+_FILES = {
+    "source": ("shipped", "umi", "uma"),
+    "scene.file": (),
+    "system.codebook": CODEBOOKS,
+    "model": ("nominal",),
+    "anchors": ("simulated", "map"),
+}
 
 
 def presets() -> Iterator[Key]:
     """The keys that each choose a file of settings."""
-    for (name, folder), default in zip(GROUPS.items(), ("none", "etoile", "paper"), strict=True):
-        choices = ", ".join(sorted(f"`{file.stem}`" for file in folder.glob("*.yaml")))
-        yield Key(name, default, f"A preset: {choices}.")
+    for name, folder in GROUPS.items():
+        choices = tuple(sorted(file.stem for file in folder.glob("*.yaml")))
+        listed = ", ".join(f"`{choice}`" for choice in choices)
+        yield Key(name, DEFAULT_PRESETS[name] or "none", f"A preset: {listed}.", choices)
 
 
 @dataclass
@@ -182,8 +193,22 @@ class ReproduceConfig:
 
 @dataclass
 class GatherConfig:
-    metric: str = key("nmse_db.*.pooled", "The entries of metrics.json to plot.")
+    metric: Any = key(
+        "nmse_db.*.pooled",
+        "The entries of metrics.json to plot: a pattern, or a list. Each quantity gets a panel.",
+    )
     x: str | None = key(None, "The swept key to plot them against.", shown="snr_db, or the first")
+    x_label: str | None = key(None, "The label of that axis.", shown="the key, in words")
+    y_labels: list[str] = key([], "The label of each panel.", shown="the quantity, in words")
+    labels: dict[str, str] = key(
+        {}, "Other names for estimators and for swept values, each as `learned=Ours`."
+    )
+    width_in: float = key(3.5, "The figure's width in inches; IEEE's are 3.5 and 7.16.", (2, 30))
+
+    @property
+    def patterns(self) -> list[str]:
+        listed = self.metric if isinstance(self.metric, list) else str(self.metric).split(",")
+        return [str(pattern).strip() for pattern in listed]
 
 
 @dataclass
@@ -252,7 +277,7 @@ class Config:
         "the model's, or paper",
     )
     estimator: str | None = key(
-        None, "`paper` for MOMP on a grid, or `offgrid`.", shown="the model's, or paper"
+        None, "`paper` for MOMP on a grid, or `offgrid`.", tuple(METHODS), "the model's, or paper"
     )
     model: str | None = key(
         None,
@@ -261,6 +286,12 @@ class Config:
     )
     anchors: str | None = key(
         None, "Users at surveyed positions: a CSV file, `simulated` for anchors.csv, or `map`."
+    )
+    stages: dict[str, Any] = key(
+        {}, "Keys that hold for one stage alone, as in `stages.evaluate.estimator=offgrid`."
+    )
+    explicit: list[str] = key(
+        [], "In a config file: keys that count as typed, although they may have their defaults."
     )
 
     scene: SceneConfig = dataclasses.field(default_factory=SceneConfig)
@@ -287,8 +318,8 @@ class Config:
     @property
     def setup(self) -> Setup:
         """What was given about the site."""
-        site = (*PLACE_KEYS, "localization.", "scene.")
-        return Setup.from_keys(self.given_values(k for k in self.given if k.startswith(site)))
+        site = (*PLACE_KEYS, "localization", "scene")
+        return Setup.from_keys(self.given_values(key for key in self.given if is_among(key, site)))
 
     def recovery_from(self, base: Recovery) -> Recovery:
         """`base`, with whichever of its settings were given."""
@@ -300,18 +331,40 @@ class Config:
         values = asdict(self)
         return {key: values[key] for key in keys}
 
-    def tree(self) -> dict[str, Any]:
-        """Every key, in nested dictionaries."""
-        return self.select(*(f.name for f in dataclasses.fields(self) if f.metadata != _NOT_A_KEY))
+    def values(self) -> dict[str, Any]:
+        """Of every dotted key."""
+        return values_of(self)
 
     def given_values(self, keys: Iterable[str]) -> dict[str, Any]:
-        """The values of those of the dotted `keys` that were given."""
+        """The values of those of the dotted `keys` that were given, as data sets store them."""
         values = {key: operator.attrgetter(key)(self) for key in keys if key in self.given}
+        if values.keys() & {"scene.name", "scene.file"}:
+            values["scene.choice"] = self.scene.choice
         return {
             key: value
             for key, value in values.items()
             if value is not None or key == "localization.sector_deg"
         }
+
+    def stated(self, stage: str) -> dict[str, Any]:
+        """The keys that a run of `stage` depends on, for its history. Paths are made absolute."""
+        values = self.values()
+        read = [key for key in values if is_among(key, STAGE_KEYS[stage]) or key in self.handed_on]
+        given = {*self.given_values(read)}
+        if "scene.choice" in given:
+            given |= {"scene.name", "scene.file"}
+        if is_among("trace", STAGE_KEYS[stage]):  # It has a use for the scene only if it traces.
+            of_scene = {key for key in read if is_among(key, ("scene",))}
+            given = given - of_scene if self.source else given | of_scene
+        stated = {key: values[key] for key in read if key in given or not is_among(key, INHERITED)}
+        for name in stated.keys() & _FILES:
+            path = Path(stated[name] or "").expanduser()
+            if stated[name] and stated[name] not in _FILES[name] and path.exists():
+                stated[name] = str(path.resolve())
+        return stated
+
+    def for_stage(self, stage: str) -> "Config":
+        return self.with_keys(self.stages.get(stage, {}))
 
     def with_keys(self, keys: Mapping[str, Any]) -> "Config":
         """As if these dotted keys had been given."""
@@ -326,3 +379,11 @@ def _replaced(settings: Any, dotted: str, value: Any) -> Any:
     return replace(
         settings, **{name: _replaced(getattr(settings, name), inner, value) if inner else value}
     )
+
+
+DEFAULTS = Config(train=Training()).values()
+
+
+def shows_as_given(key: str, value: Any) -> bool:
+    """Whether this value in a preset counts as given. A preset's scene is only for tracing."""
+    return value != DEFAULTS[key] and not is_among(key, ("scene",))

@@ -198,20 +198,31 @@ ESTIMATORS = {
 }
 # Figures that stand beside the estimators' errors.
 REFERENCES = {"crb": "Cramér-Rao bound", "noise_floor": "Noise alone", "faint_paths": "Faint paths"}
+# What the estimators that use the run's own search are called if that is off the grid.
+OFF_GRID = {"nominal": "offgrid_nominal", "learned": "offgrid", "ideal": "offgrid_ideal"}
+_LABELS = {name: entry.label for name, entry in ESTIMATORS.items()} | {
+    "offgrid_nominal": "Off-grid, nominal",
+    "offgrid": "Off-grid MOMPnet",
+    "offgrid_ideal": "Off-grid, true parameters",
+    **REFERENCES,
+}
 
 
-def label(name: str) -> str:
-    """A user's own estimator goes by its name."""
-    return ESTIMATORS[name].label if name in ESTIMATORS else REFERENCES.get(name, name)
+def identity(name: str, metrics: Mapping[str, Any]) -> str:
+    """The estimator that stands under `name` in one run's `metrics`. Its label and look go by that.
 
-
-def labels(metrics: Mapping[str, Any], names: Collection[str]) -> dict[str, str]:
-    """Those of `names` to show of one run, with their labels.
-
-    A model that was never trained is the nominal one. It is shown once, and under that name.
+    A model that was never trained is the nominal one.
     """
-    shown = {name: label(name) for name in names}
-    if not metrics.get("trained", True) and "learned" in shown:
-        shown.pop("nominal", None)
-        shown["learned"] = label("nominal")
-    return shown
+    name = "nominal" if name == "learned" and not metrics.get("trained", True) else name
+    return OFF_GRID.get(name, name) if metrics["estimator"] == "offgrid" else name
+
+
+def label(identity: str) -> str:
+    """A user's own estimator goes by its name."""
+    return _LABELS.get(identity, identity)
+
+
+def identities(metrics: Mapping[str, Any], names: Collection[str]) -> dict[str, str]:
+    """Those of `names` to show of one run, so that no estimator is shown twice."""
+    last = {identity(name, metrics): name for name in names}
+    return {name: own for own, name in last.items()}

@@ -17,4 +17,5 @@ class Evaluation:
         0.25, "The share of the subcarriers to predict, if there are no true channels.", (0.01, 0.9)
     )
     figures: bool = key(True, "Draw the figures.")
+    details: bool = key(False, "Print every table. metrics.json holds them all in any case.")
     baselines: dict[str, str] = key({}, "Your own estimators, each as `NAME=module.function`.")

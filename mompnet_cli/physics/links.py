@@ -1,8 +1,9 @@
 """Propagation paths between one base station and many user positions."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from mompnet_cli.physics.elements import amplitude_gain
 from mompnet_cli.physics.layouts import angles
 from mompnet_cli.physics.system import BS, MS, System
 
+PLACE_KEYS = ("bs_position", "bs_yaw_deg", "user_height_m", "bs_downtilt_deg")
 _PER_PATH = (
     "gains",
     "delays_s",
@@ -93,6 +95,31 @@ class Place:
     def scene(self) -> str:
         """The file or the name of the scene that was traced, if one was."""
         return self.file or (self.name if np.isfinite(self.radius_m) else "")
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """The value of each of `PLACE_KEYS`."""
+        site = self.site
+        yaw_deg, tilt_deg = np.degrees([site.yaw_rad, site.downtilt_rad]).tolist()
+        values = site.position_m.tolist(), yaw_deg, self.user_height_m, tilt_deg
+        return dict(zip(PLACE_KEYS, values, strict=True))
+
+    def known_to(self, system: System) -> dict[str, Any]:
+        """The same without the users' height, if the BS can do without it."""
+        unneeded = "user_height_m" if system.sees_elevation else None
+        return {key: value for key, value in self.keys.items() if key != unneeded}
+
+    def with_keys(self, keys: Mapping[str, Any]) -> Self:
+        """The place with whichever of `PLACE_KEYS` are among `keys`."""
+        position, yaw_deg, height, tilt_deg = (keys.get(key) for key in PLACE_KEYS)
+        site = Site(
+            self.site.position_m if position is None else np.array(position, float),
+            self.site.yaw_rad if yaw_deg is None else np.radians(yaw_deg),
+            self.site.downtilt_rad if tilt_deg is None else np.radians(tilt_deg),
+        )
+        return replace(
+            self, site=site, user_height_m=self.user_height_m if height is None else height
+        )
 
 
 @dataclass(frozen=True)

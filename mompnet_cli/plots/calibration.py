@@ -36,7 +36,7 @@ def calibration(system: System, learned: Hardware, truth: Hardware | None = None
             panels, array, system, look | {"linestyle": "none"}, relative=truth is not None
         )
         if is_full:
-            _draw_response(panels, states[name], system, series(name, marked=False))
+            _draw_response(panels, states[name], system, series(name, dense=True))
     _draw_coupling(figure, panels["coupling"], arrays["learned"])
     figure.suptitle("Base station" + ", aligned to the truth" * (truth is not None))
     if truth:

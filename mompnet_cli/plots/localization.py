@@ -1,7 +1,8 @@
 """Localization error on the map, and its distribution."""
 
+import textwrap
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,6 +17,12 @@ from mompnet_cli.plots.style import WIDTH, absent, plain_log, series, shared_leg
 from mompnet_cli.storage.results import Results
 
 _LIMITS_M, _COLOURS = (0.001, 400), "viridis_r"  # Chosen: the range of the errors that are drawn.
+_BIAS_REMAINS = (
+    "Calibration alone cannot remove the bias of the angles: a phase slope or a stretch of the "
+    "array gives the same pilots as users in other directions. Anchors (train anchors=simulated) "
+    "or a map (train anchors=map) remove it. Users without line of sight decide the mean error, "
+    "and only a map locates them (localization.map=true)."
+)
 _NO_POSITIONS = "These paths come without user positions."
 
 
@@ -23,7 +30,12 @@ class _Series(NamedTuple):
     results: Results
     name: str  # of the estimator
     title: str
-    style: str
+    variant: int = 0  # of its look
+
+    @property
+    def look(self) -> dict[str, Any]:
+        own = estimators.identity(self.name, self.results.metrics)
+        return series(own, dense=True, variant=self.variant)
 
     def errors(self, fixes_only: bool) -> np.ndarray:
         errors, fixed = (self.results[f"localization/{self.name}/{k}"] for k in ("error", "fix"))
@@ -38,15 +50,16 @@ def before_and_after(results: Results) -> Figure:
     titles = {"nominal": "Before training", "learned": f"After training{anchors}"}
     if not results.metrics.get("trained", True):
         titles = {"learned": "Without training"}
-    panels = [
-        _Series(results, name, title, name) for name, title in titles.items() if name in scored
-    ]
+    panels = [_Series(results, name, title) for name, title in titles.items() if name in scored]
     names = [name for name in ("nominal", "learned", "ideal") if name in scored]
     curves = [
-        _Series(results, name, label, name)
-        for name, label in estimators.labels(results.metrics, names).items()
+        _Series(results, name, estimators.label(own))
+        for name, own in estimators.identities(results.metrics, names).items()
     ]
-    return _on_the_scene(panels, curves, "map" in results.metrics or is_unclocked)
+    figure = _on_the_scene(panels, curves, "map" in results.metrics or is_unclocked)
+    if len(panels) > 1 and not anchors and "map" not in results.metrics:
+        figure.supxlabel(textwrap.fill(_BIAS_REMAINS, 130), fontsize="small")
+    return figure
 
 
 def with_the_map(direct: Results, mapped: Results | None) -> Figure:
@@ -54,8 +67,8 @@ def with_the_map(direct: Results, mapped: Results | None) -> Figure:
     if mapped is None:
         return absent("The map needs the paths' scene, and the ray tracer.")
     both = [
-        _Series(direct, "learned", "Direct path, nearer mirror image", "learned"),
-        _Series(mapped, "learned", "With the map", "offgrid"),
+        _Series(direct, "learned", "Direct path, nearer mirror image"),
+        _Series(mapped, "learned", "With the map", variant=1),
     ]
     figure = _on_the_scene(both * ("localization" in mapped.metrics), both, True)
     figure.suptitle("Beyond the paper: off-grid MOMPnet, with the exact map")
@@ -86,7 +99,7 @@ def _on_the_scene(panels: list[_Series], curves: list[_Series], fixes_only: bool
     row = lower.subplots(1, len(groups), sharey=True, squeeze=False)[0]
     for axes, (title, rows) in zip(row, groups.items(), strict=True):
         for curve in curves:
-            _draw_distribution(axes, curve.errors(fixes_only)[rows], curve.title, curve.style)
+            _draw_distribution(axes, curve.errors(fixes_only)[rows], curve)
         axes.set_title(f"{title} ({rows.sum()} links)")
         if fixes_only:
             axes.set_xlabel("Error (m); infinite for a user without a position")
@@ -102,15 +115,13 @@ def beyond_the_paper(paper: Sequence[Results], offgrid: Sequence[Results]) -> Fi
     figure = Figure(figsize=(WIDTH, 3.3))
     axes = figure.subplots()
     anchors = max(results.metrics["anchors"] for results in offgrid)
-    for runs, name, label, style in [
-        *((paper, name, estimators.label(name), name) for name in ("nominal", "learned", "ideal")),
-        (offgrid, "learned", f"Off-grid MOMPnet, {anchors} anchors", "offgrid"),
+    for runs, name, label in [
+        *((paper, name, estimators.label(name)) for name in ("nominal", "learned", "ideal")),
+        (offgrid, "learned", f"{estimators.label('offgrid')}, {anchors} anchors"),
     ]:
-        errors = [
-            _Series(r, name, label, style).errors(True)[r["localization/line_of_sight"]]
-            for r in runs
-        ]
-        _draw_distribution(axes, np.concatenate(errors), label, style)
+        draws = [_Series(results, name, label) for results in runs]
+        errors = [each.errors(True)[each.results["localization/line_of_sight"]] for each in draws]
+        _draw_distribution(axes, np.concatenate(errors), draws[0])
     axes.set(
         title=f"Beyond the paper: links with line of sight, {len(paper)} impairment draws",
         ylabel="Share of links",
@@ -159,10 +170,13 @@ def _draw_map(axes: Axes, shown: _Series, norm: LogNorm, fixes_only: bool) -> No
             label="No position",
         )
     draw_place(axes, place)
-    score = (
+    title, sight = f"{shown.title}: ", _groups(shown.results).get("Line of sight")
+    title += (
         f"{np.isfinite(errors).mean():.0%} located" if fixes_only else f"mean {errors.mean():.1f} m"
     )
-    axes.set_title(f"{shown.title}: {score}")
+    if sight is not None and not fixes_only:
+        title += f",\nmedian {np.median(errors[sight]):.2f} m with line of sight"
+    axes.set_title(title)
 
 
 def draw_place(axes: Axes, place: Place) -> None:
@@ -181,14 +195,14 @@ def draw_place(axes: Axes, place: Place) -> None:
     axes.grid(False)
 
 
-def _draw_distribution(axes: Axes, errors: np.ndarray, label: str, style: str) -> None:
+def _draw_distribution(axes: Axes, errors: np.ndarray, curve: _Series) -> None:
     ordered = np.maximum(np.sort(errors[np.isfinite(errors)]), _LIMITS_M[0])
     axes.step(
         np.append(ordered[:1] if len(ordered) else _LIMITS_M[0], ordered),
         np.arange(len(ordered) + 1) / max(len(errors), 1),
         where="post",
-        label=label,
-        **series(style, marked=False),
+        label=curve.title,
+        **curve.look,
     )
     axes.set(xscale="log", xlabel="Error to the nearer mirror candidate (m)", ylim=(0, 1.01))
     plain_log(axes.xaxis)

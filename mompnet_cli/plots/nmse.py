@@ -21,17 +21,16 @@ def along_training(
     grid = figure.subplots(len(kinds), len(runs), sharex=True, sharey="row", squeeze=False)
     for column, (snr_db, results) in zip(grid.T, runs.items(), strict=True):
         for axes, kind in zip(column, kinds, strict=True):
-            for name in ("nominal", "ideal"):
-                if figures := results.metrics["nmse_db"].get(name):
-                    axes.axhline(
-                        figures[kind], label=estimators.label(name), **series(name, marked=False)
-                    )
-            axes.plot(
-                results["curve/step"],
-                results[f"curve/{kind}"],
-                label=estimators.label("learned"),
-                **series("learned"),
-            )
+            scored = results.metrics["nmse_db"]
+            steps = results["curve/step"]
+            for name in [name for name in ("nominal", "ideal", "learned") if name in scored]:
+                own = estimators.identity(name, results.metrics)
+                errors = (
+                    results[f"curve/{kind}"]
+                    if name == "learned"
+                    else 0 * steps + scored[name][kind]
+                )
+                axes.plot(steps, errors, label=estimators.label(own), **series(own))
         column[0].set_title("" if snr_db is None else f"SNR {snr_db:g} dB")
         column[-1].set_xlabel("Mini-batches")
     for axes, kind in zip(grid[:, 0], kinds, strict=True):
@@ -50,7 +49,7 @@ def against_snr(
         (name, estimators.label(name), paper, name)
         for name in ("ls", "nominal", "lmmse", "wiener", "learned", "ideal", "false_alarm")
     ]
-    lines += [("offgrid", "Off-grid MOMPnet", offgrid, "learned")]
+    lines += [("offgrid", estimators.label("offgrid"), offgrid, "learned")]
     lines += [(name, estimators.label(name), paper, name) for name in ("crb", "genie")]
     for axes, (kind, label) in zip(panels, _KINDS.items(), strict=True):
         for style, title, runs, name in lines:
@@ -71,15 +70,19 @@ def of_one_run(results: Results) -> Figure:
     left, right = figure.subplots(1, 2)
     withheld, heard = "withheld_db" in results.metrics, results["energy"] > 0
     scored = results.metrics["withheld_db" if withheld else "nmse_db"]
-    for name, label in estimators.labels(results.metrics, scored).items():
+    for name, own in estimators.identities(results.metrics, scored).items():
         errors = decibels(results[f"squared_error/{name}"][heard] / results["energy"][heard])
-        left.ecdf(errors, label=label, **series(name, marked=False))
+        left.ecdf(errors, label=estimators.label(own), **series(own, dense=True))
     left.set(
         xlabel=f"{'Error on withheld subcarriers' if withheld else 'NMSE'} (dB)",
         ylabel="Share of links",
     )
     losses = results["training/loss"]
-    right.plot(np.arange(1, len(losses) + 1), 100 * losses, **series("learned", marked=False))
+    right.plot(
+        np.arange(1, len(losses) + 1),
+        100 * losses,
+        **series(estimators.identity("learned", results.metrics), dense=True),
+    )
     right.set(xlabel="Mini-batches", ylabel="Training residual above the noise (%)")
     right.set_visible(len(losses) > 0)
     shared_legend(figure, left)

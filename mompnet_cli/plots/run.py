@@ -25,9 +25,6 @@ def _curve(results: Results) -> Figure:
 
 
 def _draw(figure: Callable[[Results], Figure] | None, results: Results, stem: Path) -> None:
-    if figure is None:  # An earlier model's figure would pass for this one's.
-        for kind in ("png", "pdf"):
-            stem.with_suffix(f".{kind}").unlink(missing_ok=True)
-        return
-    with styled():
-        save(figure(results), stem)
+    if figure is not None:
+        with styled():
+            save(figure(results), stem)

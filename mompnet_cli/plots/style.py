@@ -2,7 +2,7 @@
 
 import io
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
@@ -22,62 +22,71 @@ _FORMATS: dict[str, dict[str, Any]] = {
     "pdf": {"metadata": {"CreationDate": None}},
 }
 
-# Okabe and Ito's colours, which stay distinct with colour blindness.
+# Each estimator's colour, line and marker. The first colours are Okabe and Ito's, which stay
+# distinct with colour blindness. No two estimators share a marker or a line.
 _SERIES = {
     "ls": ("#7f7f7f", (0, (1, 2)), "x"),
     "nominal": ("#d55e00", "--", "s"),
     "learned": ("#0072b2", "-", "o"),
     "ideal": ("#009e73", "-.", "^"),
-    "offgrid": ("#000000", "-", "D"),
-    "mod": ("#cc79a7", (0, (5, 1, 1, 1, 1, 1)), "v"),
-    "false_alarm": ("#cc79a7", (0, (5, 1, 1, 1, 1, 1)), "v"),
+    "offgrid": ("#000000", (0, (12, 1)), "D"),
+    "offgrid_nominal": ("#994455", (0, (3, 2, 3, 1)), "d"),
+    "offgrid_ideal": ("#117733", (0, (8, 1, 1, 1)), ">"),
+    "mod": ("#cc79a7", (0, (5, 1, 1, 1, 1, 1)), "p"),
+    "false_alarm": ("#aa4499", (0, (5, 1, 2, 1)), "v"),
     "lmmse": ("#e69f00", (0, (4, 3)), "P"),
-    "somp": ("#8c564b", (0, (3, 1, 1, 1)), "P"),
+    "somp": ("#8c564b", (0, (3, 1, 1, 1)), "h"),
     "wiener": ("#882255", (0, (2, 1)), "X"),
     "crb": ("#56b4e9", (0, (6, 2)), "<"),
     "genie": ("#555555", ":", "*"),
-    "noise_floor": ("#555555", ":", "*"),
+    "genie_lmmse": ("#997700", (0, (1, 1, 1, 3)), "1"),
+    "noise_floor": ("#aaaaaa", (0, (1, 4)), "+"),
 }
 _SPARE = [
     (colour, (0, dashes), marker)
-    for colour, marker in [("#882255", "X"), ("#332288", "h"), ("#999933", ">"), ("#aa4499", "p")]
-    for dashes in [(3, 1, 1, 1), (8, 1.5), (2, 1)]
+    for colour in ["#332288", "#999933", "#44aa99", "#cc6677"]
+    for marker in [(3, 1, 0), "2", "|", (4, 1, 0), (6, 1, 0)]
+    for dashes in [(3, 1, 1, 1, 1, 1), (8, 3), (2, 2)]
 ]
+_FILLS = ("none", "left", "right", "top", "bottom")
+_DASHES = ((2, 2), (7, 2, 1, 2), (1, 1), (10, 4))
 
 
-def series(name: str, marked: bool = True) -> dict[str, Any]:
-    """Any other name gets a spare look, the same in every figure."""
+def series(name: str, dense: bool = False, variant: int = 0) -> dict[str, Any]:
+    """The look of an estimator. Any other name gets a spare one, the same in every figure.
+
+    A `dense` curve has a marker only here and there. A `variant` above 0 stands for the same
+    estimator in another setting, so it keeps the colour and the marker's shape.
+    """
     colour, line, marker = _SERIES.get(name) or _SPARE[zlib.crc32(name.encode()) % len(_SPARE)]
-    return {"color": colour, "linestyle": line, "marker": marker if marked else None}
+    look = {"color": colour, "linestyle": line, "marker": marker}
+    if variant:
+        look["linestyle"] = 0, _DASHES[(variant - 1) % len(_DASHES)]
+        look["fillstyle"] = _FILLS[(variant - 1) % len(_FILLS)]
+    return look | ({"markevery": 0.15} if dense else {})
 
 
-def nth_series(index: int) -> dict[str, Any]:
-    names = ["learned", "nominal", "ideal", "offgrid", "mod", "lmmse", "crb", "genie", "ls"]
-    return series(names[index % len(names)])
-
-
-def styled() -> AbstractContextManager:
-    """Draw and save inside this."""
-    return mpl.rc_context(
-        {
-            "font.size": 8.5,
-            "axes.titlesize": 9,
-            "axes.grid": True,
-            "axes.axisbelow": True,
-            "axes.spines.top": False,
-            "axes.spines.right": False,
-            "grid.color": "#e4e4e4",
-            "legend.frameon": False,
-            "legend.handlelength": 3,
-            "lines.linewidth": 1.3,
-            "lines.markersize": 4,
-            "figure.constrained_layout.use": True,
-            "text.usetex": False,  # Whatever matplotlibrc says: LaTeX would read labels as code.
-            "text.parse_math": False,  # A user's label is text, dollar signs and all.
-            "pdf.fonttype": 42,
-            "savefig.dpi": 200,
-        }
-    )
+def styled(changes: Mapping[str, Any] | None = None) -> AbstractContextManager:
+    """Draw and save inside this. `changes` are more of Matplotlib's parameters."""
+    parameters: Any = {
+        "font.size": 8.5,
+        "axes.titlesize": 9,
+        "axes.grid": True,
+        "axes.axisbelow": True,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "grid.color": "#e4e4e4",
+        "legend.frameon": False,
+        "legend.handlelength": 3,
+        "lines.linewidth": 1.3,
+        "lines.markersize": 4,
+        "figure.constrained_layout.use": True,
+        "text.usetex": False,  # Whatever matplotlibrc says: LaTeX would read labels as code.
+        "text.parse_math": False,  # A user's label is text, dollar signs and all.
+        "pdf.fonttype": 42,
+        "savefig.dpi": 200,
+    }
+    return mpl.rc_context(parameters | dict(changes or {}))
 
 
 def for_notebook(draw: Callable[..., Figure], *arguments: Any) -> Figure:

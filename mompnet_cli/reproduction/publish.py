@@ -1,13 +1,10 @@
 """Figures and the report, from stored results alone."""
 
-import platform
 from dataclasses import asdict
-from importlib.metadata import version
 from pathlib import Path
 
 from omegaconf import OmegaConf
 
-from mompnet_cli import __version__
 from mompnet_cli.common import console
 from mompnet_cli.config.schema import Config
 from mompnet_cli.plots import arrays, localization, nmse
@@ -20,20 +17,11 @@ from mompnet_cli.reproduction.figures.draws import localization_gain
 from mompnet_cli.reproduction.figures.effects import won_back
 from mompnet_cli.reproduction.numbers import MAIN_SNR_DB, Metrics
 from mompnet_cli.reproduction.runs import Runs
+from mompnet_cli.stages.record import versions
 from mompnet_cli.storage import atomic, hdf5
 from mompnet_cli.storage.model import read_model
 from mompnet_cli.storage.results import Results, read_results
 
-_LIBRARIES = (
-    "tensorflow",
-    "numba",
-    "sionna-rt",
-    "numpy",
-    "scipy",
-    "h5py",
-    "hydra-core",
-    "matplotlib",
-)
 _SETTINGS = ("seed", "users", "noise", "system", "impairments", "train", "reproduce")
 
 
@@ -81,8 +69,7 @@ def publish(config: Config, runs: Runs, origin: str) -> None:
         settings=OmegaConf.to_yaml(
             settings | hdf5.header(config.folder / "paths.h5", "paths").provenance.config
         ),
-        versions={"mompnet": __version__, "Python": platform.python_version()}
-        | {name: version(name) for name in _LIBRARIES},
+        versions=versions(),
     )
     atomic.write_bytes(config.folder / "report.html", page.html(config.folder / "figures").encode())
     atomic.write_bytes(config.folder / "claims.md", page.markdown().encode())

@@ -41,16 +41,15 @@ def with_other_anchors(run: Config) -> None:
             }
             return {}, {"localization": scores}
 
-        store(run, run.folder / "surveyed.h5", study, inputs.provenance())
+        store(run, run.folder / "surveyed.h5", study, inputs.provenance("evaluate"))
 
 
 def with_the_map(run: Config) -> None:
     """Unless the paths have no scene, or the ray tracer cannot start."""
-    path, mapping = run.folder / "mapped.h5", replace(run.localization, map=True)
-    run = replace(run, localization=mapping, given=(*run.given, "localization.map"))
+    path, run = run.folder / "mapped.h5", run.with_keys({"localization.map": True})
     with open_inputs(run, None) as inputs, open_truth(run.folder / "dataset.h5") as truth:
         try:
-            origin = inputs.provenance(with_map=True)
+            origin = inputs.provenance("evaluate", with_map=True)
             store(run, path, lambda: score(inputs, truth, {}), origin)
         except InputError as error:
             console.say(f"The map is left out. {error}")

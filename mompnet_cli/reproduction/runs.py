@@ -9,8 +9,9 @@ from mompnet_cli.config.schema import Config
 from mompnet_cli.evaluation.settings import Evaluation
 from mompnet_cli.reproduction import relocation
 from mompnet_cli.reproduction.numbers import MAIN_SNR_DB
-from mompnet_cli.stages import evaluate, impair, train
-from mompnet_cli.storage import atomic
+from mompnet_cli.stages import evaluate, impair, record, train
+from mompnet_cli.stages.folder import Contents, tidy
+from mompnet_cli.storage import atomic, own_files
 from mompnet_cli.storage.tables import has_anchors
 
 BySnr = dict[float, list[Config]]
@@ -37,9 +38,9 @@ def run_all(config: Config) -> Runs:
                 runs.offgrid.setdefault(snr_db, []).append(_offgrid(paper))
                 if is_main:
                     one_by_one = replace(paper.train, batch_size=1, epochs=1, shuffle=False)
-                    runs.online[snr_db] = [
-                        _on_same_data(replace(paper, train=one_by_one), "online", ["ideal"])
-                    ]
+                    online = _on_same_data(replace(paper, train=one_by_one), "online", ["ideal"])
+                    (online.folder / "dataset.h5").unlink()
+                    runs.online[snr_db] = [online]
         equal = replace(config, noise="per_observation")
         with _trained(equal, "equal_snr", snr_db, 0, ["nominal", "ideal"]) as run:
             runs.equal_snr[snr_db] = [run]
@@ -64,7 +65,7 @@ def _trained(
     atomic.share(config.folder / "paths.h5", run.folder / "paths.h5")
     impair.run(run)
     train.run(run)
-    evaluate.run(run, quiet=True)
+    _evaluate(run)
     yield run
     if not keep_data:
         (run.folder / "dataset.h5").unlink()
@@ -73,9 +74,8 @@ def _trained(
 def _offgrid(paper: Config) -> Config:
     surveyed = has_anchors(paper.folder / "anchors.csv")
     training = replace(paper.train, optimizer="gauss_newton")
-    run = replace(
-        paper, estimator="offgrid", anchors="simulated" if surveyed else None, train=training
-    )
+    run = replace(paper, anchors="simulated" if surveyed else None, train=training)
+    run = run.with_keys({"estimator": "offgrid"})
     run = _on_same_data(run, "offgrid", [])
     if surveyed and run.snr_db == MAIN_SNR_DB:
         relocation.with_other_anchors(run)
@@ -90,8 +90,13 @@ def _on_same_data(paper: Config, name: str, compare: list[str]) -> Config:
     folder = paper.folder.with_name(paper.folder.name.replace("paper", name))
     run = replace(paper, run_dir=str(folder), evaluate=Evaluation(compare, figures=False))
     console.say(f"\n{folder.name}")
-    for file in ("dataset.h5", "anchors.csv"):
-        atomic.share(paper.folder / file, folder / file)
+    atomic.share(paper.folder / "dataset.h5", folder / "dataset.h5")
+    own_files.write(folder / "anchors.csv", (paper.folder / "anchors.csv").read_bytes())
     train.run(run)
-    evaluate.run(run, quiet=True)
+    _evaluate(run)
     return run
+
+
+def _evaluate(run: Config) -> None:
+    evaluate.run(run, quiet=True)
+    record.write_config(tidy(Contents.of(run.folder)))

@@ -19,30 +19,43 @@ from mompnet_cli.sources.matlab import members, v5_arrays, v73_arrays
 _CHUNK_BYTES = 2**22  # Budget: that are unpacked at a time.
 
 
+def format_of(path: Path) -> str | None:
+    """As its content tells, whatever its suffix is. None if it is no file of arrays."""
+    with path.open("rb") as file:
+        start = file.read(128)
+    if start.startswith(np.lib.format.MAGIC_PREFIX):
+        return "npy"
+    if start.startswith(b"PK"):
+        return "npz"
+    if start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return "MATLAB 5"
+    if start.startswith(b"MATLAB 7.3"):
+        return "MATLAB 7.3"
+    return "HDF5" if h5py.is_hdf5(path) else None
+
+
 @contextmanager
 def open_arrays(path: Path, scratch: Path) -> Iterator[dict[str, Array]]:
-    """The file's arrays by their full names. Its content, not its suffix, tells its format."""
+    """The file's arrays by their full names."""
     require(path.is_file(), f"There is no file {path}. Check the path.")
     with ExitStack() as stack:
         with reading(path.name):
-            with path.open("rb") as file:
-                start = file.read(128)
-            if start.startswith(np.lib.format.MAGIC_PREFIX):
+            kind = format_of(path)
+            require(
+                kind,
+                f"{path.name} is not a .npy, .npz, MATLAB or HDF5 file. Save it as one of those.",
+            )
+            if kind == "npy":
                 whole = stack.enter_context(path.open("rb"))
                 arrays = {path.stem: _npy(whole, lambda: whole, path.name)}
-            elif start.startswith(b"PK"):
+            elif kind == "npz":
                 archive = stack.enter_context(zipfile.ZipFile(path))
                 arrays = _npz(archive, scratch, stack, path.name)
-            elif start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
+            elif kind == "MATLAB 5":
                 arrays = v5_arrays(path)
             else:
-                require(
-                    start.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path),
-                    f"{path.name} is not a .npy, .npz, MATLAB or HDF5 file. "
-                    "Save it as one of those.",
-                )
                 hdf5 = stack.enter_context(h5py.File(path, "r", locking=False))
-                arrays = _hdf5(hdf5, start.startswith(b"MATLAB"), path.name)
+                arrays = _hdf5(hdf5, kind == "MATLAB 7.3", path.name)
         yield arrays
 
 

@@ -12,12 +12,14 @@ from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
-from mompnet_cli.config.schema import CHOICES, Config
+from mompnet_cli.config.schema import Config
+from mompnet_cli.config.stage_keys import CHOICES, is_among
 from mompnet_cli.pipeline import Pipeline
 from mompnet_cli.pipeline.surroundings import Surroundings
 from mompnet_cli.recovery.settings import Recovery
 from mompnet_cli.storage import hdf5
 from mompnet_cli.storage.dataset import Dataset, open_dataset
+from mompnet_cli.storage.history import History
 from mompnet_cli.storage.model import model_file, read_model
 
 
@@ -30,20 +32,22 @@ class Inputs:
     model: Calibration
     pipeline: Pipeline
     identities: dict[str, str]
+    history: History  # of the data set, and of the model if it is the run's own
     trained_here: bool  # whether the model has seen this data set
 
     @property
     def method(self) -> dict[str, Any]:
         return {"hardware": self.model.kind, "recovery": asdict(self.model.recovery)}
 
-    def provenance(self, *keys: str, with_map: bool = False) -> hdf5.Provenance:
-        """Of a file that depends on these inputs and on some top-level `keys`."""
+    def provenance(self, stage: str, *keys: str, with_map: bool = False) -> hdf5.Provenance:
+        """Of the file of a `stage`, which depends on these inputs and on some top-level `keys`."""
         site = {"setup": self.pipeline.surroundings.setup.to_keys()}
         settings = self.config.select(*keys) | site | self.method
         mapped = (
             {"map": self.pipeline.surroundings.map_source.provenance.recipe} if with_map else {}
         )
-        return hdf5.Provenance(settings, self.identities | mapped)
+        history = {**self.history, stage: self.config.stated(stage)}
+        return hdf5.Provenance(settings, self.identities | mapped, history)
 
 
 @contextmanager
@@ -52,9 +56,10 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
     source = config.folder / "dataset.h5"
     with open_dataset(source) as dataset:
         data, header = dataset.data, hdf5.header(source, "dataset")
-        identities, setup = {"dataset": header.identity}, dataset.setup
+        identities, history = {"dataset": header.identity}, header.provenance.history
+        setup = dataset.setup
         # A model's own estimator comes before one that was named when the data was made.
-        inherited = _with_choices(config, header, CHOICES if choice == "nominal" else ("train.",))
+        inherited = _with_choices(config, header, CHOICES if choice == "nominal" else ("train",))
         if choice == "nominal":
             model = Calibration.nominal(data.system, data.labels, Recovery()).as_kind(
                 inherited.hardware
@@ -62,7 +67,9 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
             model = replace(model, recovery=inherited.recovery_from(model.recovery))
             identities["model"], own = "nominal", False
         else:
-            model, identities["model"], own = _read_model(config, choice, identities["dataset"])
+            model, of_model, own = _read_model(config, choice, header.identity)
+            identities["model"] = of_model.identity
+            history = history if choice else {**history, **of_model.provenance.history}
             model.check_fits(data.system)
             report(model.unseen_doubts(data.labels))
             setup = setup | model.setup if own else _carried_over(model, setup, config) | setup
@@ -79,19 +86,21 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
         tests = np.flatnonzero(dataset.is_test)
         surroundings = Surroundings(data.system, dataset.place, setup | config.setup)
         pipeline = Pipeline(data, surroundings, tests, config.memory_mb, dataset.notices)
-        yield Inputs(inherited, dataset, model, pipeline, identities, own)
+        yield Inputs(inherited, dataset, model, pipeline, identities, history, own)
 
 
 def _with_choices(config: Config, dataset: hdf5.Header, keys: tuple[str, ...]) -> Config:
     """With those of the `keys` that were given when the data was made, and not again."""
     told = dataset.provenance.config.get("told", {})
     return config.with_keys(
-        {key: told[key] for key in told if key.startswith(keys) and key not in config.given}
+        {key: told[key] for key in told if is_among(key, keys) and key not in config.given}
     )
 
 
-def _read_model(config: Config, choice: str | None, dataset: str) -> tuple[Calibration, str, bool]:
-    """The model, its identity, and whether it was trained on this data set."""
+def _read_model(
+    config: Config, choice: str | None, dataset: str
+) -> tuple[Calibration, hdf5.Header, bool]:
+    """The model, its header, and whether it was trained on this data set."""
     path = model_file(choice or config.folder)
     require(
         choice or path.exists(),
@@ -104,7 +113,7 @@ def _read_model(config: Config, choice: str | None, dataset: str) -> tuple[Calib
         f"{path} was trained on another data set than the dataset.h5 beside it. "
         f"Run `mompnet train` again, or add model={path} to use it anyway.",
     )
-    return model, header.identity, own
+    return model, header, own
 
 
 def _carried_over(model: Calibration, of_data: Setup, config: Config) -> Setup:

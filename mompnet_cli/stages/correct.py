@@ -13,7 +13,7 @@ from mompnet_cli.storage.estimates import read_notices
 def run(config: Config) -> None:
     path = config.folder / "corrected.h5"
     with open_inputs(config, config.model) as inputs:
-        data, origin = inputs.dataset.data, inputs.provenance()
+        data, origin = inputs.dataset.data, inputs.provenance("correct")
         if reusable(config, path, "corrected", origin):
             report(read_notices(path, "corrected"))
             return

@@ -14,7 +14,7 @@ def run(config: Config) -> None:
     path = config.folder / "estimates.h5"
     with open_inputs(config, config.model) as inputs:
         data, model, site = inputs.dataset.data, inputs.model, inputs.pipeline.surroundings
-        origin = inputs.provenance(with_map=site.uses_map)
+        origin = inputs.provenance("estimate", with_map=site.uses_map)
         if reusable(config, path, "estimates", origin):
             report(site.worth_telling(read_notices(path)))
             return

@@ -7,8 +7,10 @@ from mompnet_cli.common import console
 from mompnet_cli.config.schema import Config
 from mompnet_cli.evaluation.plugins import Plugin
 from mompnet_cli.evaluation.scoring import Scoring
+from mompnet_cli.evaluation.settings import Evaluation
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.stages.common import Inputs, open_inputs, report
+from mompnet_cli.stages.folder import OF_RESULTS, set_aside
 from mompnet_cli.stages.reuse import Study, reusable
 from mompnet_cli.stages.summary import print_metrics
 from mompnet_cli.storage import atomic, hdf5
@@ -25,11 +27,16 @@ def run(config: Config, quiet: bool = False) -> None:
         open_inputs(config, config.model) as inputs,
         open_truth(config.folder / "dataset.h5") as truth,
     ):
-        origin = inputs.provenance("evaluate", with_map=inputs.pipeline.surroundings.uses_map)
+        origin = inputs.provenance(
+            "evaluate", "evaluate", with_map=inputs.pipeline.surroundings.uses_map
+        )
         sources = {f"baseline {n}": hdf5.file_digest(p.file) for n, p in plugins.items() if p.file}
+        del origin.config["evaluate"]["details"]  # It changes only what is printed.
         origin = replace(origin, inputs=origin.inputs | sources)
         if not reusable(config, path, "results", origin):
-            write_results(path, *score(inputs, truth, plugins), origin)
+            fields, metrics = score(inputs, truth, plugins)
+            set_aside(config.folder, *OF_RESULTS)
+            write_results(path, fields, metrics, origin)
 
     results = read_results(path)
     atomic.write_json(config.folder / "metrics.json", results.metrics)
@@ -38,7 +45,7 @@ def run(config: Config, quiet: bool = False) -> None:
 
         draw_run(results, config.folder / "figures")
     if not quiet:
-        print_metrics(results.metrics)
+        print_metrics(results.metrics, config.evaluate.details)
         console.say("")
     report(inputs.pipeline.surroundings.worth_telling(from_records(results.metrics["notices"])))
     if not quiet:
@@ -47,7 +54,7 @@ def run(config: Config, quiet: bool = False) -> None:
 
 def score(inputs: Inputs, truth: Truth, plugins: dict[str, Plugin]) -> Study:
     options = inputs.config.evaluate
-    if inputs.model.recovery.diffuse and "evaluate.compare" not in inputs.config.given:
+    if inputs.model.recovery.diffuse and options.compare == Evaluation().compare:
         options = replace(options, compare=[*options.compare, "wiener"])
     if (system := inputs.dataset.data.system).has_beams:
         plugins = {name: replace(each, shape=system.shape) for name, each in plugins.items()}

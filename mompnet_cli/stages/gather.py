@@ -1,56 +1,110 @@
-"""`mompnet gather`: a sweep's metrics as tables and a plot."""
+"""`mompnet gather`: a sweep's metrics as a figure and as tables."""
 
 import json
+from collections import defaultdict
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from mompnet_cli.checks.notices import from_records
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
-from mompnet_cli.config.checks import leaves
-from mompnet_cli.config.schema import Config
-from mompnet_cli.evaluation.sweeps import as_number, over_seeds
-from mompnet_cli.plots import sweep
+from mompnet_cli.common.keys import flattened
+from mompnet_cli.common.wording import some
+from mompnet_cli.config import recorded
+from mompnet_cli.config.schema import Config, GatherConfig
+from mompnet_cli.evaluation import sweeps
+from mompnet_cli.evaluation.sweeps import Job, SeedMean, as_number
+from mompnet_cli.plots import sweep, sweep_tables
+from mompnet_cli.plots.curves import Chart, panels_of
 from mompnet_cli.plots.style import save, styled
+from mompnet_cli.plots.wording import axis_label
+from mompnet_cli.stages.folder import Contents
+from mompnet_cli.stages.sweep_jobs import JobFolder
+from mompnet_cli.storage import atomic
 from mompnet_cli.storage.hdf5 import parsing
 from mompnet_cli.storage.tables import write_csv
 
-_SEEDS = ("seed", "train.seed", "trace.seed", "run_dir")
+# These decide which scores there are, and change none of them.
+_IDLE = {f"evaluate.{name}" for name in ("details", "figures", "compare", "curve_points")}
 
 
 def run(config: Config) -> None:
-    folder, pattern = config.folder, config.gather.metric
-    jobs = _read_jobs(folder)
-    keys = sorted({key for swept, _ in jobs for key in swept})
-    names = list(dict.fromkeys(name for _, metrics in jobs for name in metrics))
-    settings = [key for key in keys if key not in _SEEDS]
-    estimates = over_seeds(
-        (tuple(swept.get(key, "default") for key in settings), name, value)
-        for swept, metrics in jobs
-        for name, value in metrics.items()
-    )
-    shown = [estimate for estimate in estimates if fnmatchcase(estimate.metric, pattern)]
-    require(
-        shown,
-        f"No metric matches gather.metric={pattern}. "
-        f"The jobs have {', '.join(names[2:8])} and more.",
-    )
-    x_key = config.gather.x or ("snr_db" if "snr_db" in settings else next(iter(settings), None))
-    require(
-        x_key is None or x_key in settings,
-        f"gather.x={x_key} was not swept. Choose from: {', '.join(settings) or 'nothing'}.",
+    folder, jobs = config.folder, _read_jobs(config.folder)
+    keys = sweeps.telling_keys(jobs)
+    settings = [key for key in keys if key not in (*sweeps.SEEDS, "run_dir")]
+    groups = sweeps.by_setting(jobs, settings)
+    means = [mean for setting, own in groups.items() for mean in sweeps.over_seeds(setting, own)]
+    chart = _chart(config.gather, settings, groups, means)
+    caption = sweeps.describe_seeds(list(groups.values()))
+
+    _write_csv_files(folder, jobs, keys, settings, [mean for mean in means if mean.seeds])
+    stem = folder / "figures" / "sweep"
+    with styled(sweep.IN_PRINT):
+        save(sweep.figure_of(chart, config.gather.width_in), stem)
+    atomic.write_bytes(stem.with_suffix(".dat"), sweep_tables.for_pgfplots(chart, caption).encode())
+    atomic.write_bytes(stem.with_suffix(".tex"), sweep_tables.for_latex(chart, caption).encode())
+    for panel in chart.panels:
+        console.table(panel.label, [chart.x_label, *chart.xs], sweep_tables.rows_of(panel))
+    console.say(f"\n{caption}")
+    console.say(
+        f"Wrote {stem}.pdf, .png, .dat for pgfplots and .tex, and sweep.csv and jobs.csv with "
+        f"every metric of the {len(jobs)} jobs."
     )
 
+
+def _chart(
+    asked: GatherConfig, keys: list[str], groups: dict[tuple, list[Job]], means: list[SeedMean]
+) -> Chart:
+    shown = []
+    for pattern in asked.patterns:
+        matching = [mean for mean in means if fnmatchcase(mean.metric, pattern)]
+        names = list(dict.fromkeys(mean.metric for mean in means))
+        require(
+            matching,
+            f"No metric matches gather.metric={pattern}. "
+            f"The jobs have {', '.join(names[2:8])} and more.",
+        )
+        shown += matching
+    if partial := [mean.metric for mean in shown if not mean.is_whole]:
+        console.notice(
+            f"{some(dict.fromkeys(partial))} is infinite or undefined for some seeds, as a "
+            "median is if most users have no position. Those points are left out of the figure."
+        )
+    x_key = asked.x or ("snr_db" if "snr_db" in keys else next(iter(keys), None))
+    require(
+        x_key is None or x_key in keys,
+        f"gather.x={x_key} was not swept. Choose from: {', '.join(keys) or 'nothing'}.",
+    )
+    jobs = [own[0] for own in groups.values()]
+    xs = [x for (x,) in sweeps.by_setting(jobs, [x_key])] if x_key else [""]
+    metrics = {setting: own[0].metrics for setting, own in groups.items()}
+    panels = [
+        each for each in panels_of(shown, keys, x_key, xs, metrics, asked.labels) if each.curves
+    ]
+    require(panels, "No point is left to draw. Choose another gather.metric.")
+    require(
+        len(asked.y_labels) in (0, len(panels)),
+        f"gather.y_labels must have a label for each of the {len(panels)} panels.",
+    )
+    for index, label in enumerate(asked.y_labels):
+        panels[index] = panels[index]._replace(label=label)
+    usable = {*xs, *(c.estimator for panel in panels for c in panel.curves), *sum(groups, ())}
+    if unused := sorted(asked.labels.keys() - usable):
+        console.notice(
+            f"gather.labels.{unused[0]} names nothing. Choose from: {some(sorted(usable), 20)}."
+        )
+    x_label = asked.x_label or axis_label(x_key or "")
+    return Chart(x_label, [asked.labels.get(x, x) for x in xs], panels)
+
+
+def _write_csv_files(
+    folder: Path, jobs: list[Job], keys: list[str], settings: list[str], means: list[SeedMean]
+) -> None:
+    names = list(dict.fromkeys(mean.metric for mean in means))
     write_csv(
         folder / "jobs.csv",
         [*keys, *names],
-        (
-            [*(as_number(swept.get(key, "default")) for key in keys), *map(metrics.get, names)]
-            for swept, metrics in jobs
-        ),
+        ([*(as_number(job.value(k)) for k in keys), *map(job.scores.get, names)] for job in jobs),
     )
     write_csv(
         folder / "sweep.csv",
@@ -63,47 +117,42 @@ def run(config: Config) -> None:
                 e.mean,
                 *([e.mean - e.margin, e.mean + e.margin] if e.seeds > 1 else ["", ""]),
             ]
-            for e in estimates
+            for e in means
         ),
     )
-    with styled():
-        save(sweep.against(shown, settings, x_key, pattern), folder / "figures" / "sweep")
-    rows = [
-        [
-            e.metric,
-            *e.setting,
-            e.seeds,
-            f"{e.mean:.4g}",
-            "" if np.isnan(e.margin) else f"±{e.margin:.2g}",
-        ]
-        for e in shown
-    ]
-    console.table(f"{len(jobs)} jobs", ["", *settings, "seeds", "mean", "95%"], rows)
-    console.say(f"\nWrote {folder / 'sweep.csv'}, jobs.csv and figures/sweep.png.")
 
 
-def _read_jobs(folder: Path) -> list[tuple[dict[str, str], dict[str, Any]]]:
-    """The swept values and the numeric metrics of each job that finished with any."""
-    jobs, unfinished = [], []
-    for file in sorted(folder.glob("*/job.json")):
-        with parsing(file.parent):
-            record, scores = json.loads(file.read_text("utf-8")), file.with_name("metrics.json")
-            if "finished" not in record:
-                unfinished.append(file.parent.name)
-            elif scores.is_file():
-                tree = json.loads(scores.read_text("utf-8"))
-                del tree["learned_bs"]  # Lists, with an entry for each antenna.
-                tree.pop("no_fix", None)
-                for notice in from_records(tree.get("notices", [])):
-                    console.notice(f"{file.parent.name}: {notice}")
-                jobs.append(
-                    (record["swept"], {k: v for k, v in leaves(tree) if type(v) in (int, float)})
-                )
-    if unfinished:
-        console.notice(f"Left out, because they have not finished: {', '.join(unfinished)}.")
+def _read_jobs(folder: Path) -> list[Job]:
+    """Those that have finished, and whose scores are current."""
+    jobs, remarks = [], defaultdict(list)
+    for record in (JobFolder.read(file.parent) for file in sorted(folder.glob("*/job.json"))):
+        contents, name = Contents.of(record.folder), record.folder.name
+        scores = record.folder / "metrics.json"
+        if not record.finished:
+            remarks["Left out, because the last command on them has not finished."].append(name)
+        elif contents.has_stale("results") or (scores.is_file() and record.is_outdated(contents)):
+            remarks["Left out as stale: their data or model has changed since evaluate."].append(
+                name
+            )
+        elif scores.is_file():
+            with parsing(scores):
+                metrics = json.loads(scores.read_text("utf-8"))
+                for notice in from_records(metrics.get("notices", [])):
+                    remarks[str(notice)].append(name)
+            jobs.append(Job(record.swept, _settings(contents), metrics))
+    for remark, names in remarks.items():
+        console.notice(f"{some(names, 10)}: {remark}")
     require(
         jobs,
-        f"{folder} holds no evaluated jobs. Run `mompnet run --multirun ...` with this run_dir "
-        "first.",
+        f"{folder} holds no evaluated jobs that are current. Run `mompnet run --multirun ...` or "
+        "`mompnet evaluate --multirun ...` with this run_dir first.",
     )
     return jobs
+
+
+def _settings(contents: Contents) -> dict[str, object]:
+    if (header := contents.headers.get("results")) is None:  # Only metrics.json was kept.
+        return {}
+    history = header.provenance.history if header.has_history else contents.history()
+    keys = flattened(recorded.settings(history))
+    return {key: keys[key] for key in keys if key not in _IDLE} | {"version": header.version}

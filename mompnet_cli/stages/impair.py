@@ -13,12 +13,13 @@ from mompnet_cli.common.errors import require
 from mompnet_cli.common.parallel import parallel_map, split_rows
 from mompnet_cli.config.idle import OF_SIMULATION, report_idle
 from mompnet_cli.config.schema import Config
+from mompnet_cli.config.stage_keys import STAGE_KEYS
 from mompnet_cli.physics.channels import noise_variances
 from mompnet_cli.physics.codebooks import CODEBOOKS
 from mompnet_cli.physics.elements import POLARIZATIONS
 from mompnet_cli.physics.observations import Anchors, Observations, hold_out
 from mompnet_cli.physics.simulation import Simulation, Tail, observe
-from mompnet_cli.physics.system import System, centred
+from mompnet_cli.physics.system import SPEED_OF_LIGHT, System, centred
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.sources.antennas import Antennas, Panel, named_slants
 from mompnet_cli.stages.beamforming import with_beams
@@ -28,29 +29,25 @@ from mompnet_cli.storage.dataset import Dataset, write_dataset
 from mompnet_cli.storage.paths import Trace, read_trace
 from mompnet_cli.storage.tables import write_anchors
 
-KEYS = (
-    "seed",
-    "snr_db",
-    "noise",
-    "users",
-    "test_fraction",
-    "anchor_count",
-    "system",
-    "impairments",
-)
 # Chosen: the cosine with broadside at which antennas with a pattern still hear an anchor.
 _IN_FRONT = 0.3
 
 
 def run(config: Config) -> None:
     source, path = config.folder / "paths.h5", config.folder / "dataset.h5"
-    settings = config.select(*KEYS) | {"told": config.given_values(config.handed_on)}
-    inputs, trace = {"paths": hdf5.header(source, "paths").identity}, read_trace(source)
+    settings = config.select(*STAGE_KEYS["impair"]) | {
+        "told": config.given_values(config.handed_on)
+    }
+    paths, trace = hdf5.header(source, "paths"), read_trace(source)
+    inputs, history = (
+        {"paths": paths.identity},
+        {**paths.provenance.history, "impair": config.stated("impair")},
+    )
     system = system_of(config, trace)
     report_idle(config, OF_SIMULATION)
     if config.system.codebook not in CODEBOOKS:
         inputs["codebook"] = hdf5.file_digest(Path(config.system.codebook).expanduser())
-    origin = hdf5.Provenance(settings, inputs)
+    origin = hdf5.Provenance(settings, inputs, history)
     if not reusable(config, path, "dataset", origin):
         sizes = math.prod(system.shape) + math.prod(system.observed_shape)
         limits.check_space(path, 8 * len(trace.links) * sizes)
@@ -65,9 +62,19 @@ def run(config: Config) -> None:
             f"observations of {shape} from {config.users} users at "
             f"{config.snr_db:g} dB."
         )
-    elif (config.folder / "anchors.csv").exists():
-        return
+        _report_wrapped(trace, system)
     write_anchors(config.folder / "anchors.csv", anchors(config, trace))
+
+
+def _report_wrapped(trace: Trace, system: System) -> None:
+    distances_m = trace.place.site.view(trace.links.positions_m)[0]
+    if len(system.offsets_hz) > 1 and (is_far := distances_m > system.max_range_m).any():
+        console.notice(
+            f"{is_far.mean():.0%} of the users are farther from the BS than the "
+            f"{system.max_range_m:.0f} m at which delays wrap, so their ranges cannot be found. "
+            "Their channels are not affected. For positions, set system.pilot_spacing_hz to "
+            f"{0.95 * SPEED_OF_LIGHT / np.nanmax(distances_m):.2g} or less."
+        )
 
 
 def _split(config: Config, trace: Trace) -> tuple[np.ndarray, np.ndarray]:

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from mompnet_cli.calibration.setup import PLACE_KEYS, Setup
+from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.notices import Notice
 from mompnet_cli.checks.units import implausible_units
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.parallel import split_rows
 from mompnet_cli.config.schema import Config
-from mompnet_cli.physics.links import Place
+from mompnet_cli.physics.links import PLACE_KEYS, Place
 from mompnet_cli.physics.observations import hold_out
 from mompnet_cli.pipeline.surroundings import Surroundings
 from mompnet_cli.sources.antennas import Panel
@@ -69,7 +69,9 @@ def run(config: Config) -> None:
     with open_arrays(source, config.folder) as arrays:
         told = config.given_values(config.handed_on)
         settings = config.select(*KEYS) | {"source": source.name, "told": told}
-        origin = hdf5.Provenance(settings, {"source": hdf5.file_digest(source)})
+        origin = hdf5.Provenance(
+            settings, {"source": hdf5.file_digest(source)}, {"import": config.stated("import")}
+        )
         if reusable(config, path, "dataset", origin):
             return
         found = understand(arrays, assumed, notify, partial(limits.check_space, path))

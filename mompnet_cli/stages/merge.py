@@ -22,9 +22,9 @@ def run(config: Config) -> None:
         settings = origin.config["trace"]
         shards[settings["shard"]] = file
         totals.add(settings["shards"])
-        whole = replace(
-            origin, config=origin.config | {"trace": settings | {"shard": 0, "shards": 1}}
-        )
+        keys = {**origin.history["trace"], "trace.shard": 0, "trace.shards": 1}
+        unsplit = origin.config | {"trace": settings | {"shard": 0, "shards": 1}}
+        whole = replace(origin, config=unsplit, history={"trace": keys})
         wholes[whole.recipe] = whole
     require(
         len(wholes) == len(totals) == 1,

@@ -5,57 +5,105 @@ from typing import Any
 import numpy as np
 
 from mompnet_cli.common import console
-from mompnet_cli.evaluation.estimators import labels
+from mompnet_cli.evaluation.estimators import identities, identity, label
 from mompnet_cli.stages.common import print_reasons, print_stand_ins
+
+_FAR_APART_DB = 3  # Chosen: a mean that is this far above the pooled error wants explaining.
 
 
 def _figure(value: float | None, spec: str, absent: str = "-") -> str:
     return absent if value is None else format(value, spec)
 
 
-def print_metrics(metrics: dict[str, Any]) -> None:
+def print_metrics(metrics: dict[str, Any], in_detail: bool) -> None:
+    """The paper's comparison first. Unless `in_detail`, the rest takes a few lines."""
+    _print_errors(metrics)
+    if in_detail or "withheld_db" in metrics:  # Without true channels, these are the evidence.
+        _print_withheld_antennas(metrics)
+    _print_parameters(metrics, in_detail)
+    if "localization" in metrics:
+        _print_localization(metrics, in_detail)
+    if (found := metrics.get("map")) and found["explained"] is not None:
+        console.say(
+            f"The map of {found['scene']} locates {found['fix_rate']:.0%} of the observations, and "
+            f"explains {found['explained']:.0%} of those with several strong paths. Its walls "
+            f"fit to {found['wall_error_m']:.2g} m."
+        )
+    if in_detail:
+        print_reasons(metrics.get("no_fix", {}))
+    else:
+        console.say("\nAdd evaluate.details=true for all tables.")
+
+
+def _rows(metrics: dict[str, Any], key: str) -> dict[str, list[str]]:
+    return {
+        name: [label(own), *(_figure(value, ".2f") for value in metrics[key][name].values())]
+        for name, own in identities(metrics, metrics[key]).items()
+    }
+
+
+def _print_errors(metrics: dict[str, Any]) -> None:
     which = "test" if metrics["held_out"] else "training"
     scope = f"{metrics['observations']} {which} observations, estimator={metrics['estimator']}"
     scope += f", {metrics['anchors']} anchors" if metrics["anchors"] else ""
-    for key, title in [("nmse_db", "NMSE"), ("withheld_db", "Error on withheld subcarriers")]:
-        if key in metrics:
-            rows = [
-                [
-                    label,
-                    *(_figure(value, ".2f") for value in metrics[key][name].values()),
-                    _figure(metrics["atoms"].get(name), ".1f", ""),
-                ]
-                for name, label in labels(metrics, metrics[key]).items()
-            ]
-            console.table(
-                f"{title} in dB ({scope})", ["", "mean", "median", "pooled", "atoms"], rows
-            )
-
+    key = "nmse_db" if "nmse_db" in metrics else "withheld_db"
+    title = "NMSE" if key == "nmse_db" else "Error on withheld subcarriers"
+    rows, atoms = _rows(metrics, key), metrics["atoms"]
+    rows = {name: [*row, _figure(atoms.get(name), ".1f", "")] for name, row in rows.items()}
+    of_paper = [rows.pop(name) for name in ("nominal", "learned", "ideal") if name in rows]
+    header = ["", "mean", "median", "pooled", "atoms"]
+    console.table(
+        f"{title} in dB ({scope})", header, [*of_paper, *([[]] if rows else []), *rows.values()]
+    )
+    ours = label(identity("learned", metrics))
+    console.highlight(
+        f"{ours}: pooled {title} of {_figure(metrics[key]['learned']['pooled'], '.2f')} dB.",
+        only_in_brief=True,
+    )
+    if (plain := metrics[key].get("ls")) and plain["mean"] > plain["pooled"] + _FAR_APART_DB:
+        console.say(
+            f"\nLeast squares has a mean of {plain['mean']:+.0f} dB because the SNR is that of all "
+            "links together. Weak links get as much noise as strong ones, and they decide the mean "
+            "of the links' own NMSE, which is the paper's measure. The pooled NMSE is the total "
+            "error over the total energy."
+        )
     if stated := metrics.get("stated_nmse_db"):
         mean, pooled = (_figure(stated[kind], ".1f") for kind in ("mean", "pooled"))
         console.say(f"The estimator itself expects a mean of {mean} dB, and {pooled} dB pooled.")
     if "diffuse_share" in metrics:
         console.say(f"The diffuse part holds {metrics['diffuse_share']:.1%} of the energy.")
         print_stand_ins(metrics.get("wiener_filtered", 0))
-    if scores := metrics.get("withheld_antennas_db"):
+
+
+def _print_withheld_antennas(metrics: dict[str, Any]) -> None:
+    if metrics.get("withheld_antennas_db"):
         which = "unseen" if metrics["withheld_antennas"]["unseen"] else "training"
         console.table(
             f"Error on withheld BS antennas in dB ({metrics['withheld_antennas']['observations']} "
             f"{which} observations)",
             ["", "mean", "median", "pooled"],
-            [
-                [label, *(_figure(v, ".2f") for v in scores[name].values())]
-                for name, label in labels(metrics, scores).items()
-            ],
+            _rows(metrics, "withheld_antennas_db").values(),
         )
 
+
+def _print_parameters(metrics: dict[str, Any], in_detail: bool) -> None:
     header = ["", "gain", "co-phased", "aligned", "position (m)", "aligned (m)", "coupling"]
     errors = [
         [f"{end}, {state}", *(_figure(v and round(v, 12), ".1e") for v in figures.values())]
         for end, key in [("BS", "parameters"), ("MS", "ms_parameters")]
         for state, figures in _by_hardware(metrics, key).items()
     ]
-    if errors:
+    if errors and not in_detail:
+        if len(of_bs := _by_hardware(metrics, "parameters")) > 1:
+            before, after = of_bs.values()
+            console.say(
+                f"\nTraining took the BS's gain error from {before['gain_mae_aligned']:.2g} to "
+                f"{after['gain_mae_aligned']:.2g}, and its antennas' position error from "
+                f"{1e3 * before['position_mae_aligned_m']:.2g} to "
+                f"{1e3 * after['position_mae_aligned_m']:.2g} mm, apart from what no observation "
+                "reveals."
+            )
+    elif errors:
         header += ["delay (ns)"] * (max(map(len, errors)) > len(header))
         console.table("Mean absolute error of the parameters", header, errors)
         console.say(
@@ -64,17 +112,6 @@ def print_metrics(metrics: dict[str, Any]) -> None:
         )
     elif metrics.get("trained", True):
         _print_learned(metrics["learned_bs"])
-    if "localization" in metrics:
-        _print_localization(
-            _by_hardware(metrics, "localization"), metrics["localization"]["learned"]
-        )
-    if (found := metrics.get("map")) and found["explained"] is not None:
-        console.say(
-            f"The map of {found['scene']} locates {found['fix_rate']:.0%} of the observations, and "
-            f"explains {found['explained']:.0%} of those with several strong paths. Its walls "
-            f"fit to {found['wall_error_m']:.2g} m."
-        )
-    print_reasons(metrics.get("no_fix", {}))
 
 
 def _by_hardware(metrics: dict[str, Any], key: str) -> dict[str, Any]:
@@ -95,8 +132,11 @@ def _print_learned(bs: dict[str, Any]) -> None:
     )
 
 
-def _print_localization(scores: dict[str, Any], learned: dict[str, Any]) -> None:
+def _print_localization(metrics: dict[str, Any], in_detail: bool) -> None:
+    scores, learned = _by_hardware(metrics, "localization"), metrics["localization"]["learned"]
     groups = {"los": "line of sight", "nlos": "no line of sight", "all": "all links"}
+    if not in_detail and "los" in learned:  # Only a map locates users who are out of sight.
+        groups = {name: groups[name] for name in (["los", "nlos"] if "map" in learned else ["los"])}
     rows = [
         [
             f"{name} hardware, {groups[group]}",
@@ -123,19 +163,21 @@ def _print_localization(scores: dict[str, Any], learned: dict[str, Any]) -> None
             f"confidence is {mapped['confidence']:.0%}, and {mapped['close']:.0%} of the best "
             "guesses are within 1 m."
         )
-    if "uncertainty" in learned:
-        within = learned["uncertainty"]
-        console.say(
-            f"{within['within_1']:.0%} of the errors are within the stated uncertainty, and "
-            f"{within['within_2']:.0%} within twice that."
-        )
+    if metrics.get("trained", True) and not metrics["anchors"] and "map" not in learned:
+        console.say("Calibration alone leaves a bias in the angles, which anchors or a map remove.")
     if "timing_error_s" in learned:
         console.say(
             f"Timing offsets are off by a median of {1e9 * learned['timing_error_s']:.2g} ns."
         )
     if "direction_error" in learned:
         console.say(f"Direction cosines are off by a median of {learned['direction_error']:.2g}.")
-    if "confidence" in learned:
+    if in_detail and "uncertainty" in learned:
+        within = learned["uncertainty"]
+        console.say(
+            f"{within['within_1']:.0%} of the errors are within the stated uncertainty, and "
+            f"{within['within_2']:.0%} within twice that."
+        )
+    if in_detail and "confidence" in learned:
         console.say(
             f"Line of sight is judged right on {learned['confidence']['accuracy']:.0%} of links."
         )

@@ -6,14 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mompnet_cli.calibration.setup import PLACE_KEYS
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.resources import SHIPPED_TRACE
 from mompnet_cli.config.idle import OF_PATHS, report_idle
 from mompnet_cli.config.schema import Config
 from mompnet_cli.physics.ground import Y_UP, has_floor, is_plain_z, seems_y_up
-from mompnet_cli.physics.links import Place, Site
+from mompnet_cli.physics.links import PLACE_KEYS, Place, Site
 from mompnet_cli.physics.sampling import Disc, TraceProgress
 from mompnet_cli.physics.system import DEFAULT_CARRIER_HZ
 from mompnet_cli.sources import raytracer, scenes, tr38901
@@ -23,7 +22,6 @@ from mompnet_cli.stages.checkpoints import checkpointing
 from mompnet_cli.storage import hdf5
 from mompnet_cli.storage.paths import Trace, read_progress, read_trace, write_progress, write_trace
 
-KEYS = ("source", "scene", "trace", "carrier_hz", *PLACE_KEYS)
 _SCENE_LINKS = 1500  # Paper: 1000 for training and 500 for testing.
 _BYTES_A_LINK = 200_000  # Derived: 480 rays of TR 38.901, with the copies that are made of them.
 
@@ -65,20 +63,23 @@ def find_paths(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Tra
 
 def provenance(config: Config) -> hdf5.Provenance:
     """The settings and the files that the paths depend on. Files count by content, not by name."""
-    settings = config.select("trace", "carrier_hz", *PLACE_KEYS)
+    settings, inputs = config.select("trace", "carrier_hz", *PLACE_KEYS), {}
     if model := tr38901.model_named(config.source):
-        return hdf5.Provenance(settings | {"source": model})
-    if config.source:
+        settings["source"] = model
+    elif config.source:
         source = _source(config)
         files = sorted(f for f in source.iterdir() if f.is_file()) if source.is_dir() else [source]
-        inputs = {"source": hdf5.digest(map(hdf5.file_digest, files))}
-        return hdf5.Provenance(settings | {"source": source.name}, inputs)
-    scene, inputs = asdict(config.scene), {}
-    if config.scene.file:
-        file = scenes.scene_file(config.scene.choice)
-        scene["file"] = file.name
-        inputs["scene"] = hdf5.digest(map(hdf5.file_digest, scenes.scene_files(file)))
-    return hdf5.Provenance(settings | {"scene": scene}, inputs)
+        settings["source"], inputs["source"] = (
+            source.name,
+            hdf5.digest(map(hdf5.file_digest, files)),
+        )
+    else:
+        settings["scene"] = asdict(config.scene)
+        if config.scene.file:
+            file = scenes.scene_file(config.scene.choice)
+            settings["scene"]["file"] = file.name
+            inputs["scene"] = hdf5.digest(map(hdf5.file_digest, scenes.scene_files(file)))
+    return hdf5.Provenance(settings, inputs, {"trace": config.stated("trace")})
 
 
 def _from_model(config: Config) -> Trace:

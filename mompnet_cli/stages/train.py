@@ -1,5 +1,6 @@
 """`mompnet train`: MOMPnet on the observations alone."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,7 +18,7 @@ from mompnet_cli.stages import export
 from mompnet_cli.stages.checkpoints import checkpointing
 from mompnet_cli.stages.common import open_inputs, report
 from mompnet_cli.stages.reuse import reusable
-from mompnet_cli.storage import hdf5
+from mompnet_cli.storage import hdf5, own_files
 from mompnet_cli.storage.model import read_model, write_model
 from mompnet_cli.storage.tables import has_anchors
 
@@ -31,11 +32,11 @@ def run(config: Config) -> None:
         config, pipeline = inputs.config, inputs.pipeline
         report_idle(config, OF_TRAINING)
         anchors = _anchors(config, pipeline)
-        origin = inputs.provenance("train", with_map=isinstance(anchors, SceneMap))
+        origin = inputs.provenance("train", "train", with_map=isinstance(anchors, SceneMap))
         learning = hdf5.Provenance(config.select("train") | inputs.method, inputs.identities)
         if isinstance(anchors, Anchors):
             surveyed = {"anchors": hdf5.digest([anchors.rows, anchors.positions_m])}
-            origin = hdf5.Provenance(origin.config, origin.inputs | surveyed)
+            origin = replace(origin, inputs=origin.inputs | surveyed)
         if reusable(config, path, "model", origin):
             model = read_model(path)
             report(pipeline.surroundings.worth_telling(model.doubts))
@@ -69,7 +70,7 @@ def _anchors(config: Config, pipeline: Pipeline) -> Anchors | SceneMap | None:
         return pipeline.surroundings.scene_map
     if config.anchors != "simulated":
         return read_anchors(Path(config.anchors).expanduser(), len(pipeline.data))
-    path = config.folder / "anchors.csv"
+    path = own_files.latest(config.folder / "anchors.csv")
     require(
         not path.is_file() or has_anchors(path),
         "anchors=simulated finds no anchor. It needs anchor_count above 0, and training users with "

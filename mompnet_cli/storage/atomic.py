@@ -33,7 +33,7 @@ def replacing(path: Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
         yield scratch
         _check_permitted(path)
-        if not scratch.is_symlink():
+        if scratch.stat().st_nlink == 1:
             with scratch.open("r+b") as written:  # Windows flushes only what is open for writing.
                 os.fsync(written.fileno())
         scratch.replace(path)
@@ -68,9 +68,9 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def share(source: Path, target: Path) -> None:
-    """Make `source` appear as `target`, without a copy where the file system allows."""
+    """A hard link, or else a copy. Either stays whole if `source` is replaced or left behind."""
     with replacing(target) as scratch:
         try:
-            scratch.symlink_to(os.path.relpath(source.resolve(), target.parent.resolve()))
+            scratch.hardlink_to(source.resolve())
         except OSError:
             shutil.copyfile(source, scratch)

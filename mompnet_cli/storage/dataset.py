@@ -116,10 +116,8 @@ def open_dataset(path: Path) -> Iterator[Dataset]:
 
 def _setup_in_version_1(file: h5py.File, place: Place) -> Setup:
     """A simulation knows its geometry. An import knew what differs from the defaults."""
-    if "source" not in json.loads(file.attrs["inputs"]):
-        return Setup.of_place(place)
-    keys, usual = (Setup.of_place(each).to_keys() for each in (place, Place.of_measurements()))
-    return Setup.from_keys({key: value for key, value in keys.items() if value != usual[key]})
+    usual = Place.of_measurements().keys if "source" in json.loads(file.attrs["inputs"]) else {}
+    return Setup.from_keys({k: value for k, value in place.keys.items() if value != usual.get(k)})
 
 
 def _check(dataset: Dataset, values: h5py.Dataset) -> None:

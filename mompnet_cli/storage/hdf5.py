@@ -17,6 +17,7 @@ from mompnet_cli import __version__
 from mompnet_cli.common import limits
 from mompnet_cli.common.errors import InputError, require, write_error
 from mompnet_cli.storage import atomic
+from mompnet_cli.storage.history import History, of_earlier_release
 
 FORMAT_VERSION = 4
 # HDF5 1.8 checksums its own structures, and MATLAB and old clusters can read it.
@@ -35,6 +36,7 @@ class Provenance:
 
     config: dict[str, Any]  # the settings that its content depends on
     inputs: dict[str, str] = field(default_factory=dict)  # the identity of each file read
+    history: History = field(default_factory=dict)  # the keys that would make it again
 
     @property
     def recipe(self) -> str:
@@ -108,6 +110,7 @@ def _stamp(file: h5py.File, kind: str, provenance: Provenance, identity: str | N
         mompnet_version=__version__,
         config=json.dumps(provenance.config),
         inputs=json.dumps(provenance.inputs),
+        history=json.dumps(provenance.history),
         recipe=provenance.recipe,
         id=identity or provenance.recipe,
     )
@@ -158,8 +161,20 @@ def parsing(path: Path | str) -> Iterator[None]:
         ) from error
 
 
+def format_of(path: Path) -> str | None:
+    """Such as `mompnet/model`. None unless `path` is a readable HDF5 file."""
+    with suppress(OSError, KeyError, RuntimeError), h5py.File(path, "r", locking=False) as file:
+        return str(file.attrs.get("format", "not one of mompnet's"))
+    return None
+
+
 def open_file(path: Path, kind: str) -> h5py.File:
     """Open a file of ours for reading, with no lock, after checking its kind and version."""
+    if path.is_symlink() and not path.exists():
+        raise InputError(
+            f"{path} is a link to {path.readlink()}, which is not there. Copy the folder with "
+            "`cp -rL`, which follows links."
+        )
     require(
         path.is_file(),
         f"There is no {path}. Run `{_MADE_BY.get(kind, 'mompnet reproduce')}` first, "
@@ -185,14 +200,22 @@ def open_file(path: Path, kind: str) -> h5py.File:
 
 class Header(NamedTuple):
     identity: str
-    recipe: str
     provenance: Provenance
+    version: str  # of mompnet
+    has_history: bool  # Files before format 4 have none, so theirs is pieced together.
 
 
 def header(path: Path, kind: str) -> Header:
     with open_file(path, kind) as file, parsing(path):
-        provenance = Provenance(json.loads(file.attrs["config"]), json.loads(file.attrs["inputs"]))
-        return Header(str(file.attrs["id"]), str(file.attrs["recipe"]), provenance)
+        config, inputs = (json.loads(file.attrs[name]) for name in ("config", "inputs"))
+        stored = file.attrs.get("history")
+        history = json.loads(stored) if stored else of_earlier_release(kind, config, inputs)
+        return Header(
+            identity=str(file.attrs["id"]),
+            provenance=Provenance(config, inputs, history),
+            version=str(file.attrs["mompnet_version"]),
+            has_history=bool(stored),
+        )
 
 
 def is_current(path: Path, kind: str, provenance: Provenance, verify: bool = False) -> bool:

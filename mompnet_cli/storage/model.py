@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 
 from mompnet_cli.calibration.model import Anchoring, Calibration
-from mompnet_cli.calibration.setup import PLACE_KEYS
 from mompnet_cli.physics import blocks
+from mompnet_cli.physics.links import PLACE_KEYS
 from mompnet_cli.physics.system import AXES, block_name
 from mompnet_cli.recovery.settings import Recovery
 from mompnet_cli.storage import hdf5, records

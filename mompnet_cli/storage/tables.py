@@ -6,10 +6,15 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from mompnet_cli.physics.observations import Anchors
+from mompnet_cli.storage import own_files
 from mompnet_cli.storage.atomic import write_bytes
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    write_bytes(path, _csv(header, rows))
+
+
+def _csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
     """UTF-8 with the mark that Excel needs, and no text that a spreadsheet would run."""
 
     def inert(cell: object) -> object:
@@ -18,12 +23,12 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
 
     text = io.StringIO()
     csv.writer(text).writerows([inert(cell) for cell in row] for row in [header, *rows])
-    write_bytes(path, text.getvalue().encode("utf-8-sig"))
+    return text.getvalue().encode("utf-8-sig")
 
 
 def write_anchors(path: Path, anchors: Anchors) -> None:
     rows = zip(anchors.rows.tolist(), *anchors.positions_m.T.tolist(), strict=True)
-    write_csv(path, ["observation", "x", "y", "z"], rows)
+    own_files.write(path, _csv(["observation", "x", "y", "z"], rows))
 
 
 def has_anchors(path: Path) -> bool:

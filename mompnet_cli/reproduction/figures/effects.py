@@ -7,9 +7,9 @@ from mompnet_cli.plots.style import WIDTH, absent, series, shared_legend
 from mompnet_cli.storage.results import Results
 
 _MARKS = [
-    ("paper", "The paper's hardware model", "nominal"),
-    ("full", "hardware=full", "learned"),
-    ("ideal", "True parameters", "ideal"),
+    ("paper", "Off-grid MOMPnet, hardware=paper", series("offgrid", variant=1)),
+    ("full", "Off-grid MOMPnet, hardware=full", series("offgrid")),
+    ("ideal", "Off-grid, true parameters", series("offgrid_ideal") | {"mfc": "none", "ms": 11}),
 ]
 
 
@@ -19,13 +19,8 @@ def won_back(study: Results) -> Figure:
     figure = Figure(figsize=(WIDTH, 3.3))
     axes, rows = figure.subplots(), np.arange(len(study["effects"]))
     axes.hlines(rows, study["full"], study["paper"], color="#b0b0b0", zorder=1)
-    for name, label, style in _MARKS:
-        look = (
-            series(style)
-            | {"linestyle": "none", "ms": 6}
-            | ({"mfc": "none", "ms": 10} if name == "ideal" else {})
-        )
-        axes.plot(study[name], rows, label=label, **look)
+    for name, label, look in _MARKS:
+        axes.plot(study[name], rows, label=label, **look | {"linestyle": "none"})
     axes.set_yticks(rows, study["effects"])
     axes.invert_yaxis()
     axes.set(

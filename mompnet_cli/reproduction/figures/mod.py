@@ -46,12 +46,8 @@ def _panels(study: Results, sweep: str, label: str) -> Figure:
     )
     for axes, (data, title) in zip(panels, _DATA.items(), strict=True):
         for key, name, style in _METHODS:
-            marked = sweep == "snr" or key in ("mod", "ompnet")
             axes.plot(
-                study[f"{sweep}s"],
-                study[f"{data}/{sweep}/{key}"],
-                label=name,
-                **series(style, marked),
+                study[f"{sweep}s"], study[f"{data}/{sweep}/{key}"], label=name, **series(style)
             )
         axes.set(title=f"{title}, {fixed}", xlabel=label, ylabel="Mean NMSE (dB)")
     shared_legend(figure, panels[0], columns=5)

@@ -1,0 +1,79 @@
+"""A sweep's means as curves against one key, with a panel for each quantity."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mompnet_cli.evaluation import estimators
+from mompnet_cli.evaluation.sweeps import SeedMean
+from mompnet_cli.plots.wording import quantity_label, setting_label
+
+# The entries of metrics.json whose next level names an estimator.
+_BY_ESTIMATOR = (
+    *("nmse_db", "withheld_db", "withheld_antennas_db", "atoms"),
+    *("localization", "parameters", "ms_parameters"),
+)
+
+
+class Curve(NamedTuple):
+    estimator: str  # as `estimators.identity` has it
+    setting: dict[str, str]  # what tells it from the estimator's other curves
+    label: str
+    means: np.ndarray  # at each x; NaN where there is none
+    margins: np.ndarray
+
+
+class Panel(NamedTuple):
+    quantity: str  # a metric's name without its estimator
+    label: str
+    curves: list[Curve]
+
+
+class Chart(NamedTuple):
+    x_label: str
+    xs: list[str]
+    panels: list[Panel]
+
+
+def panels_of(
+    means: Sequence[SeedMean],
+    keys: Sequence[str],
+    x_key: str | None,
+    xs: list[str],
+    metrics: Mapping[tuple[str, ...], Mapping[str, Any]],
+    names: Mapping[str, str],
+) -> list[Panel]:
+    """`metrics` holds those of one job of each setting, and `names` are the user's own labels."""
+    points: dict[str, dict[tuple, np.ndarray]] = defaultdict(dict)
+    for each in means:
+        group, _, rest = each.metric.partition(".")
+        name, _, rest = rest.partition(".") if group in _BY_ESTIMATOR else ("learned", "", rest)
+        setting = dict(zip(keys, each.setting, strict=True))
+        x = setting.pop(x_key) if x_key else ""
+        line = estimators.identity(name, metrics[each.setting]), name, *setting.items()
+        curve = points[f"{group}.{rest}".rstrip(".")].setdefault(
+            line, np.full((2, len(xs)), np.nan)
+        )
+        curve[:, xs.index(x)] = (each.mean, each.margin) if each.is_whole else np.nan
+    return [
+        Panel(quantity, quantity_label(quantity), _curves(lines, names))
+        for quantity, lines in points.items()
+    ]
+
+
+def _curves(lines: Mapping[tuple, np.ndarray], names: Mapping[str, str]) -> list[Curve]:
+    """Curves that coincide are drawn once, as that of least squares does for every training."""
+    curves: dict[tuple, Curve] = {}
+    for (estimator, name, *pairs), (means, margins) in lines.items():
+        same = estimator, *(f"{mean:.6g}" for mean in means)
+        pairs = [
+            pair for pair in pairs if same not in curves or pair in curves[same].setting.items()
+        ]
+        # The names of our own estimators say whether they are off the grid.
+        setting = {k: v for k, v in pairs if k != "estimator" or name not in estimators.OFF_GRID}
+        words = [names.get(estimator) or estimators.label(estimator)]
+        words += [names.get(value) or setting_label(key, value) for key, value in setting.items()]
+        curves[same] = Curve(estimator, setting, ", ".join(words), means, margins)
+    return [curve for curve in curves.values() if np.isfinite(curve.means).any()]
