@@ -105,7 +105,8 @@ def test_the_commands_and_the_versions_are_recorded(run_dir):
 
 def test_a_command_that_replaces_a_file_names_the_keys_that_differ(tmp_path, capsys):
     commands(tmp_path, f"run {BRIEF} {SOURCE} seed=2", f"run {BRIEF} {SOURCE} seed=2")
-    assert "Replaced" not in capsys.readouterr().out
+    commands(tmp_path, f"generate {BRIEF} {SOURCE} seed=2")
+    assert "Replaced" not in capsys.readouterr().out and (tmp_path / "metrics.json").exists()
     commands(tmp_path, "train train.epochs=1")
     said = capsys.readouterr().out
     assert "train.seed 2 → 0" in said and "train.batch_size 20 → 100" in said

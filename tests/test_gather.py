@@ -11,7 +11,7 @@ from helpers import COURTYARD_TRACE, metrics, mompnet, refusal
 
 from mompnet_cli.evaluation import estimators, sweeps
 from mompnet_cli.evaluation.sweeps import Job
-from mompnet_cli.plots import style, wording
+from mompnet_cli.plots import curves, style, wording
 
 SMALL = [f"source={COURTYARD_TRACE}", "trace.links=12", "train.epochs=1", "evaluate.figures=false"]
 
@@ -102,6 +102,14 @@ def test_a_swept_estimator_goes_by_its_name_and_a_shared_baseline_is_drawn_once(
         "learned",
         "offgrid",
     }
+
+
+def test_curves_that_coincide_for_some_values_are_labelled_with_those():
+    settings = {("5",): 1.0, ("20",): 2.0, ("30",): 2.0}
+    means = [sweeps.SeedMean(s, "atoms.learned", 1, v, np.nan, True) for s, v in settings.items()]
+    runs = {setting: {"estimator": "paper"} for setting in settings}
+    (panel,) = curves.panels_of(means, ["users"], None, [""], runs, {})
+    assert [c.label for c in panel.curves] == ["MOMPnet, users = 5", "MOMPnet, users = 20 or 30"]
 
 
 def job(swept, score=1.0, **settings):

@@ -33,8 +33,9 @@ _mompnet() {
 complete -o nospace -o default -F _mompnet mompnet""",
     "zsh": r"""
 _mompnet() {
-  local key=${PREFIX%%=*}
-  local -a known=($(_mompnet_words "${${words[1,CURRENT-1]}[2]}"))
+  local key=${PREFIX%%=*} command
+  (( CURRENT > 2 )) && command=$words[2]
+  local -a known=($(_mompnet_words "$command"))
   if compset -P 1 '*='; then
     compadd -- ${${(M)known:#$key=?*}#*=} || _files
   else

@@ -194,4 +194,4 @@ def explain(error: Exception, composer: Composer) -> str:
         return "A preset of experiment must begin with the line `# @package _global_`. Add it."
     cause = str(error.__cause__ or "").strip().partition("\n")[0]
     text = f"{text.rstrip('.')}: {cause}" if cause and cause not in text else text
-    return f"{text.rstrip('.').removeprefix(': ')}."
+    return f"{text.rstrip('.').removeprefix(': ').removeprefix('Error merging override ')}."

@@ -17,32 +17,26 @@ def settings(history: History) -> dict[str, Any]:
 
     A key that had other values in other stages stands under each of them, as `stages.train.KEY`.
     """
-    history = _without_spent_choices(history)
+    history = _without_choices(history) if history.keys() - _OF_DATA else history
     read = tuple(key for stage in history for key in STAGE_KEYS[stage] if key != "scene")
     found = {key: value for key, value in DEFAULTS.items() if is_among(key, read)}
     for stage, keys in history.items():
-        for key, value in keys.items():
-            found[key if _holds_throughout(history, key) else f"stages.{stage}.{key}"] = value
+        for key in filter(DEFAULTS.__contains__, keys):  # Earlier releases stored others too.
+            found[key if _holds_throughout(history, key) else f"stages.{stage}.{key}"] = keys[key]
     return found
 
 
 def last_values(history: History) -> dict[str, Any]:
     """Each key as the last stage had it."""
-    return DEFAULTS | {key: value for keys in history.values() for key, value in keys.items()}
+    stages = _without_choices(history).values()
+    return DEFAULTS | {key: value for keys in stages for key, value in keys.items()}
 
 
-def _without_spent_choices(history: History) -> History:
-    """A stage that takes up the choices that were stored with the data records them itself."""
-    are_spent = bool(history.keys() - _OF_DATA)
-
-    def counts(stage: str, key: str) -> bool:
-        is_choice = stage in _OF_DATA and is_among(key, CHOICES)
-        return key in DEFAULTS and not (is_choice and are_spent)
-
+def _without_choices(history: History) -> History:
+    """Without what the data keeps for `train`. The stage that takes that up records it itself."""
     return {
-        stage: {key: value for key, value in history[stage].items() if counts(stage, key)}
-        for stage in STAGE_KEYS
-        if stage in history
+        stage: {k: v for k, v in keys.items() if stage not in _OF_DATA or not is_among(k, CHOICES)}
+        for stage, keys in history.items()
     }
 
 
@@ -53,7 +47,7 @@ def _holds_throughout(history: History, key: str) -> bool:
         return True
     if key == "model" or any(value != next(iter(values.values())) for value in values.values()):
         return False
-    stages = list(history)
+    stages = [stage for stage in STAGE_KEYS if stage in history]
     for index, stage in enumerate(stages):
         uses_own_model = "model" not in history[stage]
         earlier = set(stages[:index]) & (_OF_DATA | {"train"} if uses_own_model else _OF_DATA)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import stats
 
 from mompnet_cli.common.keys import as_typed, flattened
+from mompnet_cli.storage.history import NOT_RECORDED
 
 # What each seed draws.
 SEEDS = {
@@ -32,7 +33,7 @@ class Job(NamedTuple):
         own = [value for name, value in self.settings.items() if _without_stage(name) == key]
         own = own or ([self.settings[key]] if key in self.settings else [])
         typed = self.swept.get(key, _NOT_GIVEN)
-        if not own or own[-1] in (None, "???"):
+        if not own or own[-1] in (None, NOT_RECORDED):
             return typed
         is_that_file = isinstance(own[-1], str) and PurePath(own[-1]).name == PurePath(typed).name
         return typed if is_that_file else as_typed(own[-1])
@@ -52,12 +53,13 @@ def telling_keys(jobs: Sequence[Job]) -> list[str]:
     """The swept keys, and every other in which jobs differ, unless it follows from those."""
     swept = sorted({key for job in jobs for key in job.swept})
     presets = [key for key in swept if key in _PRESETS]
+    presets += ["version"]  # Earlier releases recorded their keys otherwise.
     others = []
     for key in dict.fromkeys(key for job in jobs for key in job.settings):
         # A key of a stage that a job did not go through tells nothing of that job.
         having = [job for job in jobs if key in job.settings or key.startswith("stages.")]
         causes = swept if _without_stage(key) in swept else presets
-        causes = [cause for cause in causes if cause not in SEEDS]
+        causes = [cause for cause in causes if cause not in (*SEEDS, key)]
         cases = {(*map(job.value, causes), as_typed(job.settings.get(key))) for job in having}
         if key not in (*swept, *SEEDS) and len(cases) > len({case[:-1] for case in cases}):
             others.append(key)

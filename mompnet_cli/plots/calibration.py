@@ -11,9 +11,9 @@ from mompnet_cli.physics.system import BS, DELAY, Hardware, System
 from mompnet_cli.plots.style import WIDTH, series, shared_legend
 
 _DEPTH_DB = 50  # Chosen: the range of the colours.
-_LOOKS = {
-    "learned": {"label": "Learned", "ms": 3.5},
-    "ideal": {"label": "True", "mfc": "none", "ms": 7},
+_LOOKS: dict[str, dict] = {
+    "learned": {"label": "Learned", "markersize": 3.5},
+    "ideal": {"label": "True"},
 }
 
 

@@ -1,7 +1,7 @@
 """A sweep's means as curves against one key, with a panel for each quantity."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ _BY_ESTIMATOR = (
 
 class Curve(NamedTuple):
     estimator: str  # as `estimators.identity` has it
-    setting: dict[str, str]  # what tells it from the estimator's other curves
+    setting: tuple[str, ...]  # the keys and values that tell it from the estimator's other curves
     label: str
     means: np.ndarray  # at each x; NaN where there is none
     margins: np.ndarray
@@ -52,7 +52,9 @@ def panels_of(
         name, _, rest = rest.partition(".") if group in _BY_ESTIMATOR else ("learned", "", rest)
         setting = dict(zip(keys, each.setting, strict=True))
         x = setting.pop(x_key) if x_key else ""
-        line = estimators.identity(name, metrics[each.setting]), name, *setting.items()
+        if name in estimators.OFF_GRID:  # Its name says whether it is off the grid.
+            setting.pop("estimator", None)
+        line = estimators.identity(name, metrics[each.setting]), *setting.items()
         curve = points[f"{group}.{rest}".rstrip(".")].setdefault(
             line, np.full((2, len(xs)), np.nan)
         )
@@ -65,15 +67,26 @@ def panels_of(
 
 def _curves(lines: Mapping[tuple, np.ndarray], names: Mapping[str, str]) -> list[Curve]:
     """Curves that coincide are drawn once, as that of least squares does for every training."""
-    curves: dict[tuple, Curve] = {}
-    for (estimator, name, *pairs), (means, margins) in lines.items():
-        same = estimator, *(f"{mean:.6g}" for mean in means)
-        pairs = [
-            pair for pair in pairs if same not in curves or pair in curves[same].setting.items()
-        ]
-        # The names of our own estimators say whether they are off the grid.
-        setting = {k: v for k, v in pairs if k != "estimator" or name not in estimators.OFF_GRID}
+    alike, curves = defaultdict(list), []
+    for line, (means, _) in lines.items():
+        alike[line[0], *(f"{mean:.6g}" for mean in means)].append(line)
+    every = _values(lines)
+    for (estimator, *_), group in alike.items():
+        own = {key: values for key, values in _values(group).items() if {*values} != {*every[key]}}
         words = [names.get(estimator) or estimators.label(estimator)]
-        words += [names.get(value) or setting_label(key, value) for key, value in setting.items()]
-        curves[same] = Curve(estimator, setting, ", ".join(words), means, margins)
-    return [curve for curve in curves.values() if np.isfinite(curve.means).any()]
+        for key, values in own.items():
+            listed = " or ".join(values)
+            words.append(names.get(listed) or setting_label(key, listed))
+        setting = tuple(word for key in own for word in (key, *own[key]))
+        curves.append(Curve(estimator, setting, ", ".join(words), *lines[group[0]]))
+    order = [curve.estimator for curve in curves]
+    drawn = (curve for curve in curves if np.isfinite(curve.means).any())
+    return sorted(drawn, key=lambda curve: order.index(curve.estimator))
+
+
+def _values(lines: Iterable[tuple]) -> dict[str, list[str]]:
+    """Those that each key takes among the `lines`."""
+    values = defaultdict(list)
+    for key, value in dict.fromkeys(pair for _, *pairs in lines for pair in pairs):
+        values[key].append(value)
+    return values

@@ -48,7 +48,7 @@ _SPARE = [
     for marker in [(3, 1, 0), "2", "|", (4, 1, 0), (6, 1, 0)]
     for dashes in [(3, 1, 1, 1, 1, 1), (8, 3), (2, 2)]
 ]
-_FILLS = ("none", "left", "right", "top", "bottom")
+_FILLS = ("full", "none", "left", "right", "top", "bottom")
 _DASHES = ((2, 2), (7, 2, 1, 2), (1, 1), (10, 4))
 
 
@@ -59,10 +59,13 @@ def series(name: str, dense: bool = False, variant: int = 0) -> dict[str, Any]:
     estimator in another setting, so it keeps the colour and the marker's shape.
     """
     colour, line, marker = _SERIES.get(name) or _SPARE[zlib.crc32(name.encode()) % len(_SPARE)]
-    look = {"color": colour, "linestyle": line, "marker": marker}
+    look: dict[str, Any] = {"color": colour, "linestyle": line, "marker": marker}
+    if name.endswith("ideal"):  # Large and open, since a calibration that works lies right on it.
+        look |= {"fillstyle": "none", "markersize": 8}
     if variant:
         look["linestyle"] = 0, _DASHES[(variant - 1) % len(_DASHES)]
-        look["fillstyle"] = _FILLS[(variant - 1) % len(_FILLS)]
+        fills = [fill for fill in _FILLS if fill != look.get("fillstyle", "full")]
+        look["fillstyle"] = fills[(variant - 1) % len(fills)]
     return look | ({"markevery": 0.15} if dense else {})
 
 

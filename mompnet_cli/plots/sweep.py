@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections import defaultdict
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,13 +24,15 @@ def figure_of(chart: Chart, width_in: float) -> Figure:
     """Panels stand side by side where the width holds several columns of a journal."""
     columns = max(min(int(width_in // 3), len(chart.panels)), 1)
     rows = math.ceil(len(chart.panels) / columns)
-    labels = {curve.label for panel in chart.panels for curve in panel.curves}
+    curves = [curve for panel in chart.panels for curve in panel.curves]
+    labels = {curve.label for curve in curves}
     entry_in = _LETTER * max(map(len, labels)) + 3 * _LINE
     legend_columns = max(min(int(width_in / entry_in), len(labels)), 1)
     legend_in = _LINE * math.ceil(len(labels) / legend_columns)
     figure = Figure(figsize=(width_in, _PANEL * rows + legend_in + 2 * _LINE))
-    settings = [curve.setting for panel in chart.panels for curve in panel.curves if curve.setting]
-    variants = list(dict.fromkeys(tuple(setting.items()) for setting in settings))
+    variants = defaultdict(list)
+    for own, setting in dict.fromkeys((c.estimator, c.setting) for c in curves):
+        variants[own].append(setting)
     handles: dict[str, Line2D] = {}
     for index, panel in enumerate(chart.panels):
         axes = figure.add_subplot(rows, columns, index + 1)
@@ -37,6 +40,7 @@ def figure_of(chart: Chart, width_in: float) -> Figure:
         axes.set_ylabel(textwrap.fill(panel.label, int(_PANEL / _LETTER) - 4))
         if index >= len(chart.panels) - columns:
             axes.set_xlabel(chart.x_label)
+    figure.align_ylabels()
     figure.legend(
         handles=list(handles.values()),
         labels=list(handles),
@@ -48,19 +52,24 @@ def figure_of(chart: Chart, width_in: float) -> Figure:
     return figure
 
 
-def _draw(axes: Axes, panel: Panel, xs: list[str], variants: list[tuple]) -> dict[str, Line2D]:
+def _draw(axes: Axes, panel: Panel, xs: list[str], variants: dict[str, list]) -> dict[str, Line2D]:
     numbers = [as_number(x) for x in xs]
     is_numeric, handles = all(isinstance(x, float) for x in numbers), {}
     places = np.array(numbers if is_numeric else range(len(xs)), float)
     for index, curve in enumerate(panel.curves):
-        variant = variants.index(tuple(curve.setting.items())) if curve.setting else 0
+        variant = variants[curve.estimator].index(curve.setting)
         look, is_there = series(curve.estimator, variant=variant), np.isfinite(curve.means)
         at = places
         if not is_numeric:  # Nothing lies between two words, and marks must not hide each other.
             look["linestyle"] = "none"
             at = places + 0.6 * ((index + 0.5) / len(panel.curves) - 0.5)
         bars = axes.errorbar(
-            at[is_there], curve.means[is_there], curve.margins[is_there], capsize=2, **look
+            at[is_there],
+            curve.means[is_there],
+            curve.margins[is_there],
+            capsize=2,
+            elinewidth=0.6,
+            **look,
         )
         handles[curve.label] = bars.lines[0]
     if is_numeric and _suits_a_log_scale(places):

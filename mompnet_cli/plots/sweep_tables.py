@@ -51,7 +51,7 @@ def for_pgfplots(chart: Chart, caption: str) -> str:
 
 
 def _column(curve: Curve, quantity: str) -> str:
-    words = [quantity, curve.estimator, *(word for pair in curve.setting.items() for word in pair)]
+    words = [quantity, curve.estimator, *curve.setting]
     return re.sub(r"[^A-Za-z0-9-]+", "_", "_".join(filter(None, words)))
 
 
@@ -60,7 +60,7 @@ def for_latex(chart: Chart, caption: str) -> str:
     count = len(chart.xs)
     lines = [
         f"% {_one_line(caption)}",
-        r"{\setlength{\tabcolsep}{3pt}%",
+        r"{\setlength{\tabcolsep}{3pt}\renewcommand{\arraystretch}{1.15}%",
         rf"\begin{{tabular}}{{l{'r' * count}}}",
         r"\hline",
         " & ".join(map(_text, [chart.x_label, *chart.xs])) + r" \\",

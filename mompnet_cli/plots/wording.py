@@ -51,9 +51,10 @@ def axis_label(key: str) -> str:
 
 
 def setting_label(key: str, value: str) -> str:
-    """Such as "SNR 5 dB"."""
+    """Such as "SNR = 5 dB"."""
     words, unit = _spoken(key)
-    return f"{words} {value} {unit if isinstance(as_number(value), float) else ''}".strip()
+    unit = unit if isinstance(as_number(value), float) else ""
+    return f"{words} = {value} {unit}".replace(" °", "°").strip()
 
 
 def quantity_label(quantity: str) -> str:

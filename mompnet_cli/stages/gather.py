@@ -124,7 +124,7 @@ def _write_csv_files(
 
 def _read_jobs(folder: Path) -> list[Job]:
     """Those that have finished, and whose scores are current."""
-    jobs, remarks = [], defaultdict(list)
+    jobs, remarks, firsts = [], defaultdict(list), dict[tuple, str]()
     for record in (JobFolder.read(file.parent) for file in sorted(folder.glob("*/job.json"))):
         contents, name = Contents.of(record.folder), record.folder.name
         scores = record.folder / "metrics.json"
@@ -138,7 +138,10 @@ def _read_jobs(folder: Path) -> list[Job]:
             with parsing(scores):
                 metrics = json.loads(scores.read_text("utf-8"))
                 for notice in from_records(metrics.get("notices", [])):
-                    remarks[str(notice)].append(name)
+                    # The first notice of each check stands for the like ones of other jobs.
+                    remarks[firsts.setdefault((notice.check, notice.effect), str(notice))].append(
+                        name
+                    )
             jobs.append(Job(record.swept, _settings(contents), metrics))
     for remark, names in remarks.items():
         console.notice(f"{some(names, 10)}: {remark}")

@@ -14,8 +14,9 @@ from mompnet_cli.common.keys import as_typed
 from mompnet_cli.common.machine import core_count
 from mompnet_cli.config import recorded
 from mompnet_cli.config.schema import DEFAULTS
+from mompnet_cli.config.stage_keys import INHERITED, is_among
 from mompnet_cli.stages.folder import STALE, Contents
-from mompnet_cli.storage import atomic, own_files
+from mompnet_cli.storage import atomic, hdf5, own_files
 from mompnet_cli.storage.history import History
 
 _LIBRARIES = (
@@ -65,10 +66,7 @@ def announce(before: Contents, after: Contents) -> None:
     """Say which files were replaced by others from other keys, and which have become stale."""
     replaced, changes = list[str](), dict[str, tuple]()
     for kind in before.headers.keys() & after.changed_since(before):
-        old, new = (
-            recorded.last_values(c.headers[kind].provenance.history) for c in (before, after)
-        )
-        differing = {key: (old[key], new[key]) for key in DEFAULTS if old[key] != new[key]}
+        differing = _changed_keys(before.headers[kind], after.headers[kind])
         replaced += [f"{kind}.h5"] if differing else []
         changes |= differing
     if replaced:
@@ -83,3 +81,14 @@ def announce(before: Contents, after: Contents) -> None:
         )
     if after.has_stale("model") and not before.has_stale("model"):
         console.highlight(_STALE_MODEL)
+
+
+def _changed_keys(old: hdf5.Header, new: hdf5.Header) -> dict[str, tuple]:
+    """Each with its two values."""
+    was, now = (recorded.last_values(each.provenance.history) for each in (old, new))
+    keys = [key for key in DEFAULTS if was[key] != now[key]]
+    if not old.has_history:  # It knows its own stage alone, and holds inherited values as given.
+        known = {key for stage in old.provenance.history.values() for key in stage}
+        inherited = {key for key in keys if is_among(key, INHERITED) and now[key] == DEFAULTS[key]}
+        keys = [key for key in keys if key in known - inherited]
+    return {key: (was[key], now[key]) for key in keys}

@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import h5py
@@ -73,8 +73,11 @@ def write_dataset(
     shapes = {"observations": (len(data), *data.system.observed_shape)}
     if truth.channels is not None:
         shapes["truth/channels"] = (len(data), *data.system.shape)
-    with hdf5.stream(path, "dataset", provenance, 8 * sum(map(math.prod, shapes.values()))) as file:
-        file.attrs["told"] = json.dumps(provenance.config.get("told", {}) | dataset.setup.to_keys())
+    # What it keeps for `train` to choose from does not make it another data set.
+    setup, size_bytes = dataset.setup.to_keys(), 8 * sum(map(math.prod, shapes.values()))
+    identity = replace(provenance, config=provenance.config | {"told": setup}).recipe
+    with hdf5.stream(path, "dataset", provenance, size_bytes, identity) as file:
+        file.attrs["told"] = json.dumps(provenance.config.get("told", {}) | setup)
         records.put_notices(file, dataset.notices)
         hdf5.put(file, fields)
         arrays = [

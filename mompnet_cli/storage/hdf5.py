@@ -129,13 +129,15 @@ def create(
 
 
 @contextmanager
-def stream(path: Path, kind: str, provenance: Provenance, size_bytes: int) -> Iterator[h5py.File]:
+def stream(
+    path: Path, kind: str, provenance: Provenance, size_bytes: int, identity: str | None = None
+) -> Iterator[h5py.File]:
     """A large file of about `size_bytes`, written as it is computed."""
     with atomic.replacing(path) as scratch:
         limits.check_space(path, size_bytes)
         file = h5py.File(scratch, "w", libver=_LIBRARY, locking=False, rdcc_nbytes=0)
         try:
-            _stamp(file, kind, provenance, None)
+            _stamp(file, kind, provenance, identity)
             yield file
             file.close()
         except RuntimeError as error:  # HDF5's word for a failure to flush

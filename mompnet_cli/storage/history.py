@@ -8,7 +8,7 @@ from mompnet_cli.common.keys import flattened
 # For each stage, the dotted keys that it was run with. Those that it inherited are left out.
 History = Mapping[str, Mapping[str, Any]]
 
-_NOT_RECORDED = "???"  # Hydra asks for such a value.
+NOT_RECORDED = "NAME_THIS_FILE"  # in place of the name of an input
 
 
 def of_earlier_release(kind: str, config: dict[str, Any], inputs: dict[str, str]) -> History:
@@ -19,8 +19,8 @@ def of_earlier_release(kind: str, config: dict[str, Any], inputs: dict[str, str]
         if value is not None
     }
     if kind == "model":
-        keys |= {"anchors": _NOT_RECORDED} if {"anchors", "map"} & inputs.keys() else {}
-        keys |= {"model": _NOT_RECORDED} if inputs.get("model") != "nominal" else {}
+        keys |= {"anchors": NOT_RECORDED} if {"anchors", "map"} & inputs.keys() else {}
+        keys |= {"model": NOT_RECORDED} if inputs.get("model") != "nominal" else {}
     if kind == "results":
         keys = {key: value for key, value in keys.items() if key.startswith("evaluate.")}
         keys |= {"model": "nominal"} if inputs.get("model") == "nominal" else {}

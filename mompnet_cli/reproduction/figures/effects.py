@@ -9,7 +9,7 @@ from mompnet_cli.storage.results import Results
 _MARKS = [
     ("paper", "Off-grid MOMPnet, hardware=paper", series("offgrid", variant=1)),
     ("full", "Off-grid MOMPnet, hardware=full", series("offgrid")),
-    ("ideal", "Off-grid, true parameters", series("offgrid_ideal") | {"mfc": "none", "ms": 11}),
+    ("ideal", "Off-grid, true parameters", series("offgrid_ideal")),
 ]
 
 
