@@ -105,12 +105,13 @@ def test_the_commands_and_the_versions_are_recorded(run_dir):
 
 def test_a_command_that_replaces_a_file_names_the_keys_that_differ(tmp_path, capsys):
     commands(tmp_path, f"run {BRIEF} {SOURCE} seed=2", f"run {BRIEF} {SOURCE} seed=2")
-    commands(tmp_path, f"generate {BRIEF} {SOURCE} seed=2")
-    assert "Replaced" not in capsys.readouterr().out and (tmp_path / "metrics.json").exists()
+    assert "Replaced" not in capsys.readouterr().out
     commands(tmp_path, "train train.epochs=1")
     said = capsys.readouterr().out
     assert "train.seed 2 → 0" in said and "train.batch_size 20 → 100" in said
     assert "snr_db" not in said and "results.h5, with metrics.json" in said
+    commands(tmp_path, f"generate {BRIEF} {SOURCE} seed=2")  # The same data, with keys for train.
+    assert not {"Replaced", "stale:"} & set(capsys.readouterr().out.split())
 
 
 def test_old_figures_do_not_stand_beside_new_metrics(run_dir):
@@ -147,6 +148,9 @@ def test_our_own_anchors_are_replaced_until_the_user_edits_them(run_dir):
     path.write_bytes(before)
     mompnet("impair", run_dir, "anchor_count=2")
     assert path.read_bytes() == before
+    (run_dir / "anchors.mompnet.csv").unlink()
+    mompnet("train", run_dir, "anchors=simulated", "train.epochs=1")
+    assert keys(run_dir)["anchors"] == str(path.resolve())
 
 
 def test_a_link_that_leads_nowhere_is_named(tmp_path, capsys):

@@ -130,7 +130,7 @@ def require_same_hardware(model: Calibration, known: Calibration | None) -> None
 
 def setup_of(known: Calibration | None, given: Options) -> Setup:
     """What the options state, and otherwise what a `known` calibration was told."""
-    inherited, pilots = known.setup if known else Setup(), given.get("pilots")
+    inherited, pilots = Setup.from_keys(known.told if known else {}), given.get("pilots")
     if isinstance(pilots, slice):  # A calibration holds only plain values.
         parts = pilots.start, pilots.stop, pilots.step
         pilots = ":".join("" if part is None else str(part) for part in parts)

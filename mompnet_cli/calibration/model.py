@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS, HardwareModel
-from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.wording import some
@@ -105,11 +104,6 @@ class Calibration:
     def nominal(cls, system: System, labels: list[str], recovery: Recovery) -> Self:
         """The hardware as designed, for users with these `labels`."""
         return cls(system, labels, system.nominal(len(labels)), recovery)
-
-    @property
-    def setup(self) -> Setup:
-        """What it was told about the site and the radio."""
-        return Setup.from_keys(self.told)
 
     @property
     def hardware_model(self) -> HardwareModel:

@@ -12,7 +12,7 @@ from mompnet_cli.config.schema import Config
 from mompnet_cli.config.stage_keys import CHOICES, FACTS, is_among
 from mompnet_cli.stages import record
 from mompnet_cli.stages.folder import KINDS, Contents, tidy
-from mompnet_cli.storage import atomic, hdf5
+from mompnet_cli.storage import atomic, hdf5, own_files
 from mompnet_cli.storage.model import model_file
 
 _MODULES = {"import": "stages.import_", "reproduce": "reproduction.command"}
@@ -67,6 +67,9 @@ def _for_stage(config: Config, stage: str, stages: tuple[str, ...]) -> Config:
         kept: tuple[str, ...] = FACTS if "train" in stages else (*FACTS, *CHOICES)
         kept += ("scene",) if config.source else ()
         return replace(config, handed_on=tuple(key for key in config.given if is_among(key, kept)))
+    anchors = own_files.latest(config.folder / "anchors.csv")
+    if config.anchors == "simulated" and anchors.exists() and not own_files.is_ours(anchors):
+        config = replace(config, anchors=str(anchors))  # Another run would not draw these.
     if stage == "train" and config.model:
         return replace(
             config, model=_spared(config.model, model_file(config.model), config, "model")

@@ -28,7 +28,12 @@ def register(path: Path) -> None:
         isinstance(keys, dict), f"{path} must hold keys with their values, as config.yaml does."
     )
     assert isinstance(keys, dict)
-    listed = [_from_a_group(entry) for entry in keys.pop("defaults", None) or []]
+    entries, namesake = keys.pop("defaults", None) or [], path.with_name("config.yaml")
+    require(
+        "config" not in entries or namesake == path or not namesake.exists(),
+        f"In the defaults of {path}, `config` is mompnet's own. To build on {namesake}, rename that.",
+    )
+    listed = [_from_a_group(entry) for entry in entries]
     chosen = {name for entry in listed if isinstance(entry, dict) for name in entry}
     # As a preset of its own, the file's scene gives way to another one as a whole.
     for group, usual in DEFAULT_PRESETS.items():

@@ -58,6 +58,7 @@ def before_and_after(results: Results) -> Figure:
     ]
     figure = _on_the_scene(panels, curves, "map" in results.metrics or is_unclocked)
     if len(panels) > 1 and not anchors and "map" not in results.metrics:
+        figure.set_figheight(figure.get_figheight() + 0.5)
         figure.supxlabel(textwrap.fill(_BIAS_REMAINS, 130), fontsize="small")
     return figure
 
@@ -78,8 +79,8 @@ def with_the_map(direct: Results, mapped: Results | None) -> Figure:
 def _on_the_scene(panels: list[_Series], curves: list[_Series], fixes_only: bool) -> Figure:
     if not panels:
         return absent(_NO_POSITIONS)
-    figure = Figure(figsize=(WIDTH, 6.4))
-    grid = figure.add_gridspec(2, height_ratios=(4, 2.4))
+    figure = Figure(figsize=(WIDTH, 6.7))
+    grid = figure.add_gridspec(2, height_ratios=(4.3, 2.4))
     upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     row = upper.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     errors = np.concatenate([panel.errors(fixes_only) for panel in panels])
@@ -170,12 +171,12 @@ def _draw_map(axes: Axes, shown: _Series, norm: LogNorm, fixes_only: bool) -> No
             label="No position",
         )
     draw_place(axes, place)
-    title, sight = f"{shown.title}: ", _groups(shown.results).get("Line of sight")
+    title, scores = f"{shown.title}: ", shown.results.metrics["localization"][shown.name]
     title += (
         f"{np.isfinite(errors).mean():.0%} located" if fixes_only else f"mean {errors.mean():.1f} m"
     )
-    if sight is not None and not fixes_only:
-        title += f",\nmedian {np.median(errors[sight]):.2f} m with line of sight"
+    if not fixes_only and (median := scores.get("los", {}).get("median_m")) is not None:
+        title += f",\nmedian {median:.2f} m with line of sight"
     axes.set_title(title)
 
 

@@ -114,7 +114,14 @@ def absent(reason: str) -> Figure:
 
 
 def shared_legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+    """Below the figure, in as many of the `columns` as its width holds."""
+    for count in range(columns, 0, -1):
+        legend = figure.legend(
+            *axes.get_legend_handles_labels(), loc="outside lower center", ncols=count
+        )
+        if count == 1 or legend.get_window_extent().width <= figure.bbox.width:
+            return
+        legend.remove()
 
 
 def plain_log(axis: Any) -> None:

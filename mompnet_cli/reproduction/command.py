@@ -10,6 +10,7 @@ from mompnet_cli.reproduction import publish, runs, studies
 from mompnet_cli.reproduction.numbers import MAIN_SNR_DB
 from mompnet_cli.sources.scenes import RayTracerUnavailable
 from mompnet_cli.stages import trace
+from mompnet_cli.stages.folder import OF_REPRODUCE, set_aside
 
 
 def run(config: Config) -> None:
@@ -33,6 +34,7 @@ def run(config: Config) -> None:
     )
     config = replace(config, localization=replace(config.localization, map=False))
     origin = _trace(config)
+    set_aside(config.folder, *OF_REPRODUCE)
     report_idle(config, OF_SIMULATION)
     config = replace(config, typed=())  # Each run would say the same.
     done = runs.run_all(config)

@@ -62,10 +62,10 @@ def _trained(
         evaluate=Evaluation(compare, points, figures=False),
     )
     console.say(f"\n{run.folder.name}")
+    before = Contents.of(run.folder)
     atomic.share(config.folder / "paths.h5", run.folder / "paths.h5")
     impair.run(run)
-    train.run(run)
-    _evaluate(run)
+    _train_and_evaluate(run, before)
     yield run
     if not keep_data:
         (run.folder / "dataset.h5").unlink()
@@ -90,13 +90,17 @@ def _on_same_data(paper: Config, name: str, compare: list[str]) -> Config:
     folder = paper.folder.with_name(paper.folder.name.replace("paper", name))
     run = replace(paper, run_dir=str(folder), evaluate=Evaluation(compare, figures=False))
     console.say(f"\n{folder.name}")
+    before = Contents.of(folder)
     atomic.share(paper.folder / "dataset.h5", folder / "dataset.h5")
     own_files.write(folder / "anchors.csv", (paper.folder / "anchors.csv").read_bytes())
-    train.run(run)
-    _evaluate(run)
+    _train_and_evaluate(run, before)
     return run
 
 
-def _evaluate(run: Config) -> None:
+def _train_and_evaluate(run: Config, before: Contents) -> None:
+    """`before` is what its folder held before its data set was made."""
+    train.run(run)
     evaluate.run(run, quiet=True)
-    record.write_config(tidy(Contents.of(run.folder)))
+    after = tidy(before)
+    record.announce(before, after)
+    record.write_config(after)

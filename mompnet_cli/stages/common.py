@@ -72,7 +72,7 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
             history = history if choice else {**history, **of_model.provenance.history}
             model.check_fits(data.system)
             report(model.unseen_doubts(data.labels))
-            setup = setup | model.setup if own else _carried_over(model, setup, config) | setup
+            setup = _with_the_models(setup, model, own, config)
             model = model if own else model.for_other_data()
             require(
                 to_train or config.hardware in (None, model.kind),
@@ -116,10 +116,13 @@ def _read_model(
     return model, header, own
 
 
-def _carried_over(model: Calibration, of_data: Setup, config: Config) -> Setup:
+def _with_the_models(of_data: Setup, model: Calibration, is_own: bool, config: Config) -> Setup:
     """What a model knows of the site holds for other data, unless that puts the BS elsewhere."""
+    of_model = Setup.from_keys(model.told)
+    if is_own:
+        return of_data | of_model
     for key in ("bs_position", "bs_yaw_deg", "bs_downtilt_deg"):
-        before, now = getattr(model.setup, key), getattr(of_data, key)
+        before, now = getattr(of_model, key), getattr(of_data, key)
         if before is None or now is None or np.allclose(before, now):
             continue
         if model.anchoring is not None and not config.setup.states(key):
@@ -128,8 +131,8 @@ def _carried_over(model: Calibration, of_data: Setup, config: Config) -> Setup:
                 f"{now}. The array is taken to have moved; if not, give {key}."
             )
         if key == "bs_position":
-            return Setup()
-    return model.setup
+            return of_data
+    return of_model | of_data
 
 
 def report(notices: Iterable[Notice]) -> None:

@@ -23,8 +23,9 @@ KINDS = {
     "evaluate": "results",
 }
 _FIGURES = ("errors", "localization", "nmse", "parameters")
-# What is made from results.h5, and what `gather` makes from a sweep's jobs.
+# What is made from results.h5, from the runs of `reproduce`, and from a sweep's jobs.
 OF_RESULTS = ("metrics.json", *(f"figures/{name}.{k}" for name in _FIGURES for k in ("pdf", "png")))
+OF_REPRODUCE = ("report.html", "claims.md")
 OF_SWEEP = ("jobs.csv", "sweep.csv", *(f"figures/sweep.{k}" for k in ("dat", "pdf", "png", "tex")))
 
 
@@ -124,8 +125,8 @@ def tidy(before: Contents) -> Contents:
         set_aside(folder, *(OF_RESULTS if kind == "results" else ()), f"{kind}.h5")
         del now.headers[kind]
     if changed:
-        set_aside(folder.parent if (folder / "job.json").exists() else folder, *OF_SWEEP)
-    for name in (*(f"{kind}.h5" for kind in now.headers), *OF_RESULTS, *OF_SWEEP):
+        set_aside(folder.resolve().parent if (folder / "job.json").exists() else folder, *OF_SWEEP)
+    for name in (*(f"{kind}.h5" for kind in now.headers), *OF_RESULTS, *OF_REPRODUCE, *OF_SWEEP):
         if (folder / name).exists():
             (folder / STALE / name).unlink(missing_ok=True)
     _remove_if_empty(folder / STALE / "figures", folder / STALE)

@@ -63,6 +63,8 @@ def run(config: Config) -> None:
             f"{config.snr_db:g} dB."
         )
         _report_wrapped(trace, system)
+    elif (config.folder / "anchors.csv").exists():
+        return
     write_anchors(config.folder / "anchors.csv", anchors(config, trace))
 
 

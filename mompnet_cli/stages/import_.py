@@ -49,7 +49,12 @@ def run(config: Config) -> None:
         f"{source} is the file that import writes. Choose another run_dir.",
     )
     assumed = Assumptions(
-        **config.select("field", "axes", "carrier_hz", "noise_variance", "conjugate", "fft_order"),
+        field=config.field,
+        axes=config.axes,
+        carrier_hz=config.carrier_hz,
+        noise_variance=config.noise_variance,
+        conjugate=config.conjugate,
+        fft_order=config.fft_order,
         pilot_spacing_hz=sizes.pilot_spacing_hz,
         bs=Panel(*sizes.panel("bs")),
         ms=Panel(*sizes.panel("ms")),

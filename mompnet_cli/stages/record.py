@@ -70,7 +70,7 @@ def announce(before: Contents, after: Contents) -> None:
         replaced += [f"{kind}.h5"] if differing else []
         changes |= differing
     if replaced:
-        listed = (f"{key} {as_typed(a)} → {as_typed(b)}" for key, (a, b) in changes.items())
+        listed = (f"{key} {_shown(a)} → {_shown(b)}" for key, (a, b) in changes.items())
         console.highlight(
             f"Replaced {', '.join(sorted(replaced))}, made with other keys: {', '.join(listed)}."
         )
@@ -92,3 +92,7 @@ def _changed_keys(old: hdf5.Header, new: hdf5.Header) -> dict[str, tuple]:
         inherited = {key for key in keys if is_among(key, INHERITED) and now[key] == DEFAULTS[key]}
         keys = [key for key in keys if key in known - inherited]
     return {key: (was[key], now[key]) for key in keys}
+
+
+def _shown(value: object) -> str:
+    return "default" if value is None else as_typed(value)
