@@ -31,7 +31,8 @@ def register(path: Path) -> None:
     entries, namesake = keys.pop("defaults", None) or [], path.with_name("config.yaml")
     require(
         "config" not in entries or namesake == path or not namesake.exists(),
-        f"In the defaults of {path}, `config` is mompnet's own. To build on {namesake}, rename that.",
+        f"In the defaults of {path}, `config` is mompnet's own. "
+        f"To build on {namesake}, rename that.",
     )
     listed = [_from_a_group(entry) for entry in entries]
     chosen = {name for entry in listed if isinstance(entry, dict) for name in entry}

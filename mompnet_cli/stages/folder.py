@@ -63,7 +63,7 @@ class Contents:
             return True
         if kind == "model" or inputs.get("model") == "nominal":
             return False
-        *_, own_keys = {}, *header.provenance.history.values()
+        own_keys = next(reversed([*header.provenance.history.values()]), {})
         model = _header(model_file(own_keys.get("model", self.folder)), "model")
         # Earlier releases did not record which model was used.
         if model is None or not (header.has_history or model.has_history):
@@ -75,6 +75,10 @@ class Contents:
         if kind in self.headers:
             return self.is_stale(kind)
         return (self.folder / STALE / f"{kind}.h5").exists()
+
+    @property
+    def is_simulated(self) -> bool:
+        return "dataset" in self.headers and "paths" in self.headers["dataset"].provenance.inputs
 
     def has_other_paths(self) -> bool:
         """Whether the data set was not made from the paths that are here."""
@@ -113,12 +117,10 @@ def tidy(before: Contents) -> Contents:
     """
     folder, now = before.folder, Contents.of(before.folder)
     changed = now.changed_since(before)
-    made_from = now.headers["dataset"].provenance.inputs if "dataset" in now.headers else {}
-    if "paths" in changed and "paths" in made_from and now.has_other_paths():
+    if "paths" in changed and now.is_simulated and now.has_other_paths():
         set_aside(folder, "dataset.h5")
         del now.headers["dataset"]
-    if changed and ("paths" not in made_from or "dataset" not in now.headers):
-        # Simulated anchors belong to a simulated data set.
+    if before.is_simulated and not now.is_simulated:  # Our anchors were of that data set.
         for path in filter(own_files.is_ours, folder.glob("anchors*.csv")):
             path.unlink()
     for kind in [kind for kind in now.headers if kind != "model" and now.is_stale(kind)]:

@@ -129,9 +129,9 @@ def _read_jobs(folder: Path) -> list[Job]:
         contents, name = Contents.of(record.folder), record.folder.name
         scores = record.folder / "metrics.json"
         if not record.finished:
-            remarks["Left out, because the last command on them has not finished."].append(name)
+            remarks["Left out, because the last command there has not finished."].append(name)
         elif contents.has_stale("results") or (scores.is_file() and record.is_outdated(contents)):
-            remarks["Left out as stale: their data or model has changed since evaluate."].append(
+            remarks["Left out as stale: the data or the model has changed since evaluate."].append(
                 name
             )
         elif scores.is_file():

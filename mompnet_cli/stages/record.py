@@ -1,5 +1,6 @@
 """What a command leaves in its folder about itself: config.yaml and commands.yaml."""
 
+import math
 import platform
 from contextlib import suppress
 from datetime import datetime
@@ -44,7 +45,9 @@ def add_command(folder: Path, command: str, has_finished: bool) -> None:
         "versions": versions(),
     }
     path = folder / "commands.yaml"
-    text = yaml.safe_dump([entry], sort_keys=False, default_flow_style=None, allow_unicode=True)
+    text = yaml.safe_dump(
+        [entry], sort_keys=False, default_flow_style=None, allow_unicode=True, width=math.inf
+    )
     atomic.write_bytes(path, (path.read_bytes() if path.exists() else b"") + text.encode())
 
 

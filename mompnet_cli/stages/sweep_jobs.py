@@ -86,22 +86,23 @@ class JobFolder:
         )
         lenders = [*(top / folder_name(subset) for subset in subsets), top]
         for kind in _INPUTS.get(stage, []):
-            path = self.folder / f"{kind}.h5"
-            is_borrowed = kind in self.borrowed and self.borrowed[kind][1] == contents.identity(
-                kind
-            )
+            path, (_, identity) = self.folder / f"{kind}.h5", self.borrowed.get(kind, ("", ""))
             lender = next((each for each in lenders if (each / path.name).is_file()), None)
             # Earlier releases made symbolic links.
-            if lender and (is_borrowed or path.is_symlink() or not path.exists()):
+            is_borrowed = identity == contents.identity(kind) or path.is_symlink()
+            if lender and (is_borrowed or not path.exists()):
                 self._borrow(kind, lender)
+                self._copy_anchors([lender] if kind == "dataset" else [])
+        if stage == "train" and not (self.folder / "anchors.csv").exists():
+            self._copy_anchors(lenders)
 
     def _borrow(self, kind: str, lender: Path) -> None:
-        source, anchors = lender / f"{kind}.h5", own_files.latest(lender / "anchors.csv")
-        self.borrowed[kind] = (
-            os.path.relpath(lender, self.folder),
-            hdf5.header(source, kind).identity,
-        )
+        source, origin = lender / f"{kind}.h5", os.path.relpath(lender, self.folder)
+        self.borrowed[kind] = origin, hdf5.header(source, kind).identity
         self.write()
         atomic.share(source, self.folder / source.name)
-        if kind == "dataset" and anchors.is_file():
-            own_files.write(self.folder / "anchors.csv", anchors.read_bytes())
+
+    def _copy_anchors(self, lenders: list[Path]) -> None:
+        tables = (own_files.latest(lender / "anchors.csv") for lender in lenders)
+        if table := next(filter(Path.is_file, tables), None):
+            own_files.write(self.folder / "anchors.csv", table.read_bytes())
