@@ -104,6 +104,7 @@ def test_a_preset_may_hold_the_sweep_and_each_job_can_be_copied_and_repeated(tmp
 
     copy = shutil.copytree(tmp_path / "sweep" / "seed-2_snr_db-0", tmp_path / "copy", symlinks=True)
     shutil.rmtree(tmp_path / "sweep")
+    assert (copy / "paths.h5").is_file()
     expected = pytest.approx(metrics(copy)["nmse_db"]["learned"], SINGLE)
     assert main(["evaluate", f"run_dir={copy}", "evaluate.figures=false"]) == 0
     assert main(["run", "--config-path", str(copy), f"run_dir={tmp_path / 'again'}"]) == 0
