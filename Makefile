@@ -19,10 +19,10 @@ $(READY): pyproject.toml scripts/constraints.txt
 
 # Otherwise every worker of the tests would compile the searches for itself.
 compiled: $(READY)
-	$(BIN)/python -c "from mompnet_cli.recovery import kernels; kernels.load()"
+	$(BIN)/python -c "from mompnet_cli.recovery import loading; loading.load()"
 
 compiled-diffuse: $(READY)
-	$(BIN)/python -c "from mompnet_cli.recovery import kernels; kernels.load_diffuse()"
+	$(BIN)/python -c "from mompnet_cli.recovery import loading; loading.load_diffuse()"
 
 test: compiled compiled-diffuse
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -rsfE $(ARGS)

@@ -29,7 +29,7 @@ from mompnet_cli.common import console
 from mompnet_cli.common.resources import SHIPPED_TRACE
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.physics.system import System
-from mompnet_cli.recovery import kernels, reference
+from mompnet_cli.recovery import loading, reference
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import Recovery
 from mompnet_cli.storage.dataset import open_dataset, open_truth
@@ -405,7 +405,7 @@ def main() -> None:
     chosen = parser.parse_args().parts or parts
     if unknown := set(chosen) - set(parts):
         parser.error(f"there is no part {unknown.pop()}")
-    kernels.load()
+    loading.load()
     for name in chosen:
         with tempfile.TemporaryDirectory() as folder:
             parts[name](Path(folder))

@@ -7,9 +7,10 @@ from helpers import SINGLE, SYSTEM, assert_same, plant
 
 from mompnet_cli.evaluation.wiener import WienerFilter
 from mompnet_cli.physics.channels import Multipath, energy, synthesize, white_noise
-from mompnet_cli.recovery import diffuse, sparse_bayes, taps
+from mompnet_cli.recovery.diffuse import cells as of_cells
+from mompnet_cli.recovery.diffuse import sparse_bayes, taps
+from mompnet_cli.recovery.diffuse.frames import Frame
 from mompnet_cli.recovery.estimator import PathEstimator
-from mompnet_cli.recovery.frames import Frame
 from mompnet_cli.recovery.settings import Recovery
 
 DIFFUSE = Recovery("offgrid", diffuse=True)
@@ -115,7 +116,7 @@ def test_a_strong_narrow_cluster_is_no_worse_than_its_observation():
 
 def random_cells(rng, sizes):
     waves = [np.exp(2j * np.pi * np.outer(rng.random(2 * n + 1), range(n))) for n in sizes]
-    return diffuse.Cells(*(Frame.of(w, w[:, 1:], 9 * (1 - np.eye(len(w)))) for w in waves))
+    return of_cells.Cells(*(Frame.of(w, w[:, 1:], 9 * (1 - np.eye(len(w)))) for w in waves))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -182,7 +183,7 @@ def test_levinsons_recursion_agrees_with_the_plain_wiener_filter(monkeypatch, pi
 @pytest.mark.parametrize("antennas", [8, 7])
 @pytest.mark.parametrize("steps", [1, 150], ids=["the solver fails", "it succeeds"])
 def test_the_stated_error_holds_with_a_dead_antenna_and_either_filter(monkeypatch, steps, antennas):
-    monkeypatch.setattr(diffuse, "_MOST_STEPS", steps)
+    monkeypatch.setattr(of_cells, "_MOST_STEPS", steps)
     planted = scattered(0.5, 20)
     y, variances, users = planted.everything
     y = y * (np.arange(8) < antennas)[:, None, None]

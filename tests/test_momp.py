@@ -12,9 +12,9 @@ from mompnet_cli.physics.impairments import Impairments
 from mompnet_cli.physics.manifold import Manifold
 from mompnet_cli.physics.system import System, centred
 from mompnet_cli.recovery import momp, reference
-from mompnet_cli.recovery.dictionary import Dictionary
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Found, Rules
+from mompnet_cli.recovery.kernels.dictionary import Dictionary
 from mompnet_cli.recovery.settings import Recovery
 
 RECOVERY = Recovery(max_atoms=10)

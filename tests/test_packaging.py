@@ -18,8 +18,9 @@ from llvmlite import binding as llvm
 
 import mompnet_cli
 from mompnet_cli import InputError
-from mompnet_cli.recovery import compiled, momp
-from mompnet_cli.recovery.compiled import cache_folder
+from mompnet_cli.recovery import momp
+from mompnet_cli.recovery.kernels import compiled
+from mompnet_cli.recovery.kernels.compiled import cache_folder
 
 LAYERS = [
     "cli", "reproduction", "api", "link_level", "stages", "config", "plots", "evaluation",
@@ -137,7 +138,7 @@ def test_the_compiled_code_is_kept_wherever_it_can_be(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("file", "matters"),
-    [("recovery/fit.py", True), ("recovery/vectors.py", True), ("plots/nmse.py", False)],
+    [("recovery/fit.py", True), ("recovery/kernels/vectors.py", True), ("plots/nmse.py", False)],
 )
 def test_a_kernel_is_compiled_again_if_a_file_that_it_draws_on_changes(file, matters, monkeypatch):
     before, read = compiled.source_digest(momp.pursue), Path.read_bytes

@@ -9,10 +9,10 @@ import numpy as np
 
 from mompnet_cli.physics.gaps import View, compacted, through
 from mompnet_cli.physics.system import DELAY, System
-from mompnet_cli.recovery import kernels
+from mompnet_cli.recovery import loading
 from mompnet_cli.recovery.coverage import delay_grid
-from mompnet_cli.recovery.scatterer import spread
-from mompnet_cli.recovery.taps import Taps
+from mompnet_cli.recovery.diffuse.scatterer import spread
+from mompnet_cli.recovery.diffuse.taps import Taps
 
 # Budget: subcarriers. Wider bands are filtered in parts, since the cost is cubic.
 _WIDEST_BAND = 256
@@ -36,7 +36,7 @@ class WienerFilter:
     system: System
 
     def __post_init__(self) -> None:
-        kernels.load_diffuse()
+        loading.load_diffuse()
 
     @cached_property
     def _bands(self) -> Callable[[bytes, float], list[_Band]]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from mompnet_cli.recovery.frames import Frame
+from mompnet_cli.recovery.diffuse.frames import Frame
 
 # Tuned: the most rounds of equalizing and moving, and by how many windows a path may be late.
 _ROUNDS, _LATEST = 8, 2

@@ -14,8 +14,8 @@ from mompnet_cli.physics.blocks import split_mixing
 from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.system import BS
 from mompnet_cli.recovery.coverage import late_shares
+from mompnet_cli.recovery.diffuse.framing import array_frame
 from mompnet_cli.recovery.estimator import PathEstimator
-from mompnet_cli.recovery.framing import array_frame
 
 # Tuned: the error that late paths leave, over the residual that shows it, and over what was moved.
 _OF_RESIDUAL, _OF_MOVED = 1.0, 0.1

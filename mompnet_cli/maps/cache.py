@@ -11,7 +11,7 @@ import numpy as np
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import InputError
 from mompnet_cli.maps.scene_map import MapPlan, SceneMap
-from mompnet_cli.recovery import compiled
+from mompnet_cli.recovery.kernels import compiled
 from mompnet_cli.sources.scenes import RayTracerUnavailable, scene_files, tracing
 from mompnet_cli.storage import hdf5
 

@@ -20,7 +20,7 @@ from mompnet_cli.maps.gates import (
 from mompnet_cli.maps.observed import ObservedPaths
 from mompnet_cli.maps.predictions import Arrivals
 from mompnet_cli.maps.trust import Trust
-from mompnet_cli.recovery.compiled import borrowing, compiled
+from mompnet_cli.recovery.kernels.compiled import borrowing, compiled
 
 _SEEDS = 4  # Tuned: only cells that explain one of this many strongest paths are tried.
 _KEPT = 1000  # Budget: candidates of an observation without a clock.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mompnet_cli.recovery.compiled import borrowing
+from mompnet_cli.recovery.kernels.compiled import borrowing
 
 NEPER_DB = 20 / np.log(10)
 _LOGISTIC = np.sqrt(3) / np.pi  # its scale, for each standard deviation

@@ -5,7 +5,7 @@ import numpy as np
 from mompnet_cli.maps.observed import ObservedPaths
 from mompnet_cli.maps.predictions import Arrivals
 from mompnet_cli.maps.trust import Trust
-from mompnet_cli.recovery.compiled import borrowing
+from mompnet_cli.recovery.kernels.compiled import borrowing
 
 GATE = 4.0  # Chosen: standard deviations.
 LEVEL_SPAN_DB = 40.0  # Tuned: of unknown paths.

@@ -23,7 +23,7 @@ from mompnet_cli.maps.trust import Bias, Trust
 from mompnet_cli.maps.unmapped import unmapped_chances
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import MS
-from mompnet_cli.recovery import compiled
+from mompnet_cli.recovery.kernels import compiled
 
 _SAMPLES = (40, 100, 240)  # Budget: the observations of each round of comparing.
 _BLOCK = 2000  # Budget: observations that are searched for look-alikes together.

@@ -22,7 +22,7 @@ from mompnet_cli.maps.gates import (
 from mompnet_cli.maps.observed import ObservedPaths
 from mompnet_cli.maps.predictions import Arrivals
 from mompnet_cli.maps.trust import Trust
-from mompnet_cli.recovery.compiled import borrowing, kernel
+from mompnet_cli.recovery.kernels.compiled import borrowing, kernel
 
 _TAILS = 5.0  # Tuned: Student's degrees of freedom, for the errors of cosines and lengths.
 _FLOOR_VARIANCE = 4.0  # Tuned: in dB², of the level at which a path is detected.

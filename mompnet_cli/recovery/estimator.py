@@ -14,12 +14,12 @@ from mompnet_cli.physics.channels import Multipath, energy
 from mompnet_cli.physics.gaps import Observed, projected
 from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.physics.system import AXES, DELAY, MS, Hardware, System
-from mompnet_cli.recovery import coverage, errors, kernels
+from mompnet_cli.recovery import coverage, errors, loading
+from mompnet_cli.recovery.diffuse.framing import Framing
+from mompnet_cli.recovery.diffuse.scatterer import Scatterer
 from mompnet_cli.recovery.factors import Factors, search
 from mompnet_cli.recovery.fit import Fit, Found, Rules, free_columns
-from mompnet_cli.recovery.framing import Framing
 from mompnet_cli.recovery.restarts import second_starts
-from mompnet_cli.recovery.scatterer import Scatterer
 from mompnet_cli.recovery.settings import Recovery
 from mompnet_cli.recovery.threshold import contrast, detection_threshold
 
@@ -51,7 +51,7 @@ class PathEstimator:
         limits.check_memory(
             48 * entries, "Building the dictionaries", "Lower recovery.oversampling."
         )
-        kernels.load()
+        loading.load()
 
     @cached_property
     def _factors(self) -> list[Factors]:

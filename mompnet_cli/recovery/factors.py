@@ -11,11 +11,11 @@ from mompnet_cli.physics import blocks, layouts
 from mompnet_cli.physics.channels import Multipath
 from mompnet_cli.physics.gaps import Observed, compacted
 from mompnet_cli.physics.system import DELAY, MS, Hardware, System
-from mompnet_cli.recovery import kernels
-from mompnet_cli.recovery.dictionary import Dictionary
+from mompnet_cli.recovery import loading
 from mompnet_cli.recovery.fit import Found, Rules, free_columns
+from mompnet_cli.recovery.kernels.dictionary import Dictionary
+from mompnet_cli.recovery.kernels.responses import Elements, synthesize
 from mompnet_cli.recovery.offgrid import pursue_jointly
-from mompnet_cli.recovery.responses import Elements, synthesize
 from mompnet_cli.recovery.settings import Recovery
 
 _CACHED_VALUES = 2**21  # Budget: of the users' dictionaries.
@@ -113,7 +113,7 @@ def search(
         if system.is_polarized:
             pursue_jointly(tasks, rules, *task)
         else:
-            kernels.pursuit(first.recovery.method)(tasks[0][0], rules, tasks[0][1], *task)
+            loading.pursuit(first.recovery.method)(tasks[0][0], rules, tasks[0][1], *task)
 
     whole = [first.as_matrices(part.values) for part in parts]
     for user, own in first.by_device(users):

@@ -10,24 +10,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mompnet_cli.recovery.compiled import compiled, inlined, kernel, variable
-from mompnet_cli.recovery.dictionary import Dictionaries, Dictionary, kronecker, write_coordinates
-from mompnet_cli.recovery.first_step import (
+from mompnet_cli.recovery.fit import Found, Rules
+from mompnet_cli.recovery.kernels.compiled import compiled, inlined, kernel, variable
+from mompnet_cli.recovery.kernels.dictionary import (
+    Dictionaries,
+    Dictionary,
+    kronecker,
+    write_coordinates,
+)
+from mompnet_cli.recovery.kernels.first_step import (
     FirstStep,
     best_first_atom,
     correlate_into,
     start_first_step,
 )
-from mompnet_cli.recovery.fit import Found, Rules
-from mompnet_cli.recovery.residual import Residual
-from mompnet_cli.recovery.search import (
+from mompnet_cli.recovery.kernels.residual import Residual
+from mompnet_cli.recovery.kernels.search import (
     along_others,
     beam_search,
     refine,
     sequential_search,
     spectra,
 )
-from mompnet_cli.recovery.vectors import (
+from mompnet_cli.recovery.kernels.vectors import (
     conjugate,
     copy,
     divided,

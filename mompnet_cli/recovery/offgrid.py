@@ -5,25 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from mompnet_cli.recovery.compiled import compiled, inlined, kernel, variable
-from mompnet_cli.recovery.dictionary import (
+from mompnet_cli.recovery.fit import Found, Rules
+from mompnet_cli.recovery.kernels.compiled import compiled, inlined, kernel, variable
+from mompnet_cli.recovery.kernels.dictionary import (
     Dictionaries,
     Dictionary,
     best_sketched_atom,
     kronecker,
     write_coordinates,
 )
-from mompnet_cli.recovery.fit import Found, Rules
-from mompnet_cli.recovery.newton import (
+from mompnet_cli.recovery.kernels.newton import (
     Linearization,
     refine_jointly,
     regularized_inverse,
     total_size,
 )
-from mompnet_cli.recovery.residual import Residual, along_last, along_leading
-from mompnet_cli.recovery.responses import path_factors
-from mompnet_cli.recovery.search import beam_search, refine, spectra
-from mompnet_cli.recovery.vectors import copy, divided, power, squared_norm
+from mompnet_cli.recovery.kernels.residual import Residual, along_last, along_leading
+from mompnet_cli.recovery.kernels.responses import path_factors
+from mompnet_cli.recovery.kernels.search import beam_search, refine, spectra
+from mompnet_cli.recovery.kernels.vectors import copy, divided, power, squared_norm
 
 # Tuned: at the paper's size, an exhaustive search gains 0.1 dB for a third more time.
 _BEAM_WIDTH = 96

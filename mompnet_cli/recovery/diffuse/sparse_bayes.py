@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mompnet_cli.recovery.compiled import compiled, kernel
-from mompnet_cli.recovery.kronecker import Product, analyse, combine
+from mompnet_cli.recovery.diffuse.kronecker import Product, analyse, combine
+from mompnet_cli.recovery.kernels.compiled import compiled, kernel
 
 
 class Grid(NamedTuple):

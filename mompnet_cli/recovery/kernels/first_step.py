@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mompnet_cli.recovery.compiled import compiled
-from mompnet_cli.recovery.dictionary import energies_along
-from mompnet_cli.recovery.vectors import argmax, conjugate, power
+from mompnet_cli.recovery.kernels.compiled import compiled
+from mompnet_cli.recovery.kernels.dictionary import energies_along
+from mompnet_cli.recovery.kernels.vectors import argmax, conjugate, power
 
 
 class FirstStep(NamedTuple):

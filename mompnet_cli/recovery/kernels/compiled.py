@@ -18,7 +18,7 @@ from llvmlite import binding as llvm
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from mompnet_cli\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 # Sums may be reordered, so that they vectorize. NaN and infinity keep their meaning.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}

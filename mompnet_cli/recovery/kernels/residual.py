@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mompnet_cli.recovery.compiled import compiled
-from mompnet_cli.recovery.vectors import conjugate, multiply_in_place, subtract_in_place
+from mompnet_cli.recovery.kernels.compiled import compiled
+from mompnet_cli.recovery.kernels.vectors import conjugate, multiply_in_place, subtract_in_place
 
 
 class Residual(NamedTuple):

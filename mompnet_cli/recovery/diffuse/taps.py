@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mompnet_cli.recovery.toeplitz import learn_evenly
+from mompnet_cli.recovery.diffuse.toeplitz import learn_evenly
 
 OVERSAMPLING = 2  # Chosen: taps for each delay cell.
 _ROUNDS = 25  # Chosen: of sparse Bayesian learning.

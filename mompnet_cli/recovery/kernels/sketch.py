@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.physics.manifold import SINGLE, Manifold
-from mompnet_cli.recovery.compiled import compiled
-from mompnet_cli.recovery.vectors import multiply_in_place, product
+from mompnet_cli.recovery.kernels.compiled import compiled
+from mompnet_cli.recovery.kernels.vectors import multiply_in_place, product
 
 _FEWEST_SLOTS = 24  # Tuned: below this, one small matrix is faster.
 

@@ -10,11 +10,12 @@ import numpy as np
 from mompnet_cli.physics.gaps import View, compacted, through
 from mompnet_cli.physics.manifold import DOUBLE, SINGLE
 from mompnet_cli.physics.system import BS, DELAY, MS, System
-from mompnet_cli.recovery import kernels, taps
+from mompnet_cli.recovery import loading
 from mompnet_cli.recovery.coverage import delay_grid
-from mompnet_cli.recovery.diffuse import Cells, Scattering
+from mompnet_cli.recovery.diffuse import taps
+from mompnet_cli.recovery.diffuse.cells import Cells, Scattering
+from mompnet_cli.recovery.diffuse.framing import Band, Framing
 from mompnet_cli.recovery.fit import Fit
-from mompnet_cli.recovery.framing import Band, Framing
 
 # Rounding: of the mean power: the least noise that single precision can filter against.
 _FLOOR = 1e-5
@@ -34,7 +35,7 @@ class Scatterer:
     framing: Framing
 
     def __post_init__(self) -> None:
-        kernels.load_diffuse()
+        loading.load_diffuse()
 
     @cached_property
     def _same_delay(self) -> float:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mompnet_cli.recovery.compiled import compiled, variable
-from mompnet_cli.recovery.responses import responses
-from mompnet_cli.recovery.vectors import adjoint, copy, outer_rows, power
+from mompnet_cli.recovery.kernels.compiled import compiled, variable
+from mompnet_cli.recovery.kernels.responses import responses
+from mompnet_cli.recovery.kernels.vectors import adjoint, copy, outer_rows, power
 
 _MAX_STEPS = 12  # Budget: for each new path.
 _FIRST_DAMPING = 1e-4  # Tuned: Levenberg-Marquardt's.

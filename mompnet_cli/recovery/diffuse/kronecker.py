@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mompnet_cli.recovery.compiled import compiled
+from mompnet_cli.recovery.kernels.compiled import compiled
 
 
 class Product(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.physics.manifold import SINGLE, Manifold
-from mompnet_cli.recovery.compiled import compiled, kernel, variable
-from mompnet_cli.recovery.vectors import multiply_in_place, outer_rows
+from mompnet_cli.recovery.kernels.compiled import compiled, kernel, variable
+from mompnet_cli.recovery.kernels.vectors import multiply_in_place, outer_rows
 
 # The Taylor series of sin(πx) / x and of cos(πx) in x², highest power first.
 _TERMS = np.cumprod([1, *(np.pi / np.arange(1, 14))]) * (-1) ** (np.arange(14) // 2)

@@ -9,10 +9,16 @@ import numpy as np
 
 from mompnet_cli.physics.gaps import View, through
 from mompnet_cli.physics.manifold import SINGLE, Manifold
-from mompnet_cli.recovery.compiled import compiled
-from mompnet_cli.recovery.responses import Elements
-from mompnet_cli.recovery.sketch import Sketch, dense_sketch, fourier_sketch, of_inputs, spectrum
-from mompnet_cli.recovery.vectors import argmax, conjugate, outer_rows, power, powers
+from mompnet_cli.recovery.kernels.compiled import compiled
+from mompnet_cli.recovery.kernels.responses import Elements
+from mompnet_cli.recovery.kernels.sketch import (
+    Sketch,
+    dense_sketch,
+    fourier_sketch,
+    of_inputs,
+    spectrum,
+)
+from mompnet_cli.recovery.kernels.vectors import argmax, conjugate, outer_rows, power, powers
 
 
 @dataclass(frozen=True)

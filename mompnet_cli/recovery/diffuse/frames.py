@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mompnet_cli.physics.manifold import SINGLE
-from mompnet_cli.recovery.kronecker import as_real
+from mompnet_cli.recovery.diffuse.kronecker import as_real
 
 
 @dataclass(frozen=True)

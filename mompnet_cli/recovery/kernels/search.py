@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from mompnet_cli.recovery.compiled import compiled, variable
-from mompnet_cli.recovery.dictionary import (
+from mompnet_cli.recovery.kernels.compiled import compiled, variable
+from mompnet_cli.recovery.kernels.dictionary import (
     Dictionaries,
     best_atom,
     best_sketched_atom,
     energies_along,
     kronecker,
 )
-from mompnet_cli.recovery.residual import Residual, along_last, along_leading
-from mompnet_cli.recovery.sketch import Sketch, spectrum
-from mompnet_cli.recovery.vectors import (
+from mompnet_cli.recovery.kernels.residual import Residual, along_last, along_leading
+from mompnet_cli.recovery.kernels.sketch import Sketch, spectrum
+from mompnet_cli.recovery.kernels.vectors import (
     argmax,
     conjugate,
     copy,

@@ -5,7 +5,7 @@ The compiler vectorizes loops over real numbers only, so these run over the vect
 
 import numpy as np
 
-from mompnet_cli.recovery.compiled import compiled
+from mompnet_cli.recovery.kernels.compiled import compiled
 
 
 @compiled

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mompnet_cli.recovery.compiled import compiled, kernel
-from mompnet_cli.recovery.vectors import power
+from mompnet_cli.recovery.kernels.compiled import compiled, kernel
+from mompnet_cli.recovery.kernels.vectors import power
 
 
 @kernel

@@ -10,14 +10,14 @@ import numpy as np
 from numba.core import event
 
 from mompnet_cli.physics.manifold import Manifold
-from mompnet_cli.recovery.compiled import cache_folder, prepare
-from mompnet_cli.recovery.dictionary import Dictionary
-from mompnet_cli.recovery.diffuse import Cells
+from mompnet_cli.recovery.diffuse.cells import Cells
+from mompnet_cli.recovery.diffuse.frames import Frame
+from mompnet_cli.recovery.diffuse.taps import Taps
 from mompnet_cli.recovery.fit import Found, Rules
-from mompnet_cli.recovery.frames import Frame
-from mompnet_cli.recovery.responses import synthesize
+from mompnet_cli.recovery.kernels.compiled import cache_folder, prepare
+from mompnet_cli.recovery.kernels.dictionary import Dictionary
+from mompnet_cli.recovery.kernels.responses import synthesize
 from mompnet_cli.recovery.settings import METHODS, Method
-from mompnet_cli.recovery.taps import Taps
 
 _loading = threading.Lock()
 

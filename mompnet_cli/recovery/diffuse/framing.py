@@ -11,7 +11,7 @@ from mompnet_cli.physics.gaps import View, through
 from mompnet_cli.physics.manifold import Manifold
 from mompnet_cli.physics.system import BS, DELAY, MS, System
 from mompnet_cli.recovery.coverage import delay_grid
-from mompnet_cli.recovery.frames import Frame
+from mompnet_cli.recovery.diffuse.frames import Frame
 
 # Budget: subcarriers. Wider bands are estimated in parts, since the cost is quadratic.
 _WIDEST_BAND = 256

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mompnet_cli.recovery.frames import Frame
-from mompnet_cli.recovery.kronecker import Product
-from mompnet_cli.recovery.sparse_bayes import Grid, excess, learn
+from mompnet_cli.recovery.diffuse.frames import Frame
+from mompnet_cli.recovery.diffuse.kronecker import Product
+from mompnet_cli.recovery.diffuse.sparse_bayes import Grid, excess, learn
 
 # Tuned: the error for each value at which the solver stops, in each round of learning and after.
 _TOLERANCES = np.array([0.02, 0.02, 0.02, 0.002])

@@ -1,0 +1,1 @@
+"""Scattering that no few paths describe. Start with `scatterer.py`."""
