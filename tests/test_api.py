@@ -14,6 +14,7 @@ from hydra.core.global_hydra import GlobalHydra
 import mompnet_cli
 from mompnet_cli import Estimator, InputError, Prior, Training, calibrate, estimate, load, simulate
 from mompnet_cli.common import parallel
+from mompnet_cli.common.notices import Notice
 
 TINY = {"experiment": "tiny", "source": COURTYARD_TRACE}
 FIELD = field().shuffled()
@@ -91,6 +92,8 @@ def test_a_calibration_that_an_earlier_release_pickled_still_opens(calibration):
         b"calibration.model\nCalibration", b"learning.model\nModel"
     )
     assert b"learning.model" in then and repr(pickle.loads(then)) == repr(calibration)
+    for module in (b"notices", b"checks.notices"):
+        assert pickle.loads(b"cmompnet_cli.%b\nNotice\n." % module) is Notice
 
 
 def test_one_observation_at_a_time_gives_what_all_at_once_do(calibration):

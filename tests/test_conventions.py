@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from mompnet_cli import Prior, Recovery, calibrate, estimate
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.checks.notices import Effect
+from mompnet_cli.common.notices import Effect
 from mompnet_cli.localization.anchors import apply_anchors
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.links import Site

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import os
 import re
 import runpy
@@ -24,9 +25,13 @@ from mompnet_cli.recovery.kernels.compiled import cache_folder
 
 LAYERS = [
     "cli", "reproduction", "api", "link_level", "stages", "config", "plots", "evaluation",
-    "pipeline", "maps", "storage", "sources", "checks", "localization", "learning", "calibration",
-    "recovery", "physics", "checks.notices", "common", "__version__",
+    "pipeline", "maps", "storage", "sources", "learning", "checks", "localization", "calibration",
+    "recovery", "physics", "common", "__version__",
 ]  # fmt: skip
+FOR_SAVE_AND_PLOT = (
+    *("storage.model.model_file", "storage.model.write_model"),
+    *("plots.calibration", "plots.style"),
+)
 
 
 def test_the_wheel_runs_away_from_the_checkout(tmp_path):
@@ -95,12 +100,24 @@ def test_imports_run_one_way():
             ):
                 upward.add((layer, name))
             if name.partition(".")[0] in ("hydra", "omegaconf", "h5py"):
-                assert LAYERS.index(layer) < LAYERS.index("checks"), file
+                assert LAYERS.index(layer) < LAYERS.index("learning"), file
     # A calibration's `save` and `plot` are the only conveniences that reach up.
-    assert upward == {
-        ("calibration", f"mompnet_cli.{name}")
-        for name in ("api.functions.save", "plots.calibration", "plots.style")
-    }
+    assert upward == {("calibration", f"mompnet_cli.{name}") for name in FOR_SAVE_AND_PLOT}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    def module_of(file):
+        return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+    files = {module_of(file): file for file in (ROOT / "mompnet_cli").glob("*/**/*.py")}
+    graph = {}
+    for module, file in files.items():
+        names = set(imported_names(file))
+        if module == "mompnet_cli.calibration.model":
+            names -= {f"mompnet_cli.{name}" for name in FOR_SAVE_AND_PLOT}
+        owners = (name if name in files else name.rpartition(".")[0] for name in names)
+        graph[module] = files.keys() & owners
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == files.keys()
 
 
 def test_estimating_loads_no_tensorflow_and_importing_leaves_its_threads_alone(run_dir):

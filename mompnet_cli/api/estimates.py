@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.checks.observations import GoodnessOfFit
 from mompnet_cli.common.errors import require
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.localization.positions import Locations
 from mompnet_cli.physics.channels import PathTable
 from mompnet_cli.physics.links import Place

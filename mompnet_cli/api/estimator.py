@@ -12,11 +12,11 @@ from mompnet_cli.api.estimates import Estimates, collected
 from mompnet_cli.api.inputs import prepare, require_same_hardware, setup_of, warn, with_method
 from mompnet_cli.api.options import Options, stated, takes_options
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.checks.observations import judge
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import InputError, require
 from mompnet_cli.common.limits import DEFAULT_MEMORY_MB
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import single_threaded_blas
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.localization.locator import DirectLocator

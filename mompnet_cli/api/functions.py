@@ -22,8 +22,7 @@ from mompnet_cli.physics.observations import Anchors
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.sources.anchor_table import checked_anchors
 from mompnet_cli.sources.arrays import Array
-from mompnet_cli.storage import hdf5
-from mompnet_cli.storage.model import model_file, read_model, write_model
+from mompnet_cli.storage.model import model_file, read_model
 
 
 @takes_options
@@ -129,7 +128,3 @@ def load(path: str | Path) -> Calibration:
         path: A model.h5, or the folder that holds one.
     """
     return read_model(model_file(path))
-
-
-def save(calibration: Calibration, path: str | Path) -> None:
-    write_model(model_file(path), calibration, hdf5.Provenance({}))

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from mompnet_cli.api.options import Options, stated
 from mompnet_cli.calibration.model import Calibration, overruled
 from mompnet_cli.calibration.setup import Setup
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.keys import check_keys
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.config.schema import SceneConfig
 from mompnet_cli.localization.positions import Prior, UnstatedHeight
 from mompnet_cli.physics.elements import PATTERNS

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS, HardwareModel
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common.errors import require
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.wording import some
 from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.observations import Observations
@@ -74,9 +74,9 @@ class Calibration:
 
     def save(self, path: str | Path) -> None:
         """Write a model.h5 for `load` or for a command's `model=`, to a file or into a folder."""
-        from mompnet_cli.api.functions import save
+        from mompnet_cli.storage.model import model_file, write_model
 
-        save(self, path)
+        write_model(model_file(path), self)
 
     def plot(self, truth: Hardware | None = None) -> "Figure":
         """Draw the BS's parameters, beside the `truth` if it is known, as it is in a simulation."""

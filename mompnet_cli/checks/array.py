@@ -6,10 +6,10 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.misfits import wavefronts_at_bs
-from mompnet_cli.checks.notices import CHANNELS_HOLD, Effect, Notice
 from mompnet_cli.checks.observations import MANY, MISFIT
 from mompnet_cli.checks.overfitting import is_one_direction
 from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, Sample
+from mompnet_cli.common.notices import CHANNELS_HOLD, Effect, Notice
 from mompnet_cli.localization.direct import real_cosines
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics import layouts

@@ -11,10 +11,10 @@ from mompnet_cli.checks import array, delays, far_field, residual
 from mompnet_cli.checks.codebooks import codebook_notices
 from mompnet_cli.checks.heights import wrong_layout, wrong_side
 from mompnet_cli.checks.misfits import Misfits, measure
-from mompnet_cli.checks.notices import NOT_WHITE, Notice, of_channels
 from mompnet_cli.checks.observations import GoodnessOfFit, Judgement, judge, judge_quickly
 from mompnet_cli.checks.sample import Sample
 from mompnet_cli.checks.units import implausible_units
+from mompnet_cli.common.notices import NOT_WHITE, Notice, of_channels
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Observations

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mompnet_cli.checks.notices import Effect, Notice
+from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.manifold import SINGLE, Manifold

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mompnet_cli.checks.notices import Effect, Notice
 from mompnet_cli.checks.sample import Sample
+from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Prior, Status
 from mompnet_cli.physics.links import Site

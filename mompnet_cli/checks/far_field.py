@@ -8,8 +8,8 @@ simulator makes neither, so the notice also needs the observations to show one o
 import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for, fit_rows
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.checks.sample import Sample
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.physics.system import BS, DELAY, MS
 

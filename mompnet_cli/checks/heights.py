@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mompnet_cli.checks.notices import Effect, Notice
 from mompnet_cli.checks.sample import Sample
+from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.localization.biases import cosine_covariance, cosine_variances
 from mompnet_cli.localization.conventions import Convention, of_the_array
 from mompnet_cli.localization.geometry import RangeAndAngles, mirror_directions

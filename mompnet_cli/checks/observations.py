@@ -6,7 +6,7 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.misfits import Misfits, measure, quick
-from mompnet_cli.checks.notices import Notice
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.wording import some
 from mompnet_cli.localization.positions import Locations, Status
 from mompnet_cli.physics.observations import Observations

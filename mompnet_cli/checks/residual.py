@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for, fit_rows
-from mompnet_cli.checks.notices import Effect, Notice
 from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, PATH_CAP, Sample
+from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.recovery.noise import NoiseMeter
 
 _NOISE_TOLERANCE = 0.2  # Tuned: the relative error of a stated variance that passes.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mompnet_cli.checks.notices import Effect, Notice
+from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.physics.system import System
 
 _LEAST_CARRIER_HZ, _LEAST_BAND_HZ, _LEAST_SPACING = 1e8, 1.5e5, 0.1  # Chosen: below any radio's.

@@ -12,9 +12,10 @@ _HOMES = {
     "verdict": "checks",
     "localization.mapped": "maps",
     "errors": "common.errors",
-    # These two are named inside a calibration that was pickled.
+    # These are named inside a calibration that was pickled.
     "learning.model": "calibration.model",
-    "notices": "checks.notices",
+    "notices": "common.notices",
+    "checks.notices": "common.notices",
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.checker import Checked
 from mompnet_cli.checks.misfits import Misfits
-from mompnet_cli.checks.notices import to_records
+from mompnet_cli.common.notices import to_records
 from mompnet_cli.evaluation.estimators import ChannelEstimator, Pursuit, Setting
 from mompnet_cli.evaluation.location_scores import location_errors, score_locations, score_unclocked
 from mompnet_cli.evaluation.nmse import nmse_db

@@ -1,4 +1,4 @@
-"""MOMPnet in TensorFlow, its trainer, and MOD."""
+"""MOMPnet in TensorFlow, and how it is trained."""
 
 import os
 

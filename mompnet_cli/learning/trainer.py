@@ -8,9 +8,9 @@ import numpy as np
 
 from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.learning import ambiguities
 from mompnet_cli.learning.gradients import Backward

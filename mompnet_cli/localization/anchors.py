@@ -12,7 +12,7 @@ from itertools import groupby
 import numpy as np
 
 from mompnet_cli.calibration.model import Anchoring, Calibration
-from mompnet_cli.checks.notices import Effect, Notice
+from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.localization.anchor_fit import MIN_SPREAD, AnchorFit, fit_anchors, sightlines
 from mompnet_cli.localization.conventions import Convention, of_anchors
 from mompnet_cli.localization.direct import DirectPaths, find_direct_paths

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mompnet_cli.checks.notices import Notice
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.localization.positions import CLOSE_M, Locations, Offsets
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 

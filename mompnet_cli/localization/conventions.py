@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from mompnet_cli.checks.notices import Effect
+from mompnet_cli.common.notices import Effect
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.system import BS, MS, System

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mompnet_cli.checks.notices import Effect, Notice
 from mompnet_cli.common.keys import documented, key
+from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 
 TOLERANCE_M = 5.0  # Chosen: a fix on the map is wrong beyond this.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mompnet_cli.checks.notices import Effect, Notice
+from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.maps.adjustment import WORST_WALLS_M
 from mompnet_cli.maps.comparison import FEWEST_LINKS
 from mompnet_cli.physics.links import Site

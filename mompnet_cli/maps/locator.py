@@ -7,7 +7,7 @@ import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.checks.notices import Notice
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import parallel_map, split_rows
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.localization.biases import common_delay_std_m, range_stds_m

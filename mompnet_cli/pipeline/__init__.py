@@ -8,15 +8,15 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.calibration.setup import Setup
-from mompnet_cli.checks.attempts import train_until_sound
 from mompnet_cli.checks.checker import Checked, Checker
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.checks.observations import GoodnessOfFit, judge_quickly, too_strong
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import parallel_map, split_rows
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.common.wording import some
+from mompnet_cli.learning.attempts import train_until_sound
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.localization.anchors import apply_anchors
 from mompnet_cli.localization.direct import DirectPaths

@@ -11,8 +11,8 @@ import numpy as np
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.checker import SETTLED_BY_A_MAP
-from mompnet_cli.checks.notices import Effect, Notice, of_channels
 from mompnet_cli.common.errors import InputError, require
+from mompnet_cli.common.notices import Effect, Notice, of_channels
 from mompnet_cli.localization.bursts import with_bursts
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.locator import DirectLocator

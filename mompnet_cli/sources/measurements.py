@@ -7,9 +7,9 @@ from dataclasses import field as field_of
 
 import numpy as np
 
-from mompnet_cli.checks.notices import Effect, Notice
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
+from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.common.wording import some
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT, System

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mompnet_cli.checks.notices import NOT_WHITE, Effect, Notice
 from mompnet_cli.common.errors import require
+from mompnet_cli.common.notices import NOT_WHITE, Effect, Notice
 from mompnet_cli.common.parallel import parallel_map
 from mompnet_cli.common.wording import some
 from mompnet_cli.physics.system import BS, MS, System

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common import console
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.common.wording import some
 from mompnet_cli.physics.combs import usual_step, usual_steps

@@ -6,9 +6,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import split_rows
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System

@@ -9,9 +9,9 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration, overruled
 from mompnet_cli.calibration.setup import Setup
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.config.schema import Config
 from mompnet_cli.config.stage_keys import CHOICES, is_among
 from mompnet_cli.pipeline import Pipeline

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from mompnet_cli.checks.notices import from_records
 from mompnet_cli.common import console
+from mompnet_cli.common.notices import from_records
 from mompnet_cli.config.schema import Config
 from mompnet_cli.evaluation.plugins import Plugin
 from mompnet_cli.evaluation.scoring import Scoring

@@ -5,10 +5,10 @@ from collections import defaultdict
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from mompnet_cli.checks.notices import from_records
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.keys import flattened
+from mompnet_cli.common.notices import from_records
 from mompnet_cli.common.wording import some
 from mompnet_cli.config import recorded
 from mompnet_cli.config.schema import Config, GatherConfig

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from mompnet_cli.calibration.setup import Setup
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.checks.units import implausible_units
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import split_rows
 from mompnet_cli.config.schema import Config
 from mompnet_cli.physics.links import PLACE_KEYS, Place

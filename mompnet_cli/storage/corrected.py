@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.checks.observations import GoodnessOfFit
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.physics.correction import Correction
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.storage import hdf5, records

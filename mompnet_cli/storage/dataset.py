@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 
 from mompnet_cli.calibration.setup import Setup
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.common import limits
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.truth import Truth

@@ -9,8 +9,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from mompnet_cli.checks.notices import Notice
 from mompnet_cli.checks.observations import GoodnessOfFit
+from mompnet_cli.common.notices import Notice
 from mompnet_cli.localization.positions import Locations, Status
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System

@@ -26,7 +26,8 @@ def model_file(path: str | Path) -> Path:
     return path / "model.h5" if path.is_dir() else path
 
 
-def write_model(path: Path, model: Calibration, provenance: Provenance) -> None:
+def write_model(path: Path, model: Calibration, provenance: Provenance | None = None) -> None:
+    provenance = provenance or Provenance({})
     fields = {
         "user_labels": Field(model.labels, "1", "user"),
         "history/loss": Field(model.losses, "1", "step"),

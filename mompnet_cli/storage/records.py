@@ -7,8 +7,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mompnet_cli.checks.notices import Notice, from_records, to_records
 from mompnet_cli.common.errors import require
+from mompnet_cli.common.notices import Notice, from_records, to_records
 from mompnet_cli.physics.blocks import BLOCKS
 from mompnet_cli.physics.links import Links, Place, Site
 from mompnet_cli.physics.system import (
