@@ -1,13 +1,42 @@
 """What a check has to say about data or a result."""
 
 from collections.abc import Iterable
-from enum import IntEnum
+from enum import Flag, IntEnum, auto
 from typing import Any, NamedTuple
 
 NOT_WHITE = "whiteness"  # the check that other checks of the noise give way to
-# The checks that find no fault with the channels, and the words with which others say the same.
-_OF_POSITIONS = ("timing", "grating_lobes", "layout", "anchors", "clock", "bursts", "scattering")
+# The words with which a notice says that it concerns positions alone, if its check may not.
 CHANNELS_HOLD = "Channels do not depend on it."
+
+
+class Trait(Flag):
+    """What holds for every notice of a check."""
+
+    OF_POSITIONS = auto()  # It finds no fault with the channels.
+    OF_THE_MODEL = auto()  # If it affects positions, it holds wherever the model is used.
+    OF_THE_DATA = auto()  # It holds wherever the data set is used.
+    SETTLED_BY_A_MAP = auto()  # It ends if the observations bear a map out.
+    SETTLED_BY_ANCHORS = auto()  # It ends if anchors agree with the observations.
+
+
+# Other checks have none of these traits.
+_TRAITS = {
+    "anchors": Trait.OF_POSITIONS | Trait.OF_THE_MODEL,
+    "bursts": Trait.OF_POSITIONS,
+    "clock": Trait.OF_POSITIONS,
+    "conjugate": Trait.SETTLED_BY_A_MAP,
+    "directions": Trait.OF_THE_MODEL,
+    "ends": Trait.OF_THE_MODEL
+    | Trait.OF_THE_DATA
+    | Trait.SETTLED_BY_A_MAP
+    | Trait.SETTLED_BY_ANCHORS,
+    "gaps": Trait.OF_THE_DATA,
+    "grating_lobes": Trait.OF_POSITIONS | Trait.SETTLED_BY_A_MAP,
+    "layout": Trait.OF_POSITIONS | Trait.SETTLED_BY_A_MAP,
+    "scattering": Trait.OF_POSITIONS,
+    "timing": Trait.OF_POSITIONS | Trait.SETTLED_BY_A_MAP,
+    NOT_WHITE: Trait.OF_THE_DATA,
+}
 
 
 class Effect(IntEnum):
@@ -35,12 +64,16 @@ class Notice(NamedTuple):
         return str(self)
 
 
+def traits(notice: Notice) -> Trait:
+    return _TRAITS.get(notice.check, Trait(0))
+
+
 def of_channels(notices: Iterable[Notice]) -> list[Notice]:
     """What is left to tell someone who wants no positions."""
     return [
         notice._replace(effect=Effect.NONE)
         for notice in notices
-        if notice.check not in _OF_POSITIONS and CHANNELS_HOLD not in notice.message
+        if Trait.OF_POSITIONS not in traits(notice) and CHANNELS_HOLD not in notice.message
     ]
 
 

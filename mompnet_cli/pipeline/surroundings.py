@@ -10,9 +10,8 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.calibration.setup import Setup
-from mompnet_cli.checks.checker import SETTLED_BY_A_MAP
 from mompnet_cli.common.errors import InputError, require
-from mompnet_cli.common.notices import Effect, Notice, of_channels
+from mompnet_cli.common.notices import Effect, Notice, Trait, of_channels, traits
 from mompnet_cli.localization.bursts import with_bursts
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.locator import DirectLocator
@@ -174,11 +173,12 @@ class Surroundings:
 
         assert not isinstance(paths, DirectPaths)
         locator = MapLocator.compared(self.scene_map, paths, model, self.prior_on_map)
-        settled = SETTLED_BY_A_MAP if locator.agreement.is_confirmed else ()
+        if locator.agreement.is_confirmed:
+            notices = [each for each in notices if Trait.SETTLED_BY_A_MAP not in traits(each)]
         own = locator.agreement.notices(site, self.is_synchronized)
         if self.scene_map.seems_y_up:  # Its mirror positions can fit, so no comparison need fail.
             own = [Notice("map", Y_UP, Effect.WITHHOLDS)]
-        return locator, [notice for notice in notices if notice.check not in settled] + own
+        return locator, notices + own
 
     def with_model(
         self, locator: "DirectLocator | MapLocator", model: Calibration
