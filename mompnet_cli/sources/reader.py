@@ -70,7 +70,7 @@ class Reader:
             variances = measure_noise(self._meter(white), values, batches, fields.notify)
             notices += coloured
         labels, users = fields.users()
-        variances = np.broadcast_to(variances, len(rows))
+        variances = np.full(len(rows), variances, float)
         data = Observations(system, values, variances, users, labels, fields.bursts())
         return Reading(data, values, sample, notices)
 
