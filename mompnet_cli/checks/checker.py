@@ -53,9 +53,14 @@ class Checker:
         if model.anchoring:
             earlier = [n for n in earlier if Trait.SETTLED_BY_ANCHORS not in traits(n)]
         among = np.setdiff1d(np.arange(len(data)), judgement.set_aside)
-        known = self.memory_mb, among if len(among) else None, self.prior.synchronized
         case = table.Case(
-            sample=Sample(model.for_data(data), data, *known),
+            sample=Sample(
+                model.for_data(data),
+                data,
+                self.memory_mb,
+                among=among if len(among) else None,
+                synchronized=self.prior.synchronized,
+            ),
             site=self.site,
             prior=self.prior,
             unseen_rows=self.unseen_rows,

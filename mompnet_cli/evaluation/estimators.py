@@ -142,8 +142,8 @@ def _wiener(setting: Setting) -> ChannelEstimator | None:
         observed = system.observe(batch.observations)
         views = map(observed.views, range(len(batch.rows)))
         periods = delay_periods(system, observed.gaps[DELAY]).clip(max=1) * np.ones(len(batch.rows))
-        known = observed.values, views, periods, batch.noise_variances
-        return Estimate(np.array([*map(along, *known)]))
+        channels = map(along, observed.values, views, periods, batch.noise_variances)
+        return Estimate(np.array(list(channels)))
 
     return estimate
 

@@ -46,9 +46,16 @@ class Scoring:
         self._data = dataset.data
         self._rows = dataset.test_rows
         self._model, self._surroundings = model.for_data(dataset.data), pipeline.surroundings
-        known = truth, self._surroundings.place.site, dataset.train_rows, pipeline.memory_mb
-        locating = self._surroundings.uses_map, self._surroundings.is_synchronized
-        self._setting = Setting(dataset.data, self._model, *known, *locating)
+        self._setting = Setting(
+            data=dataset.data,
+            model=self._model,
+            truth=truth,
+            site=self._surroundings.place.site,
+            train_rows=dataset.train_rows,
+            memory_mb=pipeline.memory_mb,
+            on_map=self._surroundings.uses_map,
+            synchronized=self._surroundings.is_synchronized,
+        )
         self._trial = Trial(self._setting, self._rows)
         self._trained_here = trained_here
         self._unseen = self._pipeline.unseen_rows(self._model)

@@ -100,7 +100,7 @@ class Trial:
         paths, variances = self.setting.true_paths(batch.rows), batch.noise_variances
         assert paths is not None and hardware is not None
         alone = bounds.path_energies(system, hardware, paths, batch.users)
-        observed, known = system.observe(batch.observations), (system, hardware, paths, batch.users)
+        observed = system.observe(batch.observations)
         is_complete = not system.has_beams and (observed.counts == system.shape).all()
         shares = system.gain * observed.counts.prod(axis=1) / np.prod(system.shape)
         alone *= shares[:, None]
@@ -109,7 +109,9 @@ class Trial:
         ):  # For the latter, gaps are taken to be spread evenly.
             bound = bounds.cramer_rao(system, paths, variances / shares)
         else:
-            bound = variances * bounds.cramer_rao_through(*known, observed.gaps)
+            bound = variances * bounds.cramer_rao_through(
+                system, hardware, paths, batch.users, observed.gaps
+            )
         return {
             "crb": bound,
             "faint_paths": np.sum(

@@ -109,18 +109,18 @@ class Updater:
             values[BS]["crosstalk"] = self.distant.moved(matrix, move)[None]
         for axis, parameters in self.parameters.items():
             vectors, devices = blocks.pack(values[axis]), derivatives[axis].devices
-            known = states[axis], derivatives[axis], parameters.learned
+            state, own, mask = states[axis], derivatives[axis], parameters.learned
             if self.has_priors:
                 prior = GroupPrior(
                     parameters.groups, parameters.departures(vectors[devices]), repeats
                 )
-                move = optimizers.gauss_newton_step(*known, prior)
+                move = optimizers.gauss_newton_step(state, own, mask, prior)
             elif self.second_order:
-                move = optimizers.gauss_newton_step(*known)
+                move = optimizers.gauss_newton_step(state, own, mask)
                 if is_warm_up and axis == MS:
                     move = optimizers.shortened(move, _TRUST * derivatives[axis].counts[:, None])
             else:
-                move = optimizers.adam_step(*known, rates[axis])
+                move = optimizers.adam_step(state, own, mask, rates[axis])
             require(
                 (np.abs(move) < 1e3).all(),
                 f"Training diverged at step {len(model.losses) + 1}: the step is not finite, or is "

@@ -67,14 +67,15 @@ def fit_anchors(
     if usable.sum() < fit.fewest or spread < MIN_SPREAD:
         return fit
     stds = direct.cosine_stds.reshape(cosines.shape)
-    known = seen[usable], stds[usable], cosines[usable], ranges[usable]
     return AnchorFit(
         ranges,
         timing,
         on_time,
         usable,
         spread,
-        *_regress(*known, distortions=distortion_stds(model)),
+        *_regress(
+            seen[usable], stds[usable], cosines[usable], ranges[usable], distortion_stds(model)
+        ),
     )
 
 

@@ -48,8 +48,9 @@ def apply_anchors(
         return find_direct_paths(sharp, data, rows, memory_mb, timed)[1]
 
     def fitted(convention: Convention) -> AnchorFit:
-        known = anchors.positions_m, site, model, convention, synchronized
-        return fit_anchors(paths(convention.row_shift), *known)
+        return fit_anchors(
+            paths(convention.row_shift), anchors.positions_m, site, model, convention, synchronized
+        )
 
     fit, direct = fitted(Convention()), paths(0)
     is_adrift = synchronized and not fit.timing.is_steady
@@ -100,8 +101,8 @@ def _mistake(
 
     def scatter(convention: Convention) -> float:
         """Of the estimated cosines about the true ones, but for an offset that all share."""
-        known = direct, anchors.positions_m, site, model.system, convention
-        _, true, seen = (each[stated.on_time] for each in sightlines(*known))
+        lines = sightlines(direct, anchors.positions_m, site, model.system, convention)
+        _, true, seen = (each[stated.on_time] for each in lines)
         return float(np.var(seen - true, axis=0).sum()) if len(true) else 0.0
 
     table: list[Convention] = []

@@ -109,8 +109,15 @@ class Pipeline:
         return self.test_rows if len(self.test_rows) else model.check_rows
 
     def checker(self, model: Calibration) -> Checker:
-        known = self.unseen_rows(model), self.surroundings.place.site, self.surroundings.prior
-        return Checker(model, self.data, self.data_notices, *known, self.memory_mb)
+        return Checker(
+            model=model,
+            data=self.data,
+            data_notices=self.data_notices,
+            unseen_rows=self.unseen_rows(model),
+            site=self.surroundings.place.site,
+            prior=self.surroundings.prior,
+            memory_mb=self.memory_mb,
+        )
 
     def estimator(self, model: Calibration, judges: bool = False) -> BatchEstimator:
         known = self.surroundings

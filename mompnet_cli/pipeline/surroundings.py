@@ -202,5 +202,9 @@ def locate_all(
     found = locate(paths)
     if data.bursts is None or found.timing_offsets_s is None:
         return found, []
-    known = data.bursts[rows], data.system.max_range_m
-    return with_bursts(found, *known, lambda some, offsets: locate(paths.take(some), offsets))
+    return with_bursts(
+        found,
+        bursts=data.bursts[rows],
+        wrap_m=data.system.max_range_m,
+        locate=lambda some, offsets: locate(paths.take(some), offsets),
+    )

@@ -191,8 +191,10 @@ class PathEstimator:
 
         other = self._nothing_found(len(users))
         widths = np.concatenate([each.mean(axis=0) for each in self.bandwidths])
-        known = fit, aligned.values, manifolds_of, self.grids[axis], widths
-        for row, start in second_starts(self.system, axis, *known):
+        starts = second_starts(
+            self.system, axis, fit, aligned.values, manifolds_of, self.grids[axis], widths
+        )
+        for row, start in starts:
             other.counts[row] = len(start)
             other.coordinates[row, : len(start)] = start[:, free_columns(self.system)]
         tried = other.counts > 0

@@ -86,13 +86,11 @@ class Factors:
         """Their channels, without the chains' delays."""
         channels = np.empty((len(users), *self.system.shape), np.complex64)
         coordinates = np.ascontiguousarray(paths.coordinates[..., free_columns(self.system)])
-        known = (
-            paths.counts.astype(np.int32),
-            coordinates,
-            np.array(paths.gains, np.complex64, order="C"),
-        )
+        counts = paths.counts.astype(np.int32)
+        gains = np.array(paths.gains, np.complex64, order="C")
         for user, rows in self.by_device(users):
-            synthesize(self.of_user(user)[1], rows, *known, self.as_matrices(channels))
+            elements = self.of_user(user)[1]
+            synthesize(elements, rows, counts, coordinates, gains, self.as_matrices(channels))
         return channels
 
 

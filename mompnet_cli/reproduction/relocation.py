@@ -34,9 +34,12 @@ def with_other_anchors(run: Config) -> None:
             )[0]
             trained = model.snapshots[len(model.losses)]  # Anchors are applied after training.
             unanchored = replace(model, hardware=trained, anchoring=None)
-            known = links.positions_m[rows], links.line_of_sight[rows]
             scores = {
-                name: score_locations(pipeline.locate(each, rows).locations, *known)
+                name: score_locations(
+                    pipeline.locate(each, rows).locations,
+                    links.positions_m[rows],
+                    links.line_of_sight[rows],
+                )
                 for name, each in [("learned", model), ("unanchored", unanchored)]
             }
             return {}, {"localization": scores}

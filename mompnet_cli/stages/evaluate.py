@@ -58,5 +58,6 @@ def score(inputs: Inputs, truth: Truth, plugins: dict[str, Plugin]) -> Study:
         options = replace(options, compare=[*options.compare, "wiener"])
     if (system := inputs.dataset.data.system).has_beams:
         plugins = {name: replace(each, shape=system.shape) for name, each in plugins.items()}
-    known = inputs.pipeline, inputs.dataset, inputs.model
-    return Scoring(*known, truth, options, plugins, inputs.trained_here).run()
+    return Scoring(
+        inputs.pipeline, inputs.dataset, inputs.model, truth, options, plugins, inputs.trained_here
+    ).run()

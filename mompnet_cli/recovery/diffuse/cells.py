@@ -76,10 +76,10 @@ class Cells:
         is_of_path = np.arange(len(delays.seen)) >= len(delays.tight)
         penalties = np.array(_PENALTIES, np.float32)[:, None].repeat(len(is_of_path), axis=1)
         penalties[0, is_of_path] = _PATH_PENALTY
-        known = signal, self._starts(excess(grid, signal), is_of_path), penalties
+        starts = self._starts(excess(grid, signal), is_of_path)
         shares = shares[..., None].repeat(len(is_of_path), axis=2)
         *found, powers, noise_shares, is_solved = learn(
-            grid, shares, *known, _TOLERANCES, _MOST_STEPS
+            grid, shares, signal, starts, penalties, _TOLERANCES, _MOST_STEPS
         )
         if not is_solved:
             return None
