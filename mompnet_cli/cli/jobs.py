@@ -94,8 +94,7 @@ def _check_hydra(hydra: DictConfig, overrides: list[str], is_sweep: bool, can_sw
         return
     require(choices["hydra/sweeper"] == "basic", ONLY_BASIC_SWEEPER)
     if is_sweep:
-        subdir = cast(dict, OmegaConf.to_container(hydra.sweep))["subdir"]
-        if is_set(hydra, "sweep.dir") or subdir != "${hydra.job.num}":
+        if is_set(hydra, "sweep.dir") or is_set(hydra, "sweep.subdir"):
             console.notice("hydra.sweep gets only the launcher's logs. The jobs go to run_dir.")
         return
     require(

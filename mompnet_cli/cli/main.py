@@ -129,7 +129,7 @@ def _dispatch(options: argparse.Namespace, overrides: list[str], command_line: s
     from mompnet_cli.cli.running import run_stages, stages_of
     from mompnet_cli.cli.sweep import sweep
     from mompnet_cli.config import config_file
-    from mompnet_cli.config.compose import composing
+    from mompnet_cli.config.compose import PRIMARY, composing
     from mompnet_cli.config.overrides import key_of
     from mompnet_cli.storage.lock import exclusive
 
@@ -141,7 +141,7 @@ def _dispatch(options: argparse.Namespace, overrides: list[str], command_line: s
                 composer, plan, options.cfg, options.package, options.resolve
             )
         if options.info:
-            return showing.show_info(composer, plan, options.info)
+            return composer.hydra.show_info(options.info, PRIMARY, plan.jobs[0].overrides)
         config = plan.jobs[0].config
         stages = stages_of(command, config)
         if unused := [key for key in map(key_of, overrides) if not reads(stages, key)]:

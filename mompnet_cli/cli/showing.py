@@ -1,4 +1,4 @@
-"""`--cfg` and `--info`, which print and run nothing."""
+"""`--cfg`, which prints the config and runs nothing."""
 
 from mompnet_cli.cli.jobs import Plan
 from mompnet_cli.common import console
@@ -17,7 +17,3 @@ def show_config(
             console.say(recorded.as_yaml(job.config.values(), set(job.config.given)))
         else:
             composer.hydra.show_cfg(PRIMARY, job.overrides, part, package, resolve)
-
-
-def show_info(composer: Composer, plan: Plan, topic: str) -> None:
-    composer.hydra.show_info(topic, PRIMARY, plan.jobs[0].overrides)

@@ -31,7 +31,7 @@ from mompnet_cli.common.resources import CONF, SCENES
 from mompnet_cli.config import config_file
 from mompnet_cli.config.checks import check
 from mompnet_cli.config.overrides import key_of, normalized, quoted, require_key
-from mompnet_cli.config.schema import GROUPS, Config, shows_as_given
+from mompnet_cli.config.schema import DEFAULTS, GROUPS, Config, shows_as_given
 from mompnet_cli.config.stage_keys import STAGE_KEYS, is_among
 
 PRIMARY = "config"  # conf/config.yaml
@@ -39,6 +39,11 @@ ONLY_BASIC_SWEEPER = (
     "Only Hydra's basic sweeper can be used. The others optimize a score, and ours are those of "
     "the test set, on which nothing should be tuned. List the values, as in snr_db=range(0,20,5)."
 )
+_HYDRAS_FOLDERS = {  # as they are by default
+    "run.dir": "outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}",
+    "sweep.dir": "multirun/${now:%Y-%m-%d}/${now:%H-%M-%S}",
+    "sweep.subdir": "${hydra.job.num}",
+}
 _loading = threading.Lock()
 
 
@@ -114,10 +119,9 @@ def _stored() -> list[tuple[str | None, str, Any]]:
 
 
 def is_set(hydra: DictConfig, key: str) -> bool:
-    """Whether Hydra's own `run.dir` or `sweep.dir` is other than its default."""
+    """Whether one of the keys for Hydra's own folders is other than its default."""
     group, name = key.split(".")
-    value = cast(dict, OmegaConf.to_container(hydra[group]))[name]
-    return not re.fullmatch(r"(outputs|multirun)/\${now:%Y-%m-%d}/\${now:%H-%M-%S}", str(value))
+    return cast(dict, OmegaConf.to_container(hydra[group]))[name] != _HYDRAS_FOLDERS[key]
 
 
 def task_overrides(hydra: Any) -> list[str]:
@@ -159,13 +163,14 @@ def _of_stage(composed: DictConfig, config: Config, stage: str, named: tuple) ->
     )
     own, keys = composed.copy(), []
     for key, value in flattened(listed).items():
-        require(not require_key(key) and key in config.values(), f"stages cannot set {key}.")
+        require(not require_key(key) and key in DEFAULTS, f"stages cannot set {key}.")
         if f"stages.{stage}.{key}" in named or not is_among(key, named):
             OmegaConf.update(own, key, value)
             keys.append(key)
     changed = cast(Config, OmegaConf.to_object(own))
     check(changed if "hardware" in keys else replace(changed, hardware=None))
-    return {key: changed.values()[key] for key in keys}
+    values = changed.values()
+    return {key: values[key] for key in keys}
 
 
 def explain(error: Exception, composer: Composer) -> str:

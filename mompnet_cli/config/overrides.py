@@ -5,7 +5,7 @@ import re
 from functools import cache
 
 from mompnet_cli.common.errors import InputError, require
-from mompnet_cli.config.schema import GROUPS, Config
+from mompnet_cli.config.schema import DEFAULTS, GROUPS
 from mompnet_cli.config.stage_keys import is_among
 
 # Keys whose values are taken as typed, whatever Hydra's grammar makes of their characters.
@@ -49,10 +49,9 @@ def require_key(key: str) -> bool:
 @cache
 def _known_keys() -> tuple[list[str], tuple[str, ...]]:
     """All keys and groups of keys, and those among them that are tables."""
-    values = Config().values()
-    groups = (key[:end] for key in values for end, sign in enumerate(key) if sign == ".")
-    tables = tuple(key for key, value in values.items() if isinstance(value, dict))
-    return list(dict.fromkeys([*values, *groups, *GROUPS])), tables
+    groups = (key[:end] for key in DEFAULTS for end, sign in enumerate(key) if sign == ".")
+    tables = tuple(key for key, value in DEFAULTS.items() if isinstance(value, dict))
+    return list(dict.fromkeys([*DEFAULTS, *groups, *GROUPS])), tables
 
 
 def quoted(text: str) -> str:

@@ -66,7 +66,7 @@ def as_config_file(history: History, comment: str) -> str:
 def as_yaml(keys: Mapping[str, Any], given: set[str], comment: str = "") -> str:
     """A file that `--config-name` and `experiment=` both take. `given` are the keys that were."""
     tree: dict[str, Any] = {}
-    for key in sorted(keys, key=lambda key: [*DEFAULTS, key].index(key)):
+    for key in [key for key in {**DEFAULTS, **keys} if key in keys]:  # In the schema's order.
         *groups, name = key.split(".", 2 if key.startswith("stages.") else -1)
         branch = tree
         for group in groups:

@@ -30,8 +30,7 @@ class Job(NamedTuple):
 
     def value(self, key: str) -> str:
         """What its scores were made with, which a later command may have changed."""
-        own = [value for name, value in self.settings.items() if _without_stage(name) == key]
-        own = own or ([self.settings[key]] if key in self.settings else [])
+        own = [v for name, v in self.settings.items() if key in (name, _without_stage(name))]
         typed = self.swept.get(key, _NOT_GIVEN)
         if not own or own[-1] in (None, NOT_RECORDED):
             return typed

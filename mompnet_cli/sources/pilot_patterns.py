@@ -129,8 +129,14 @@ def still_lacking(known: System, y: np.ndarray, variance: float) -> list[np.ndar
         margin = _SIGMAS * variance * np.sqrt(count) * np.array([-1, 1])
         return (excess[part].sum() + margin) / count if count else np.array([0, np.inf])
 
-    (least, most), lacking = power((slice(None), *np.ix_(*known.live))), []
-    for axis, lost in enumerate((known.dead_bs, known.dead_ms, known.missing), start=1):
-        low, high = power((*[slice(None)] * axis, lost))
+    bs, ms, subcarriers = np.ix_(*known.live)
+    least, most = power(np.s_[:, bs, ms, subcarriers])
+    lacking = []
+    for lost, part in [
+        (known.dead_bs, np.s_[:, known.dead_bs]),
+        (known.dead_ms, np.s_[:, :, known.dead_ms]),
+        (known.missing, np.s_[..., known.missing]),
+    ]:
+        low, high = power(part)
         lacking.append(lost[:0] if low <= _ALIKE * most and least <= _ALIKE * high else lost)
     return lacking

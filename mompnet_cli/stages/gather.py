@@ -55,10 +55,9 @@ def run(config: Config) -> None:
 def _chart(
     asked: GatherConfig, keys: list[str], groups: dict[tuple, list[Job]], means: list[SeedMean]
 ) -> Chart:
-    shown = []
+    shown, names = [], list(dict.fromkeys(mean.metric for mean in means))
     for pattern in asked.patterns:
         matching = [mean for mean in means if fnmatchcase(mean.metric, pattern)]
-        names = list(dict.fromkeys(mean.metric for mean in means))
         require(
             matching,
             f"No metric matches gather.metric={pattern}. "
