@@ -6,7 +6,7 @@ import numpy as np
 
 from mompnet_cli.common import console
 from mompnet_cli.common.rows import concatenate
-from mompnet_cli.physics.sampling import Disc
+from mompnet_cli.physics.user_positions import Disc
 from mompnet_cli.sources.raytracer import RayTracer, Solver
 from mompnet_cli.sources.scenes import builtin_scene
 

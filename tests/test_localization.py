@@ -11,8 +11,8 @@ from mompnet_cli.localization.anchors import apply_anchors
 from mompnet_cli.localization.direct import find_direct_paths, real_cosines
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Prior, Status
-from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.channels import Multipath, synthesize, white_noise
+from mompnet_cli.physics.hardware import Aperture
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Anchors, Observations
 from mompnet_cli.recovery.settings import Recovery

@@ -9,8 +9,8 @@ from mompnet_cli.evaluation.lmmse import KroneckerLmmse, covariance_sums
 from mompnet_cli.evaluation.nmse import nmse_db
 from mompnet_cli.evaluation.parameters import parameter_errors
 from mompnet_cli.evaluation.sweeps import Job, over_seeds
-from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.channels import Multipath, energy, synthesize, white_noise
+from mompnet_cli.physics.hardware import Aperture
 
 
 def test_the_three_kinds_of_nmse():

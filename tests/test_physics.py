@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mompnet_cli.evaluation.bounds import genie
-from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.channels import energy, noise_variances, synthesize
+from mompnet_cli.physics.hardware import Aperture
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
 from mompnet_cli.physics.observations import hold_out
 from mompnet_cli.physics.simulation import add_noise

@@ -15,7 +15,7 @@ from released import program, program_0_2, program_0_3
 
 from mompnet_cli.cli.main import main
 from mompnet_cli.localization.positions import Locations
-from mompnet_cli.physics.system import block_name
+from mompnet_cli.physics.hardware import block_name
 from mompnet_cli.storage.dataset import open_dataset, open_truth
 from mompnet_cli.storage.model import read_model
 from mompnet_cli.storage.paths import read_progress, read_trace

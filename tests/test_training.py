@@ -15,9 +15,10 @@ from mompnet_cli.learning.initialization.directions import SteeringVectors
 from mompnet_cli.learning.schedule import Schedule
 from mompnet_cli.learning.settings import PAPER_PARAMETERS, Training
 from mompnet_cli.learning.trainer import Trainer
+from mompnet_cli.physics.hardware import MS
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
 from mompnet_cli.physics.layouts import direction_grid, neighbours, panel
-from mompnet_cli.physics.system import MS, System, centred
+from mompnet_cli.physics.system import System, centred
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import Recovery
 

@@ -15,7 +15,7 @@ from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.config.stage_keys import STAGE_KEYS, is_among
 from mompnet_cli.physics.channels import energy
-from mompnet_cli.physics.system import Hardware
+from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.pipeline.surroundings import Surroundings
 
 

@@ -11,9 +11,9 @@ from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS, HardwareMod
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.wording import some
-from mompnet_cli.physics.aperture import Aperture
+from mompnet_cli.physics.hardware import BS, MS, Aperture, Hardware, block_name
 from mompnet_cli.physics.observations import Observations
-from mompnet_cli.physics.system import BS, MS, Hardware, System, block_name
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.settings import Recovery
 
 if TYPE_CHECKING:

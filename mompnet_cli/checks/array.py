@@ -13,7 +13,8 @@ from mompnet_cli.common.notices import CHANNELS_HOLD, Effect, Notice
 from mompnet_cli.localization.direct import real_cosines
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics import layouts
-from mompnet_cli.physics.system import BS, System
+from mompnet_cli.physics.hardware import BS
+from mompnet_cli.physics.system import System
 
 # Tuned: of the main path's power; with true hardware the median is under 0.0005.
 _NOTICEABLE = 0.007

@@ -5,8 +5,9 @@ import numpy as np
 from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics import layouts
+from mompnet_cli.physics.hardware import AXES, BS
 from mompnet_cli.physics.manifold import SINGLE, Manifold
-from mompnet_cli.physics.system import AXES, BS, System
+from mompnet_cli.physics.system import System
 
 _DEAF = 0.05  # Chosen: a direction is unseen 13 dB below the mean gain.
 _SECTOR = 0.03  # Chosen: of all directions. Random beams have a few narrow dips.

@@ -11,7 +11,7 @@ from mompnet_cli.calibration.fitting import estimator_for, fit_rows
 from mompnet_cli.checks.sample import Sample
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.rows import concatenate
-from mompnet_cli.physics.system import BS, DELAY, MS
+from mompnet_cli.physics.hardware import BS, DELAY, MS
 
 # Chosen: the share of a path's power, -30 dB, that its plane wave may miss without a notice.
 _NOTICEABLE = 1e-3

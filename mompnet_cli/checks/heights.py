@@ -10,8 +10,8 @@ from mompnet_cli.localization.geometry import RangeAndAngles, mirror_directions
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.localization.power import Levels, line_of_sight
 from mompnet_cli.physics.ground import USUAL_HEIGHT_M
+from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.links import Site
-from mompnet_cli.physics.system import BS
 
 _USUAL_SPREAD_M = 0.5  # Chosen: of users whose height was not given.
 _FEWEST_USERS = 12  # Chosen: with line of sight, to speak of a common height.

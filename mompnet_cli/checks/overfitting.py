@@ -13,8 +13,8 @@ from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.physics.channels import energy, white_noise
+from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.observations import Observations
-from mompnet_cli.physics.system import BS
 
 _ROWS, _VALUES = 48, 2**20  # Budget: the most observations that are compared, and values in them.
 _OFTEN = 0.2  # Tuned: of the observations. On traced cities, under 0.1 have a diffuse part.

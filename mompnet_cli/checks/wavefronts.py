@@ -12,8 +12,8 @@ import numpy as np
 
 from mompnet_cli.localization.direct import real_cosines
 from mompnet_cli.localization.evidence import SAME, nearest_wave
+from mompnet_cli.physics.hardware import BS, DELAY, MS
 from mompnet_cli.physics.manifold import SINGLE
-from mompnet_cli.physics.system import BS, DELAY, MS
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 

@@ -14,6 +14,7 @@ _HOMES = {
     "errors": "common.errors",
     # These are named inside a calibration that was pickled.
     "learning.model": "calibration.model",
+    "physics.aperture": "physics.hardware",
     "notices": "common.notices",
     "checks.notices": "common.notices",
 }

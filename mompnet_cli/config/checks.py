@@ -10,8 +10,8 @@ from mompnet_cli.common.errors import require
 from mompnet_cli.common.keys import check_keys
 from mompnet_cli.config.schema import Config
 from mompnet_cli.evaluation.settings import Evaluation
-from mompnet_cli.physics.aperture import PAPER_BLOCKS
 from mompnet_cli.physics.blocks import BLOCKS
+from mompnet_cli.physics.hardware import PAPER_BLOCKS
 from mompnet_cli.recovery.settings import Recovery
 
 _LENGTHS = {"bs_position": 3, "scene.bs_position": 3, "localization.sector_deg": 2}

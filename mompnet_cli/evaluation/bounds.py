@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from mompnet_cli.physics.channels import Multipath, atoms, synthesize
+from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.manifold import Manifold
-from mompnet_cli.physics.system import Hardware, System
+from mompnet_cli.physics.system import System
 
 _ROUNDING = 1e-13  # Rounding: of double precision, for paths that are nearly the same.
 

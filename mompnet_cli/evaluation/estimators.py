@@ -14,9 +14,9 @@ from mompnet_cli.evaluation.lmmse import KroneckerLmmse, covariance_sums
 from mompnet_cli.evaluation.somp import somp
 from mompnet_cli.evaluation.wiener import WienerFilter
 from mompnet_cli.physics.channels import Multipath
+from mompnet_cli.physics.hardware import BS, DELAY
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Observations
-from mompnet_cli.physics.system import BS, DELAY
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.pipeline.batches import BatchEstimator, Estimate
 from mompnet_cli.recovery.coverage import delay_periods

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from mompnet_cli.physics import layouts
-from mompnet_cli.physics.aperture import Aperture
+from mompnet_cli.physics.hardware import Aperture
 
 
 def normalized_gains(gains: np.ndarray, reference: np.ndarray) -> np.ndarray:

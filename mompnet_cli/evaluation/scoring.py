@@ -19,7 +19,7 @@ from mompnet_cli.evaluation.trial import Measured, Trial, chosen_estimators
 from mompnet_cli.evaluation.withheld import choose_withheld
 from mompnet_cli.evaluation.withheld_antennas import can_withhold, withheld_antennas
 from mompnet_cli.localization.positions import Locations, Status
-from mompnet_cli.physics.system import BS, block_name
+from mompnet_cli.physics.hardware import BS, block_name
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.pipeline import Located, Pipeline
 from mompnet_cli.pipeline.batches import BatchEstimator

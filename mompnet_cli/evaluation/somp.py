@@ -7,7 +7,8 @@ that a path also has a delay.
 import numpy as np
 
 from mompnet_cli.physics.gaps import View, compacted, through
-from mompnet_cli.physics.system import BS, DELAY, MS, Hardware, System
+from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
+from mompnet_cli.physics.system import System
 
 _OVERSAMPLING = 4  # Chosen: atoms for each antenna.
 _MOST_ATOMS = 30  # Chosen: as for MOMP.

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.physics.gaps import View, compacted, through
-from mompnet_cli.physics.system import DELAY, System
+from mompnet_cli.physics.hardware import DELAY
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery import loading
 from mompnet_cli.recovery.coverage import delay_grid
 from mompnet_cli.recovery.diffuse.scatterer import spread

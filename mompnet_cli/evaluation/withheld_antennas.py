@@ -14,8 +14,8 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common.parallel import parallel_map
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.physics.channels import energy
+from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.observations import Observations
-from mompnet_cli.physics.system import BS
 
 _FOLDS = 4  # Chosen: each observation withholds every fourth antenna, and they take turns.
 

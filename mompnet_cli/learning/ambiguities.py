@@ -12,10 +12,9 @@ from mompnet_cli.calibration.hardware_models import WIDEST_REACH
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.learning.initialization.array_fit import ArrayFit, ArrayModel, Match
 from mompnet_cli.learning.parameters import coupled_width
-from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.blocks import split_mixing
+from mompnet_cli.physics.hardware import BS, MS, Aperture, Hardware
 from mompnet_cli.physics.layouts import copies, held_near, slopes
-from mompnet_cli.physics.system import BS, MS, Hardware
 from mompnet_cli.recovery.fit import Fit
 
 # Chosen: a path's high SNR; a value's, past which a fit is rounding.

@@ -18,7 +18,7 @@ from mompnet_cli.learning.network import MOMPnet
 from mompnet_cli.learning.optimizers import Derivatives
 from mompnet_cli.learning.updates import Updater
 from mompnet_cli.physics import blocks
-from mompnet_cli.physics.system import AXES, BS, MS, block_name, parse_block_name
+from mompnet_cli.physics.hardware import AXES, BS, MS, block_name, parse_block_name
 from mompnet_cli.recovery.estimator import PathEstimator
 
 # Rounding: a residual is known only to this share of the energy, so no observation weighs more than

@@ -10,8 +10,8 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.physics import layouts
+from mompnet_cli.physics.hardware import MS, Hardware
 from mompnet_cli.physics.observations import Observations, shuffled_ranks
-from mompnet_cli.physics.system import MS, Hardware
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import Recovery
 

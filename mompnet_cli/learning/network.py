@@ -25,9 +25,10 @@ from mompnet_cli.learning.settings import PAPER_PARAMETERS, Training
 from mompnet_cli.physics import blocks
 from mompnet_cli.physics.channels import sum_of_paths
 from mompnet_cli.physics.gaps import projected, without_nan
+from mompnet_cli.physics.hardware import AXES, BS, MS, Hardware, block_name
 from mompnet_cli.physics.manifold import Manifold
 from mompnet_cli.physics.observations import Observations
-from mompnet_cli.physics.system import AXES, BS, MS, Hardware, System, block_name, centred
+from mompnet_cli.physics.system import System, centred
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import Recovery
 

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from mompnet_cli.physics import blocks, layouts
-from mompnet_cli.physics.system import System, block_name
+from mompnet_cli.physics.hardware import block_name
+from mompnet_cli.physics.system import System
 
 _MOST_PAIRS, _FEWEST_PAIRS_EACH = 1024, 4  # Budget: up to 32 antennas, that is every pair.
 _MOST_COSINES = 128  # Budget: the terms of a frequency response.

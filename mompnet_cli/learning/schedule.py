@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from mompnet_cli.calibration.hardware_models import REACH, WIDEST_REACH
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.learning.settings import Training
-from mompnet_cli.physics.system import AXES, System
+from mompnet_cli.physics.hardware import AXES
+from mompnet_cli.physics.system import System
 
 _FULL_BATCH = 100  # observations: the default batch, for which `learning_rate` is stated
 

@@ -11,7 +11,8 @@ from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.keys import check_keys, documented, key
 from mompnet_cli.physics import blocks
-from mompnet_cli.physics.system import BS, DELAY, MS, System, block_name, parse_block_name
+from mompnet_cli.physics.hardware import BS, DELAY, MS, block_name, parse_block_name
+from mompnet_cli.physics.system import System
 
 PAPER_PARAMETERS = ("bs_gains", "bs_positions", "bs_coupling", "ms_positions")
 

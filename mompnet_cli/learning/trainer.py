@@ -20,8 +20,8 @@ from mompnet_cli.learning.optimizers import Derivatives
 from mompnet_cli.learning.schedule import Schedule, Step
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.learning.updates import Updater
+from mompnet_cli.physics.hardware import AXES, BS, MS
 from mompnet_cli.physics.observations import Observations
-from mompnet_cli.physics.system import AXES, BS, MS
 from mompnet_cli.recovery.estimator import PathEstimator
 
 _SNAPSHOTS = 20  # Budget: of the hardware, along a run.

@@ -14,8 +14,8 @@ from mompnet_cli.learning.gauss_newton.priors import GroupPrior
 from mompnet_cli.learning.optimizers import Derivatives, State
 from mompnet_cli.learning.parameters import FreeParameters
 from mompnet_cli.physics import blocks
-from mompnet_cli.physics.aperture import Aperture
-from mompnet_cli.physics.system import BS, MS, Hardware, System, block_name
+from mompnet_cli.physics.hardware import BS, MS, Aperture, Hardware, block_name
+from mompnet_cli.physics.system import System
 
 _DISTANT_SPREAD = 0.01  # Chosen: of the coupling between distant antennas, to begin with.
 

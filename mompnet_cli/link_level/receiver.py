@@ -9,10 +9,9 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.link_level.aliases import Aliases, Stream
 from mompnet_cli.link_level.doppler import interpolation
 from mompnet_cli.link_level.slots import Burst, Slots
-from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.blocks import split_mixing
 from mompnet_cli.physics.channels import energy
-from mompnet_cli.physics.system import BS
+from mompnet_cli.physics.hardware import BS, Aperture
 from mompnet_cli.recovery.coverage import late_shares
 from mompnet_cli.recovery.diffuse.framing import array_frame
 from mompnet_cli.recovery.estimator import PathEstimator

@@ -9,8 +9,9 @@ from mompnet_cli.localization.biases import distortion_stds, distortion_terms
 from mompnet_cli.localization.conventions import Convention
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.timing import FARTHEST_M, Timing
+from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.links import Site
-from mompnet_cli.physics.system import BS, System
+from mompnet_cli.physics.system import System
 
 MIN_SPREAD = 0.2  # Chosen: of the anchors' direction cosines.
 # Chosen: expected. It holds what anchors at like elevations leave of a plane's.

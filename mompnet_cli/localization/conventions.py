@@ -8,8 +8,9 @@ import numpy as np
 
 from mompnet_cli.common.notices import Effect
 from mompnet_cli.physics import layouts
+from mompnet_cli.physics.hardware import BS, MS
 from mompnet_cli.physics.links import Site
-from mompnet_cli.physics.system import BS, MS, System
+from mompnet_cli.physics.system import System
 
 _X, _Y, _Z = np.eye(3)
 _FOOT_M = 0.3048

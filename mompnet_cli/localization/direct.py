@@ -12,8 +12,9 @@ from mompnet_cli.common.rows import concatenate
 from mompnet_cli.localization.evidence import Evidence, is_clear
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.elements import amplitude_gain
+from mompnet_cli.physics.hardware import BS, DELAY, MS
 from mompnet_cli.physics.observations import Observations
-from mompnet_cli.physics.system import BS, DELAY, MS, System
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.recovery.settings import Recovery

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mompnet_cli.physics.hardware import BS, DELAY, MS
 from mompnet_cli.physics.manifold import SINGLE, Manifold
-from mompnet_cli.physics.system import BS, DELAY, MS
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 

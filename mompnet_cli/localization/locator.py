@@ -33,8 +33,8 @@ from mompnet_cli.localization.positions import (
 from mompnet_cli.localization.power import Levels, line_of_sight
 from mompnet_cli.localization.unclocked import from_angles
 from mompnet_cli.physics.elements import amplitude_gain
+from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.links import Site
-from mompnet_cli.physics.system import BS
 
 # Budget: with more grating lobes than this, no sector is narrow enough to hold only one.
 _MOST_LOBES = 500

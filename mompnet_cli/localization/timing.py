@@ -7,7 +7,8 @@ import numpy as np
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.localization.biases import common_delay_std_m, common_delay_stds_m
 from mompnet_cli.localization.direct import DirectPaths
-from mompnet_cli.physics.system import SPEED_OF_LIGHT, Hardware
+from mompnet_cli.physics.hardware import Hardware
+from mompnet_cli.physics.system import SPEED_OF_LIGHT
 
 FARTHEST_M = 1e5  # Chosen: no user is heard from farther, whatever a wrapped delay may allow.
 _NS_PER_M = 1e9 / SPEED_OF_LIGHT

@@ -11,8 +11,8 @@ from mompnet_cli.maps.rays import BATCH, Grid, Launcher, Mesh
 from mompnet_cli.maps.reflections import Planes
 from mompnet_cli.maps.scene_map import MapPlan, SceneMap
 from mompnet_cli.physics.ground import is_plain_z, seems_y_up
-from mompnet_cli.physics.sampling import Disc
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
+from mompnet_cli.physics.user_positions import Disc
 from mompnet_cli.sources.raytracer import RayTracer
 
 # Chosen: the share of a cell and the amplitude below which an arrival is dropped.

@@ -21,8 +21,8 @@ from mompnet_cli.maps.predictions import Arrivals
 from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.maps.trust import Bias, Trust
 from mompnet_cli.maps.unmapped import unmapped_chances
+from mompnet_cli.physics.hardware import MS
 from mompnet_cli.physics.observations import Observations
-from mompnet_cli.physics.system import MS
 from mompnet_cli.recovery.kernels import compiled
 
 _SAMPLES = (40, 100, 240)  # Budget: the observations of each round of comparing.

@@ -9,7 +9,7 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.localization.biases import without_distortion
 from mompnet_cli.localization.evidence import Evidence
 from mompnet_cli.maps.fading import NEPER_DB
-from mompnet_cli.physics.system import BS, MS
+from mompnet_cli.physics.hardware import BS, MS
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 

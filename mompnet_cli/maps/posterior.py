@@ -13,7 +13,8 @@ from mompnet_cli.maps.matching import Matches, match
 from mompnet_cli.maps.observed import ObservedPaths
 from mompnet_cli.maps.predictions import Arrivals
 from mompnet_cli.maps.trust import Trust
-from mompnet_cli.physics.system import MS, System
+from mompnet_cli.physics.hardware import MS
+from mompnet_cli.physics.system import System
 
 _SURE = 0.7  # Tuned: the least chance of a fix.
 _MOST_CELLS, _NEGLIGIBLE = 256, 14  # Budget: cells that are kept, and the log odds that drop one.

@@ -9,7 +9,7 @@ from mompnet_cli.localization.positions import Prior, in_sector
 from mompnet_cli.maps.observed import mean_bandwidths
 from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.physics.elements import amplitude_gain
-from mompnet_cli.physics.system import BS
+from mompnet_cli.physics.hardware import BS
 
 _OUTSIDE = 0.1  # Chosen: how densely users stand outside the scene's disc, beside inside it.
 _SAME_PLACE_M = 0.05  # Chosen: virtual sources this close are above each other.

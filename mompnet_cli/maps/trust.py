@@ -15,7 +15,8 @@ from mompnet_cli.localization.biases import (
     range_stds_m,
 )
 from mompnet_cli.maps.observed import ObservedPaths
-from mompnet_cli.physics.system import BS, SPEED_OF_LIGHT
+from mompnet_cli.physics.hardware import BS
+from mompnet_cli.physics.system import SPEED_OF_LIGHT
 
 # Chosen: expected of errors that all antennas share, which their scatter does not show.
 _ANY_COSINE, _ANY_DELAY_M = 0.005, 1.0

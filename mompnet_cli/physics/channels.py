@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.physics import layouts
+from mompnet_cli.physics.hardware import AXES, Hardware
 from mompnet_cli.physics.manifold import DOUBLE, Namespace, NumPy, Tensor
-from mompnet_cli.physics.system import AXES, Hardware, System
+from mompnet_cli.physics.system import System
 
 
 class PathTable(NamedTuple):

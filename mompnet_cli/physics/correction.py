@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
 from mompnet_cli.physics.manifold import SINGLE, Manifold
-from mompnet_cli.physics.system import BS, DELAY, MS, Hardware, System
+from mompnet_cli.physics.system import System
 
 # Chosen: of the mean power: what the hardware all but blocks is not raised without bound.
 _RIDGE = 1e-6

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mompnet_cli.physics.sampling import Disc
+from mompnet_cli.physics.user_positions import Disc
 
 Y_UP = (
     "The scene seems to have y pointing up, and mompnet needs z to. Export it again with z up: in "

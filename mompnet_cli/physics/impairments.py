@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mompnet_cli.common.keys import key
-from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.blocks import BLOCKS, is_complex, split_mixing
 from mompnet_cli.physics.elements import dipole_coupling
+from mompnet_cli.physics.hardware import Aperture, Hardware
 from mompnet_cli.physics.layouts import distances
-from mompnet_cli.physics.system import Hardware, System
+from mompnet_cli.physics.system import System
 
 
 @dataclass

@@ -9,8 +9,9 @@ import numpy as np
 
 from mompnet_cli.physics.channels import Multipath
 from mompnet_cli.physics.elements import amplitude_gain
+from mompnet_cli.physics.hardware import BS, MS
 from mompnet_cli.physics.layouts import angles
-from mompnet_cli.physics.system import BS, MS, System
+from mompnet_cli.physics.system import System
 
 PLACE_KEYS = ("bs_position", "bs_yaw_deg", "user_height_m", "bs_downtilt_deg")
 _PER_PATH = (

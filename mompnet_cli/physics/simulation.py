@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.physics.channels import Multipath, atoms, energy, synthesize, white_noise
+from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.links import Links, Site
 from mompnet_cli.physics.manifold import SINGLE
-from mompnet_cli.physics.system import Hardware, System
+from mompnet_cli.physics.system import System
 
 _FEW_PATHS = 128  # Budget: for Gram matrices.
 _DECAYS = 25  # Derived: a tail ends over 100 dB down.

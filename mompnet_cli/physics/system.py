@@ -1,4 +1,4 @@
-"""What is known of a link by design, and the hardware that departs from it."""
+"""What is known of a link by design."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,87 +8,16 @@ from functools import cached_property, partial
 import numpy as np
 
 from mompnet_cli.physics import blocks, combs, layouts
-from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.gaps import Observed
+from mompnet_cli.physics.hardware import AXES, BS, DELAY, MS, Aperture, Hardware
 from mompnet_cli.physics.layouts import centred as centred
 from mompnet_cli.physics.manifold import DOUBLE, Manifold, Namespace, Tensor
 from mompnet_cli.physics.sensing import Sensing, combiner_noise
 
 SPEED_OF_LIGHT = 299_792_458.0
 DEFAULT_CARRIER_HZ = 28e9  # Paper: its carrier.
-AXES = ("bs", "ms", "subcarrier")
-BS, MS, DELAY = range(3)
 _NONE = partial(np.zeros, 0, int)
 _TYPICAL_USERS = 32  # Budget: their MSs stand for all.
-
-
-@dataclass(frozen=True)
-class Hardware:
-    """The state of every radio. Nominal, true and learned hardware are all of this type."""
-
-    bs: Aperture  #: The base station, which is one device.
-    ms: Aperture  #: The mobile stations, with one device for each user.
-    clock_offset_ppm: float = 0.0  #: The paper's ξ.
-    more: Mapping[str, np.ndarray] = field(default_factory=dict)  #: Such as `frequency_response`.
-
-    def __repr__(self) -> str:
-        return f"Hardware(bs={self.bs}, ms={self.ms}{''.join(f', {name}' for name in self.more)})"
-
-    @property
-    def blocks(self) -> list[dict[str, np.ndarray]]:
-        """The values of each of `AXES`, by the name of their block."""
-        clock = {"clock_offset": np.array([self.clock_offset_ppm], float)}
-        return [self.bs.blocks, self.ms.blocks, clock | dict(self.more)]
-
-    @classmethod
-    def of(cls, values: Sequence[Mapping[str, np.ndarray]]) -> "Hardware":
-        """The inverse of `blocks`."""
-        bs, ms, pilots = values
-        more = {n: pilots[n] for n in blocks.BLOCKS if n in pilots and n != "clock_offset"}
-        return cls(Aperture.of(bs), Aperture.of(ms), float(pilots["clock_offset"][0]), more)
-
-    def of_users(self, users: np.ndarray) -> tuple["Hardware", np.ndarray]:
-        """With only the MSs of these `users`, and each one's index among those."""
-        devices, indices = np.unique(users % self.ms.devices, return_inverse=True)
-        return replace(self, ms=self.ms.take(devices)), indices
-
-    def including(self, names: Sequence[str], subcarriers: int) -> "Hardware":
-        """With each of the blocks named like `bs_gains`, at its ideal value if it is new."""
-        values = self.blocks
-        for name in names:
-            axis, block = parse_block_name(name)
-            if block not in values[axis]:
-                size = (self.bs.gains.shape, self.ms.gains.shape, (1, subcarriers))[axis]
-                values[axis][block] = blocks.BLOCKS[block].nominal(*size)
-        return self.of(values)
-
-    def count(self, names: Sequence[str]) -> int:
-        """The real numbers in the named blocks, over all devices. A lone antenna has none."""
-        devices = [a.devices * (a.elements > 1) for a in (self.bs, self.ms)]
-        return int(np.dot([*devices, 1], [mask.sum() for mask in self.masks(names)]))
-
-    def masks(self, names: Sequence[str]) -> list[np.ndarray]:
-        """Which entries of each axis's packed vector belong to the named blocks."""
-        return [
-            np.concatenate(
-                [
-                    np.full(columns.stop - columns.start, block_name(axis, name) in names)
-                    for name, columns in blocks.layout(values).items()
-                ]
-            )
-            for axis, values in enumerate(self.blocks)
-        ]
-
-
-def block_name(axis: int, block: str) -> str:
-    """What files, keys and the Keras model call a block of one axis."""
-    return block if axis == DELAY else f"{AXES[axis]}_{block}"
-
-
-def parse_block_name(name: str) -> tuple[int, str]:
-    """The inverse of `block_name`."""
-    end, _, block = name.partition("_")
-    return (AXES.index(end), block) if end in AXES else (DELAY, name)
 
 
 @dataclass(frozen=True)

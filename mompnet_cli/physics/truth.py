@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.links import Links
 from mompnet_cli.physics.observations import Rows
-from mompnet_cli.physics.system import Hardware
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,10 @@ from mompnet_cli.maps.cache import MapSource
 from mompnet_cli.maps.observed import ObservedPaths
 from mompnet_cli.maps.scene_map import MapPlan, SceneMap
 from mompnet_cli.physics.ground import Y_UP
+from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.observations import Observations
-from mompnet_cli.physics.system import BS, System
+from mompnet_cli.physics.system import System
 from mompnet_cli.sources.scenes import scene_file, scene_preset
 
 if TYPE_CHECKING:

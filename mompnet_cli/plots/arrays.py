@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from mompnet_cli.evaluation.parameters import aligned, normalized_gains
-from mompnet_cli.physics.aperture import Aperture
+from mompnet_cli.physics.hardware import Aperture
 from mompnet_cli.plots.calibration import calibration
 from mompnet_cli.plots.style import WIDTH, series, shared_legend
 from mompnet_cli.storage.results import Results

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mompnet_cli.evaluation.parameters import aligned
-from mompnet_cli.physics.aperture import Aperture
-from mompnet_cli.physics.system import BS, DELAY, Hardware, System
+from mompnet_cli.physics.hardware import BS, DELAY, Aperture, Hardware
+from mompnet_cli.physics.system import System
 from mompnet_cli.plots.style import WIDTH, series, shared_legend
 
 _DEPTH_DB = 50  # Chosen: the range of the colours.

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from mompnet_cli.physics.combs import comb_steps
+from mompnet_cli.physics.hardware import DELAY
 from mompnet_cli.physics.manifold import SINGLE, Manifold
-from mompnet_cli.physics.system import DELAY, System
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.fit import Fit
 
 EARLIEST = 1 / 6  # Chosen: of its period, the most by which a window begins before zero.

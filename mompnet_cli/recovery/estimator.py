@@ -12,8 +12,9 @@ from mompnet_cli.common.errors import require
 from mompnet_cli.physics import blocks
 from mompnet_cli.physics.channels import Multipath, energy
 from mompnet_cli.physics.gaps import Observed, projected
+from mompnet_cli.physics.hardware import AXES, DELAY, MS, Hardware
 from mompnet_cli.physics.manifold import SINGLE, Manifold
-from mompnet_cli.physics.system import AXES, DELAY, MS, Hardware, System
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery import coverage, errors, loading
 from mompnet_cli.recovery.diffuse.framing import Framing
 from mompnet_cli.recovery.diffuse.scatterer import Scatterer

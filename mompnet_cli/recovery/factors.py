@@ -10,7 +10,8 @@ import numpy as np
 from mompnet_cli.physics import blocks, layouts
 from mompnet_cli.physics.channels import Multipath
 from mompnet_cli.physics.gaps import Observed, compacted
-from mompnet_cli.physics.system import DELAY, MS, Hardware, System
+from mompnet_cli.physics.hardware import DELAY, MS, Hardware
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery import loading
 from mompnet_cli.recovery.fit import Found, Rules, free_columns
 from mompnet_cli.recovery.kernels.dictionary import Dictionary

@@ -13,7 +13,8 @@ import numpy as np
 
 from mompnet_cli.common import limits
 from mompnet_cli.physics.gaps import Observed, View, compacted, through
-from mompnet_cli.physics.system import DELAY, System
+from mompnet_cli.physics.hardware import DELAY
+from mompnet_cli.physics.system import System
 
 _OVERSAMPLING = 4  # Chosen: delays for each delay cell.
 _FEWEST_DELAYS = 12  # Tuned: subcarriers, to tell delays apart with.

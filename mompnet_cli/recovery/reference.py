@@ -9,7 +9,8 @@ from functools import reduce
 
 import numpy as np
 
-from mompnet_cli.physics.system import Hardware, System
+from mompnet_cli.physics.hardware import Hardware
+from mompnet_cli.physics.system import System
 
 Dictionaries = Sequence[np.ndarray]
 

@@ -10,11 +10,11 @@ from mompnet_cli.evaluation.mod import mod, sparse_codes
 from mompnet_cli.evaluation.nmse import nmse_db
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.learning.trainer import Trainer
-from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.channels import energy, white_noise
+from mompnet_cli.physics.hardware import BS, Aperture
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.simulation import Simulation
-from mompnet_cli.physics.system import BS, System
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.settings import Recovery
 
 SPARSITY = 4  # Chosen: the paper does not state it.

@@ -10,8 +10,8 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.evaluation.nmse import nmse_db
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.learning.trainer import Trainer
-from mompnet_cli.physics.aperture import PAPER_BLOCKS
 from mompnet_cli.physics.channels import energy, noise_variances
+from mompnet_cli.physics.hardware import PAPER_BLOCKS
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
 from mompnet_cli.physics.links import Links, Site
 from mompnet_cli.physics.observations import Observations, hold_out

@@ -5,8 +5,9 @@ import time
 import numpy as np
 
 from mompnet_cli.common import limits
+from mompnet_cli.physics.hardware import BS, DELAY, Hardware
 from mompnet_cli.physics.observations import Observations
-from mompnet_cli.physics.system import BS, DELAY, Hardware, System
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import Recovery
 

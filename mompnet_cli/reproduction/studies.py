@@ -16,8 +16,9 @@ from mompnet_cli.config.compose import load, preset
 from mompnet_cli.config.schema import Config
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.localization.direct import find_direct_paths
+from mompnet_cli.physics.hardware import BS, DELAY
 from mompnet_cli.physics.simulation import Simulation, add_noise
-from mompnet_cli.physics.system import BS, DELAY, centred
+from mompnet_cli.physics.system import centred
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.reproduction import effects
 from mompnet_cli.reproduction.dictionary_study import DictionaryStudy, bs_snapshots, sparse_vectors

@@ -6,8 +6,9 @@ import numpy as np
 
 from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
+from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.sensing import combiner_noise
-from mompnet_cli.physics.system import BS, System
+from mompnet_cli.physics.system import System
 from mompnet_cli.sources.arrays import Array
 
 NAMES = {"bs": "combiners", "ms": "precoders"}

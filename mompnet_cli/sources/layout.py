@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from mompnet_cli.common.errors import require
-from mompnet_cli.physics.system import AXES
+from mompnet_cli.physics.hardware import AXES
 from mompnet_cli.sources.arrays import Array
 
 PARTS = "complex"  # the name of an axis that holds the real and the imaginary part

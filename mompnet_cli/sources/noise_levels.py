@@ -9,7 +9,8 @@ from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import NOT_WHITE, Effect, Notice
 from mompnet_cli.common.parallel import parallel_map
 from mompnet_cli.common.wording import some
-from mompnet_cli.physics.system import BS, MS, System
+from mompnet_cli.physics.hardware import BS, MS
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.noise import NoiseMeter, pool
 from mompnet_cli.recovery.whiteness import colour_of_noise, copies
 from mompnet_cli.sources.screening import Screened

@@ -9,7 +9,8 @@ from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.common.wording import some
 from mompnet_cli.physics.combs import usual_step, usual_steps
-from mompnet_cli.physics.system import DELAY, System
+from mompnet_cli.physics.hardware import DELAY
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.coverage import delay_periods
 from mompnet_cli.sources.screening import Screened
 

@@ -10,7 +10,7 @@ import numpy as np
 from mompnet_cli.common.errors import require
 from mompnet_cli.physics import ground
 from mompnet_cli.physics.links import Links
-from mompnet_cli.physics.sampling import Disc
+from mompnet_cli.physics.user_positions import Disc
 from mompnet_cli.sources.scenes import load_scene, load_sionna
 
 # Tuned: Sionna drops a path whose hash collides with another's, in one table that all receivers of

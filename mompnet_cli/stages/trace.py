@@ -13,8 +13,8 @@ from mompnet_cli.config.idle import OF_PATHS, report_idle
 from mompnet_cli.config.schema import Config
 from mompnet_cli.physics.ground import Y_UP, has_floor, is_plain_z, seems_y_up
 from mompnet_cli.physics.links import PLACE_KEYS, Place, Site
-from mompnet_cli.physics.sampling import Disc, TraceProgress
 from mompnet_cli.physics.system import DEFAULT_CARRIER_HZ
+from mompnet_cli.physics.user_positions import Disc, TraceProgress
 from mompnet_cli.sources import raytracer, scenes, tr38901
 from mompnet_cli.sources.deepmimo import read_deepmimo
 from mompnet_cli.sources.path_table import read_path_table

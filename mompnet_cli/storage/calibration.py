@@ -8,9 +8,8 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.physics import layouts
-from mompnet_cli.physics.aperture import Aperture
 from mompnet_cli.physics.blocks import BLOCKS
-from mompnet_cli.physics.system import BS, DELAY, MS
+from mompnet_cli.physics.hardware import BS, DELAY, MS, Aperture
 from mompnet_cli.storage.atomic import write_bytes
 from mompnet_cli.storage.tables import write_csv
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Anchoring, Calibration
 from mompnet_cli.physics import blocks
+from mompnet_cli.physics.hardware import AXES, block_name
 from mompnet_cli.physics.links import PLACE_KEYS
-from mompnet_cli.physics.system import AXES, block_name
 from mompnet_cli.recovery.settings import Recovery
 from mompnet_cli.storage import hdf5, records
 from mompnet_cli.storage.hdf5 import Field, Provenance

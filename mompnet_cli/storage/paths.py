@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mompnet_cli.physics.links import Links, Place
-from mompnet_cli.physics.sampling import TraceProgress
+from mompnet_cli.physics.user_positions import TraceProgress
 from mompnet_cli.storage import hdf5, records
 from mompnet_cli.storage.hdf5 import Field, Provenance
 from mompnet_cli.storage.records import under

@@ -10,16 +10,9 @@ import numpy as np
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice, from_records, to_records
 from mompnet_cli.physics.blocks import BLOCKS
+from mompnet_cli.physics.hardware import AXES, DELAY, MS, Hardware, block_name, parse_block_name
 from mompnet_cli.physics.links import Links, Place, Site
-from mompnet_cli.physics.system import (
-    AXES,
-    DELAY,
-    MS,
-    Hardware,
-    System,
-    block_name,
-    parse_block_name,
-)
+from mompnet_cli.physics.system import System
 from mompnet_cli.storage.hdf5 import Field
 
 CHANNEL_AXES = "observation bs ms subcarrier"

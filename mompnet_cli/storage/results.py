@@ -8,8 +8,9 @@ from typing import Any
 
 import h5py
 
+from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.links import Place
-from mompnet_cli.physics.system import Hardware, System
+from mompnet_cli.physics.system import System
 from mompnet_cli.storage import hdf5, records
 from mompnet_cli.storage.atomic import to_json
 from mompnet_cli.storage.hdf5 import Field, Provenance

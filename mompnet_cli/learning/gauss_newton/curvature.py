@@ -14,8 +14,9 @@ import numpy as np
 from mompnet_cli.learning.gauss_newton.jacobians import DiagonalTerms, Jacobian, Terms
 from mompnet_cli.learning.optimizers import Derivatives
 from mompnet_cli.learning.parameters import radians_per_ns
+from mompnet_cli.physics.hardware import DELAY, MS
 from mompnet_cli.physics.manifold import SINGLE, Manifold
-from mompnet_cli.physics.system import DELAY, MS, System
+from mompnet_cli.physics.system import System
 
 # Tuned: how firmly a path's coordinates are held while the hardware moves, relative to their
 # curvature.

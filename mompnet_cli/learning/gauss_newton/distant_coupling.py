@@ -11,7 +11,8 @@ import numpy as np
 from mompnet_cli.learning.optimizers import Derivatives
 from mompnet_cli.learning.parameters import coupled_width, distance_groups, real_form
 from mompnet_cli.physics import layouts
-from mompnet_cli.physics.system import AXES, BS, System
+from mompnet_cli.physics.hardware import AXES, BS
+from mompnet_cli.physics.system import System
 
 DISTANT = len(AXES)  # its key among the axes' derivatives and states
 _FARTHEST = 64  # Budget: antennas, in order of distance.

@@ -16,9 +16,9 @@ from mompnet_cli.common.rows import concatenate
 from mompnet_cli.learning.initialization.array_fit import ArrayModel, Match
 from mompnet_cli.learning.initialization.directions import SteeringVectors
 from mompnet_cli.physics import blocks, layouts
+from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
 from mompnet_cli.physics.manifold import SINGLE
 from mompnet_cli.physics.observations import Observations, shuffled_ranks
-from mompnet_cli.physics.system import BS, DELAY, MS, Hardware
 
 _ROWS_EACH, _ROWS_IN_ALL = 100, 400  # Budget: for each user, or more until there are so many.
 _ECHOES, _CLOSE = 2, 5  # Tuned: for each observation; taps about a path that no echo is taken from.

@@ -8,8 +8,9 @@ import numpy as np
 
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.gaps import View, through
+from mompnet_cli.physics.hardware import BS, DELAY, MS
 from mompnet_cli.physics.manifold import Manifold
-from mompnet_cli.physics.system import BS, DELAY, MS, System
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.coverage import delay_grid
 from mompnet_cli.recovery.diffuse.frames import Frame
 

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from mompnet_cli.physics.gaps import View, compacted, through
+from mompnet_cli.physics.hardware import BS, DELAY, MS
 from mompnet_cli.physics.manifold import DOUBLE, SINGLE
-from mompnet_cli.physics.system import BS, DELAY, MS, System
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery import loading
 from mompnet_cli.recovery.coverage import delay_grid
 from mompnet_cli.recovery.diffuse import taps

@@ -1,6 +1,6 @@
-"""The state of an antenna array."""
+"""The state of the radios: each antenna array's parameters, and those of the pilots."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from mompnet_cli.physics import blocks
 from mompnet_cli.physics.manifold import Manifold, NumPy
 
+AXES = ("bs", "ms", "subcarrier")
+BS, MS, DELAY = range(3)
 PAPER_BLOCKS = ("gains", "positions", "coupling")
 
 
@@ -117,3 +119,72 @@ class Aperture:
     def bandwidth(self) -> np.ndarray:
         """How fast a(u) turns with u, (U,)."""
         return self.manifold().bandwidths()[:, 0]
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """The state of every radio. Nominal, true and learned hardware are all of this type."""
+
+    bs: Aperture  #: The base station, which is one device.
+    ms: Aperture  #: The mobile stations, with one device for each user.
+    clock_offset_ppm: float = 0.0  #: The paper's ξ.
+    more: Mapping[str, np.ndarray] = field(default_factory=dict)  #: Such as `frequency_response`.
+
+    def __repr__(self) -> str:
+        return f"Hardware(bs={self.bs}, ms={self.ms}{''.join(f', {name}' for name in self.more)})"
+
+    @property
+    def blocks(self) -> list[dict[str, np.ndarray]]:
+        """The values of each of `AXES`, by the name of their block."""
+        clock = {"clock_offset": np.array([self.clock_offset_ppm], float)}
+        return [self.bs.blocks, self.ms.blocks, clock | dict(self.more)]
+
+    @classmethod
+    def of(cls, values: Sequence[Mapping[str, np.ndarray]]) -> "Hardware":
+        """The inverse of `blocks`."""
+        bs, ms, pilots = values
+        more = {n: pilots[n] for n in blocks.BLOCKS if n in pilots and n != "clock_offset"}
+        return cls(Aperture.of(bs), Aperture.of(ms), float(pilots["clock_offset"][0]), more)
+
+    def of_users(self, users: np.ndarray) -> tuple["Hardware", np.ndarray]:
+        """With only the MSs of these `users`, and each one's index among those."""
+        devices, indices = np.unique(users % self.ms.devices, return_inverse=True)
+        return replace(self, ms=self.ms.take(devices)), indices
+
+    def including(self, names: Sequence[str], subcarriers: int) -> "Hardware":
+        """With each of the blocks named like `bs_gains`, at its ideal value if it is new."""
+        values = self.blocks
+        for name in names:
+            axis, block = parse_block_name(name)
+            if block not in values[axis]:
+                size = (self.bs.gains.shape, self.ms.gains.shape, (1, subcarriers))[axis]
+                values[axis][block] = blocks.BLOCKS[block].nominal(*size)
+        return self.of(values)
+
+    def count(self, names: Sequence[str]) -> int:
+        """The real numbers in the named blocks, over all devices. A lone antenna has none."""
+        devices = [a.devices * (a.elements > 1) for a in (self.bs, self.ms)]
+        return int(np.dot([*devices, 1], [mask.sum() for mask in self.masks(names)]))
+
+    def masks(self, names: Sequence[str]) -> list[np.ndarray]:
+        """Which entries of each axis's packed vector belong to the named blocks."""
+        return [
+            np.concatenate(
+                [
+                    np.full(columns.stop - columns.start, block_name(axis, name) in names)
+                    for name, columns in blocks.layout(values).items()
+                ]
+            )
+            for axis, values in enumerate(self.blocks)
+        ]
+
+
+def block_name(axis: int, block: str) -> str:
+    """What files, keys and the Keras model call a block of one axis."""
+    return block if axis == DELAY else f"{AXES[axis]}_{block}"
+
+
+def parse_block_name(name: str) -> tuple[int, str]:
+    """The inverse of `block_name`."""
+    end, _, block = name.partition("_")
+    return (AXES.index(end), block) if end in AXES else (DELAY, name)
