@@ -4,9 +4,11 @@
     python scripts/same_outputs.py 8c5434a beams   # another commit, and one case
 
 Use it while moving code. The commit's results are kept in runs/same_outputs, and made only once.
+Training on a grid amplifies rounding, so the arrays are compared for the commit's own model.
 """
 
 import argparse
+import json
 import shutil
 import subprocess
 import sys
@@ -61,6 +63,18 @@ def run(version: Version, case: str, folder: Path) -> None:
     (folder / "finished").touch()
 
 
+def estimate_again(theirs: Path, folder: Path) -> None:
+    """With this checkout, from the commit's data set and model."""
+    shutil.rmtree(folder, ignore_errors=True)
+    shutil.copytree(theirs, folder, ignore=shutil.ignore_patterns("results.h5", "estimates.h5"))
+    there = f"run_dir={folder} evaluate.figures=false"
+    compare = json.loads(h5py.File(theirs / "results.h5").attrs["config"])["evaluate"]["compare"]
+    listed = ",".join(compare)
+    Version().python(
+        "-c", PROGRAM, f"evaluate {there} evaluate.compare=[{listed}]", f"estimate run_dir={folder}"
+    )
+
+
 def differences(theirs: Path, ours: Path) -> dict[str, float]:
     """Of each array and of the notices, relative to their size. Infinite for what is unlike."""
     found = {}
@@ -108,10 +122,20 @@ def main() -> int:
         if not (theirs / "finished").exists():
             run(earlier, case, theirs)
         run(Version(), case, ours)
-        name, largest = max(differences(theirs, ours).items(), key=lambda pair: pair[1])
+        estimate_again(theirs, again := home / "again" / case)
+        found = differences(theirs, again)
+        found |= {
+            k: v for k, v in differences(theirs, ours).items() if "dataset" in k or "notices" in k
+        }
+        name, largest = max(found.items(), key=lambda pair: pair[1])
         change = f"{pooled_db(ours) - pooled_db(theirs):+.3f}"
         rows.append([case, change, f"{largest:.1e}", name if largest > ROUNDING else ""])
-    header = ["", "pooled NMSE (dB)", "largest difference", "where, if beyond rounding"]
+    header = [
+        "",
+        "pooled NMSE if trained afresh (dB)",
+        "largest difference",
+        "where, if beyond rounding",
+    ]
     console.table(f"This checkout beside {commit}", header, rows)
     return int(any(row[-1] for row in rows))
 
