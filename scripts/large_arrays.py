@@ -14,9 +14,10 @@ import numpy as np
 
 from mompnet_cli import calibrate, estimate
 from mompnet_cli.common.resources import SHIPPED_TRACE
-from mompnet_cli.physics.channels import Multipath, energy, noise_variances, synthesize
+from mompnet_cli.physics.channels import energy, noise_variances, synthesize
 from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.impairments import Impairments
+from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.physics.simulation import add_noise
 from mompnet_cli.physics.system import System, centred
 from mompnet_cli.storage.paths import read_trace

@@ -93,12 +93,13 @@ def overhead(source: str, seed: int):
 
         def simultaneous(hardware, system=system, y=y, variances=variances, users=known["user"]):
             def of_row(row):
-                return somp(system, hardware.of_users(users[[row]])[0], y[[row]], variances[[row]])
+                own = hardware.of_users(users[[row]])[0]
+                return somp(own, system.observe(y[[row]]), variances[[row]])
 
             return np.concatenate(list(parallel_map(of_row, range(len(y)))))
 
         estimates = {
-            "ls": system.at_antennas(system.observe(y).values),
+            "ls": system.measurement.undo(system.observe(y).values),
             "somp": simultaneous(system.nominal()),
             "somp_ideal": simultaneous(data.hardware),
             "nominal": estimate(y, **known, **data.setup).channels,

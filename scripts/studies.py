@@ -49,7 +49,7 @@ class Bench:
         agree."""
         self._run("generate", f"source={self.folder / 'trace' / 'paths.h5'}", *overrides)
         with open_dataset(self.folder / "dataset.h5") as dataset:
-            data, meter = dataset.data, NoiseMeter(dataset.data.system)
+            data, meter = dataset.data, NoiseMeter(dataset.data.system.measurement)
             for count in (min(200, len(data)), len(data)):
                 parts = data.map(lambda y, *_: meter.measure(y), np.arange(count), 1024)
                 variances, is_shared = pool(np.concatenate(list(parts)))

@@ -117,11 +117,10 @@ def by_simple_methods(data, system) -> dict[str, list[np.ndarray]]:
     powers = np.abs(taps) ** 2 / variances[:, None, None, None]
     kept = (taps * (powers > level) for level in (1, 2, 4, 8))
     sums = covariance_sums(data.observations[TRAIN], data.noise_variance[TRAIN])
-    wiener = WienerFilter(system)
     return {
         "threshold": [np.fft.ifftn(each, axes=(1, 2, 3), norm="ortho") for each in kept],
         "kronecker": [KroneckerLmmse.learn([sums])(y, variances)],
-        "wiener": [np.array([wiener(y[n], [None] * 3, 1, variances[n]) for n in range(len(y))])],
+        "wiener": [WienerFilter(system.measurement)(system.observe(y), variances)],
     }
 
 

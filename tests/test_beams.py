@@ -54,7 +54,7 @@ def test_momp_behind_beams_is_the_literal_one_on_whitened_beams(lost):
     y, kept = received(PLANTED.channels[:4], 3 * W, 2 * F), np.delete(np.arange(9), lost)
     y[:, lost] = 0
     estimator = PathEstimator(system, PLANTED.hardware, Recovery(max_atoms=5))
-    ours = system.beamformed(estimator(y, np.zeros(4), np.zeros(4, int))[0])[:, kept]
+    ours = system.measurement.beamformed(estimator(y, np.zeros(4), np.zeros(4, int))[0])[:, kept]
 
     colouring = np.linalg.cholesky(W[:, kept].conj().T @ W[:, kept])
     whitening, (bs, ms, delays) = (
@@ -138,7 +138,8 @@ def test_the_bound_is_that_of_a_numerical_jacobian():
         15, -1
     )
     whole, information = ((j.conj() @ j.T).real for j in (slopes.reshape(15, -1), seen))
-    ours = bounds.cramer_rao_through(system, PLANTED.hardware, paths, one, [None, None, mask[None]])
+    own = replace(system, missing=np.flatnonzero(~mask)).measurement
+    ours = bounds.cramer_rao_through([own], PLANTED.hardware, paths, one)
     assert ours == pytest.approx(np.trace(np.linalg.solve(information, whole)) / 2, rel=1e-4)
 
 
@@ -152,7 +153,7 @@ def test_simultaneous_omp_finds_paths_that_lie_on_its_grid():
     paths = replace(PLANTED.paths, coordinates=coordinates, counts=np.ones(40, int))
     channels = synthesize(SYSTEM, PLANTED.hardware, paths, np.zeros(40, int))
     y = received(channels, W, np.eye(4), 1e-18)
-    found = somp(system, PLANTED.hardware, y, np.full(40, 1e-16))
+    found = somp(PLANTED.hardware, system.observe(y), np.full(40, 1e-16))
     assert replace(PLANTED, channels=channels).error_db(found) < -60
 
 

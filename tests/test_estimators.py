@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from helpers import SYSTEM, assert_same, plant
 
-from mompnet_cli.common.errors import InputError
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import METHODS, Recovery
 
@@ -33,9 +32,7 @@ def test_it_follows_a_common_factor(estimator, factor):
     np.testing.assert_allclose(scaled / factor, estimator(values, variances, users)[0], atol=1e-8)
 
 
-def test_silence_gives_silence_and_nan_is_refused(estimator):
-    values = np.zeros((1, *SYSTEM.shape), np.complex64)
+@pytest.mark.parametrize("nothing", [0, np.nan])
+def test_silence_gives_silence(estimator, nothing):
+    values = np.full((1, *SYSTEM.shape), nothing, np.complex64)
     assert not estimator(values, np.zeros(1), np.zeros(1, int))[0].any()
-    values[0, 0, 0, 0] = np.nan
-    with pytest.raises(InputError, match="NaN"):
-        estimator(values, np.zeros(1), np.zeros(1, int))

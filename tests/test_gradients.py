@@ -9,9 +9,10 @@ from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.learning.gradients import Backward
 from mompnet_cli.learning.updates import Updater
-from mompnet_cli.physics.channels import Multipath, synthesize
 from mompnet_cli.physics.channels import atoms as path_atoms
+from mompnet_cli.physics.channels import synthesize
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
+from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import Recovery
 

@@ -11,10 +11,11 @@ from mompnet_cli.localization.anchors import apply_anchors
 from mompnet_cli.localization.direct import find_direct_paths, real_cosines
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Prior, Status
-from mompnet_cli.physics.channels import Multipath, synthesize, white_noise
+from mompnet_cli.physics.channels import synthesize, white_noise
 from mompnet_cli.physics.hardware import Aperture
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Anchors, Observations
+from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.recovery.settings import Recovery
 from mompnet_cli.sources.anchor_table import checked_anchors
 

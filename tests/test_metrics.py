@@ -9,8 +9,9 @@ from mompnet_cli.evaluation.lmmse import KroneckerLmmse, covariance_sums
 from mompnet_cli.evaluation.nmse import nmse_db
 from mompnet_cli.evaluation.parameters import parameter_errors
 from mompnet_cli.evaluation.sweeps import Job, over_seeds
-from mompnet_cli.physics.channels import Multipath, energy, synthesize, white_noise
+from mompnet_cli.physics.channels import energy, synthesize, white_noise
 from mompnet_cli.physics.hardware import Aperture
+from mompnet_cli.physics.paths import Multipath
 
 
 def test_the_three_kinds_of_nmse():
@@ -91,7 +92,9 @@ def test_the_cramer_rao_figure_is_that_of_a_numerical_fisher_matrix():
         for b in steps
     ]
     bound = np.trace(np.linalg.solve(fisher, jacobian.conj().T @ jacobian)).real
-    assert cramer_rao(SYSTEM, paths, variance)[0] == pytest.approx(bound, rel=1e-3, abs=0)
+    assert cramer_rao(SYSTEM.measurement, paths, variance)[0] == pytest.approx(
+        bound, rel=1e-3, abs=0
+    )
 
 
 @pytest.mark.parametrize("snr_db", [0, 20, 40])

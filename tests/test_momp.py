@@ -7,14 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy_momp import gram_momp
 
-from mompnet_cli.physics.channels import Multipath, synthesize, white_noise
+from mompnet_cli.physics.channels import synthesize, white_noise
 from mompnet_cli.physics.impairments import Impairments
 from mompnet_cli.physics.manifold import Manifold
+from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.physics.system import System, centred
 from mompnet_cli.recovery import momp, reference
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Found, Rules
-from mompnet_cli.recovery.kernels.dictionary import Dictionary
+from mompnet_cli.recovery.kernels.dictionary import Dictionary, Task
+from mompnet_cli.recovery.kernels.holes import Holes
 from mompnet_cli.recovery.settings import Recovery
 
 RECOVERY = Recovery(max_atoms=10)
@@ -84,7 +86,8 @@ def test_any_mixing_matrices_with_any_number_of_coordinates():
         manifold = Manifold(white_noise((1, length, 7), 1, rng), rng.random((1, 7, coordinates)))
         factors.append(Dictionary.of(manifold, rng.uniform(-1, 1, (4 * length, coordinates))))
     observations, found = white_noise((5, 18, 5), 1, rng), Found.empty(5, 4, 6)
-    momp.pursue(factors, Rules(2, False, 0.0), observations, np.zeros(5), np.arange(5), found)
+    tasks = [Task(0, factors, Holes.of(None))]
+    momp.pursue(tasks, Rules(2, False, 0.0), [observations], np.zeros(5), np.arange(5), found)
     for y, coordinates in zip(observations, found.coordinates, strict=True):
         support = reference.momp(y.reshape(6, 3, 5), [f.atoms.T for f in factors], 0, max_atoms=4)[
             1

@@ -26,7 +26,7 @@ WIDE = System(8, 4, centred(128, 1e6))
 )
 def test_the_noise_variance_is_found_without_calibration(system, paths, snr_db):
     data = plant(40, paths, snr_db, system=system).data
-    variances, _ = pool(NoiseMeter(system).measure(data.values))
+    variances, _ = pool(NoiseMeter(system.measurement).measure(data.values))
     assert np.median(variances) == pytest.approx(data.noise_variances[0], rel=0.05, abs=0)
 
 
@@ -35,16 +35,18 @@ def test_estimating_the_noise_costs_under_half_a_decibel(paths, snr_db):
     planted = plant(64, paths, snr_db)
     values, known, users = planted.everything
     estimator = PathEstimator(SYSTEM, planted.hardware)
-    measured, _ = pool(NoiseMeter(SYSTEM).measure(values))
+    measured, _ = pool(NoiseMeter(SYSTEM.measurement).measure(values))
     without, knowing = (planted.error_db(estimator(values, v, users)[0]) for v in (measured, known))
     assert without < knowing + 0.5
 
 
 def test_variances_are_pooled_only_if_they_agree():
     noise = white_noise((30, *SYSTEM.shape), 1, np.random.default_rng(0))
-    variances, shared = pool(NoiseMeter(SYSTEM).measure(noise))
+    variances, shared = pool(NoiseMeter(SYSTEM.measurement).measure(noise))
     assert shared and np.ptp(variances) == 0
     scales = np.geomspace(0.1, 10, 30)
-    variances, shared = pool(NoiseMeter(SYSTEM).measure(noise * scales[:, None, None, None]))
+    variances, shared = pool(
+        NoiseMeter(SYSTEM.measurement).measure(noise * scales[:, None, None, None])
+    )
     assert not shared
     np.testing.assert_allclose(variances, scales**2, rtol=0.12)

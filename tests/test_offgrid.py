@@ -3,7 +3,8 @@ import pytest
 from helpers import SYSTEM, plant
 
 from mompnet_cli.evaluation.bounds import cramer_rao
-from mompnet_cli.physics.channels import Multipath, energy, synthesize, white_noise
+from mompnet_cli.physics.channels import energy, synthesize, white_noise
+from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import Recovery
 
@@ -50,7 +51,7 @@ def test_the_error_reaches_the_cramer_rao_bound():
     channels, _, _ = estimate(
         planted.data.values, planted.data.noise_variances[0], false_alarm_rate=1e-3
     )
-    bound = cramer_rao(SYSTEM, planted.paths, planted.data.noise_variances)
+    bound = cramer_rao(SYSTEM.measurement, planted.paths, planted.data.noise_variances)
     assert energy(channels - planted.channels).sum() / bound.sum() == pytest.approx(1, abs=0.12)
 
 

@@ -11,7 +11,8 @@ import scipy.io
 from helpers import COURTYARD_TRACE, SINGLE, assert_same, metrics, mompnet, refusal, stored
 
 from mompnet_cli.config.compose import load
-from mompnet_cli.physics.channels import Multipath, energy, synthesize
+from mompnet_cli.physics.channels import energy, synthesize
+from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.stages.impair import impaired
 from mompnet_cli.storage.model import read_model
 from mompnet_cli.storage.paths import read_trace

@@ -13,7 +13,7 @@ from mompnet_cli.checks.observations import GoodnessOfFit
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.localization.positions import Locations
-from mompnet_cli.physics.channels import PathTable
+from mompnet_cli.physics.channels import PathTable, path_angles, path_table
 from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.fit import Fit
@@ -88,10 +88,10 @@ def collected(
     system: System,
     place: Place,
 ) -> Estimates:
-    angles = fit.angles_rad(system)
+    angles = path_angles(system, fit)
     return Estimates(
         channels=channels,
-        paths=fit.table(system),
+        paths=path_table(system, fit),
         locations=locations,
         noise_variances=variances,
         doubts=tuple(notices),

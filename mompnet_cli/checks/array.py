@@ -91,7 +91,7 @@ def plane_waves(sample: Sample, unseen_rows: np.ndarray) -> Notice | None:
 
 def credibility(model: Calibration) -> Notice | None:
     """Training may fit an array of another kind by bending the model out of shape."""
-    bs, live = model.hardware.bs, model.system.of_pair(0).live[BS]
+    bs, live = model.hardware.bs, model.system.measurement.parts[0].axes[BS].live
     design, points, gains = model.system.designs[BS][live], bs.points[0, live], bs.gains[0, live]
     if len(live) < 2:
         return None
@@ -134,9 +134,7 @@ def unreal_directions(sample: Sample) -> Notice | None:
     if model.anchoring is None or model.recovery.reach == 1 or not direct.found.any():
         return None
     bs, system = model.hardware.bs, model.system
-    found = fit.coordinates[
-        np.arange(len(fit.counts)), fit.energies.argmax(axis=1), system.columns[BS]
-    ]
+    found = system.cosines(fit.strongest, BS)
     real = real_cosines(found, system.designs[BS], bs.points[0], model.recovery)
     ours, theirs = (bs.response(cosines[None, direct.found])[0] for cosines in (found, real))
     overlaps = (
@@ -157,11 +155,11 @@ def directions(sample: Sample) -> Notice | None:
     """An antenna's gain and its position are told apart only by paths from several directions."""
     fit, system = sample.strongest_paths[0], sample.data.system
     strong = fit.present & (fit.energies >= 0.03 * fit.energies.max(axis=1, keepdims=True))
-    left, distinct = fit.coordinates[strong][:, system.columns[BS]], 0
+    left, distinct = system.cosines(fit.coordinates[strong], BS), 0
     while len(left) and distinct < _FEWEST_DIRECTIONS:
         first = left[left[:, 0].argmin()]
         left, distinct = left[np.linalg.norm(left - first, axis=1) >= _DISTINCT], distinct + 1
-    main = fit.coordinates[np.arange(len(strong)), fit.energies.argmax(axis=1), system.columns[BS]]
+    main = system.cosines(fit.strongest, BS)
     is_narrow = "crosstalk" in sample.model.hardware.bs.more and is_one_direction(main)
     if (distinct >= _FEWEST_DIRECTIONS and not is_narrow) or system.extents[BS] == 1:
         return None

@@ -22,7 +22,7 @@ def codebook_notices(system: System, prior: Prior) -> list[Notice]:
     for axis in system.hidden_ends:
         if finding := _finding(system, axis):
             message = (
-                f"The {AXES[axis].upper()}'s {len(system.sensing[axis])} beams {finding}, so "
+                f"The {AXES[axis].upper()}'s {len(system.axes[axis])} beams {finding}, so "
                 "some channels can be far off at the antennas. Use more beams, or beams with "
                 "random phases."
             )
@@ -38,7 +38,7 @@ def _finding(system: System, axis: int) -> str | None:
     waves = Manifold(None, design[None]).waves(grid[None], SINGLE)[0] / np.float32(
         len(design) ** 0.5
     )
-    seen = system.sensing[axis].apply(waves, 1)
+    seen = system.axes[axis].apply(waves, 1)
     gains = np.vecdot(seen, seen).real
     if (is_deaf := gains < _DEAF * gains.mean()).mean() > _SECTOR:
         worst = _named(grid[gains.argmin()])

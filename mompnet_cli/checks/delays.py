@@ -6,6 +6,7 @@ from mompnet_cli.checks.sample import Sample
 from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Prior, Status
+from mompnet_cli.physics.hardware import DELAY
 from mompnet_cli.physics.links import Site
 from mompnet_cli.recovery.coverage import late_shares
 
@@ -22,7 +23,11 @@ def _main_paths(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         fit.energies.max(axis=1) > _CLEAR * sample.floored.noise_variances[sample.rows]
     )
     main = clear, fit.energies[clear].argmax(axis=1)
-    return clear, fit.coordinates[main][:, -1] % 1, 20 * np.log10(fit.amplitudes[main])
+    return (
+        clear,
+        sample.data.system.delays(fit.coordinates[main]) % 1,
+        20 * np.log10(fit.amplitudes[main]),
+    )
 
 
 def _spread(values: np.ndarray) -> float:
@@ -54,7 +59,9 @@ def aliased(sample: Sample) -> Notice | None:
     subcarriers in between. If paths reach the end of the window, others lie beyond it."""
     system, fit = sample.data.system, sample.strongest_paths[0]
     steps = np.diff(np.sort(system.offsets_hz)) / system.pilot_spacing_hz
-    is_filled = (system.slots is not None) & (steps.min(initial=1) * fit.periods < 0.75)
+    is_filled = (system.axes[DELAY].lattice is not None) & (
+        steps.min(initial=1) * fit.periods < 0.75
+    )
     if is_filled.sum() < _ENOUGH // 2:
         return None
     if late_shares(system, fit)[is_filled].mean() < _LATE:
@@ -74,7 +81,7 @@ def conjugated(sample: Sample) -> Notice | None:
     fit, (clear, delays, levels) = sample.strongest_paths[0], _main_paths(sample)
     if len(clear) < _ENOUGH // 2 or sample.data.system.delay_cell > 1 / 8:
         return None
-    lags = (fit.coordinates[clear, :, -1] - delays[:, None] + 0.5) % 1 - 0.5
+    lags = (sample.data.system.delays(fit.coordinates[clear]) - delays[:, None] + 0.5) % 1 - 0.5
     floors = np.maximum(
         0.003 * fit.energies[clear].max(axis=1),
         _CLEAR * sample.floored.noise_variances[sample.rows[clear]],

@@ -27,9 +27,12 @@ def large_array(sample: Sample) -> Notice | None:
     points = _centred(system.designs[BS][system.live[BS]], axis=0)
     offsets = _centred(system.offsets_hz[system.observed]) / system.carrier_hz
     # In radians: each antenna's lead on the array's middle, and what a spherical wave takes off.
-    leads = 2 * np.pi * paths[:, system.columns[BS]] @ points.T
+    leads = 2 * np.pi * system.cosines(paths, BS) @ points.T
     length_m = np.linalg.norm(np.ptp(points, axis=0)) * system.wavelength_m
-    radii = np.maximum(paths[:, -1:] * system.max_range_m, length_m) / system.wavelength_m
+    radii = (
+        np.maximum(system.delays(paths)[:, None] * system.max_range_m, length_m)
+        / system.wavelength_m
+    )
     squares = np.sum(points**2, axis=1)
     lags = np.pi * (squares - (leads / (2 * np.pi)) ** 2) / radii
     squint, curvature = leads.var(axis=1) * offsets.var(), lags.var(axis=1)
@@ -64,9 +67,9 @@ def _at_each_antenna(
 
     def correlations(place: int) -> np.ndarray:
         y, _, users = sample.data.read(rows[[place]])
-        ends = zip(estimator.observed_manifolds(users), system.columns, strict=True)
-        probes = [each.response(paths[None, [place]][..., own])[0, 0].conj() for each, own in ends]
-        at_bs = probes[MS] @ estimator.aligned(system.observe(y), users).values[0] * probes[DELAY]
+        factors = system.measurement.responses(estimator.manifolds(users), paths[None, [place]])
+        probes = [each[0, 0].conj() for each in factors]
+        at_bs = probes[MS] @ estimator.aligned(y, users).values[0] * probes[DELAY]
         return np.array([[at_bs.mean(axis=1), (at_bs * offsets).mean(axis=1)]]) * probes[BS]
 
     means, moments = concatenate(map(correlations, range(len(rows)))).swapaxes(0, 1)

@@ -15,6 +15,7 @@ from mompnet_cli.common.rows import concatenate
 from mompnet_cli.physics.channels import energy, white_noise
 from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.observations import Observations
+from mompnet_cli.physics.outputs import is_observed, zero_filled
 
 _ROWS, _VALUES = 48, 2**20  # Budget: the most observations that are compared, and values in them.
 _OFTEN = 0.2  # Tuned: of the observations. On traced cities, under 0.1 have a diffuse part.
@@ -50,14 +51,17 @@ def score(model: Calibration, data: Observations, rows: np.ndarray, memory_mb: i
     estimator = estimator_for(model, data)
 
     def measure(y: np.ndarray, variances: np.ndarray, users: np.ndarray) -> Score:
-        sizes = np.sqrt(variances).astype(np.float32)[:, None, None, None] * (y != 0)
+        sizes = np.sqrt(variances).astype(np.float32)[:, None, None, None] * is_observed(y)
         noise = sizes * white_noise(y.shape, 1, np.random.default_rng(0))
         channels, fit = estimator(y + _SPLIT * noise, (1 + _SPLIT**2) * variances, users)
-        errors = energy((y != 0) * channels - (y - noise / _SPLIT))
+        errors = energy(is_observed(y) * channels - (zero_filled(y) - noise / _SPLIT))
         unit = np.maximum(variances, 1e-7 * fit.norms**2 / fit.sizes)
-        main = fit.coordinates[np.arange(len(y)), fit.energies.argmax(axis=1)]
-        sizes = errors / unit, np.maximum(fit.errors / unit, 1)
-        return Score(*sizes, fit.diffuse_shares > 0, main[:, data.system.columns[BS]])
+        return Score(
+            errors=errors / unit,
+            expected=np.maximum(fit.errors / unit, 1),
+            is_diffuse=fit.diffuse_shares > 0,
+            cosines=data.system.cosines(fit.strongest, BS),
+        )
 
     count = np.clip(_VALUES // data.system.observed_size, 4, _ROWS)
     return concatenate(data.map(measure, rows[:: -(-len(rows) // count)], memory_mb))

@@ -41,7 +41,7 @@ def subcarrier_order(sample: Sample) -> Notice | None:
 
 def stated_noise(sample: Sample) -> Notice | None:
     """The residual is the first witness. Only if it disagrees is the noise measured apart."""
-    data, meter = sample.data, NoiseMeter(sample.data.system)
+    data, meter = sample.data, NoiseMeter(sample.data.system.measurement)
     fit = sample.strongest_paths[0]
     heard = np.flatnonzero(fit.observed_energies)
     if meter.is_rough or not len(heard):
@@ -54,11 +54,9 @@ def stated_noise(sample: Sample) -> Notice | None:
     # Where paths leave least, the measurement is surest.
     picks = np.sort(np.argsort(left)[: -(-len(left) // 2) : len(left) // 16 + 1])
     rows = sample.rows[heard[picks]]
-    aligned, observe = estimator_for(sample.model, data).aligned, data.system.observe
+    aligned = estimator_for(sample.model, data).aligned
     parts = data.map(
-        lambda y, _, users: meter.measure_observed(aligned(observe(y), users)),
-        rows,
-        sample.memory_mb,
+        lambda y, _, users: meter.of_outputs(aligned(y, users)), rows, sample.memory_mb
     )
     measured, freedom = np.concatenate(list(parts)).T
     ratio = np.median(np.maximum(measured, floors[picks]) / stated[picks])

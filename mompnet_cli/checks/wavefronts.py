@@ -5,7 +5,6 @@ calibration. But they do so with copies of the true path, at its own delay and a
 at the other end. With only the distinct paths taken out, the error stays in view.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -81,30 +80,37 @@ def main_wavefronts(
     users: np.ndarray,
 ) -> list[Wavefronts]:
     """At the BS and at the MS, from the `fit` that `estimator` made of these observations."""
-    if estimator.system.is_polarized:
-        return _of_strongest_pair(estimator, fit, observations, variances, users)
     system, fit, rows = estimator.system, fit.trimmed(), np.arange(len(users))
-    observed = estimator.aligned(system.observe(observations), users)
-    hardware, manifolds = estimator.hardware, estimator.observed_manifolds(users, observed.gaps)
+    outputs, main = estimator.aligned(observations, users), (rows, fit.energies.argmax(axis=1))
+    if (densities := outputs.densities).min() < 1:
+        outputs = outputs.without_holes(estimator.outputs(fit, users))
+    # With two polarizations, only the ports that receive most of each main path count.
+    gains = fit.gains.reshape(*fit.present.shape, -1)
+    parts = np.abs(gains[main]).argmax(axis=1)
+    own = [
+        each.parts.get(part, each) for each, part in zip(outputs.own, parts.tolist(), strict=True)
+    ]
+    outputs, gains = outputs._replace(own=own), gains[rows, :, parts]
+    hardware, manifolds = estimator.hardware, outputs.manifolds(estimator.manifolds(users))
     coordinates = [fit.coordinates[..., columns] for columns in system.columns]
     responses = [manifolds[axis].response(coordinates[axis], SINGLE) for axis in (BS, MS)]
-    main, delays = (rows, fit.energies.argmax(axis=1)), coordinates[DELAY][fit.present]
     # The pilots' responses are the longest by far, so the empty slots are spared.
-    responses.append(np.zeros((*fit.gains.shape, len(system.observed)), np.complex64))
-    pilots = manifolds[DELAY]
-    responses[DELAY][fit.present] = pilots._replace(gaps=None).response(delays[None], SINGLE)[0]
-    responses[DELAY] = pilots.without_gaps(responses[DELAY])
+    waves = np.zeros((*gains.shape, len(system.observed)), np.complex64)
+    waves[fit.present] = manifolds[DELAY].waves(coordinates[DELAY][None, fit.present], SINGLE)[0]
+    responses.append(manifolds[DELAY].mix(waves, SINGLE))
     probes = [_unit(each[main]) for each in responses]
     overlaps = [np.matvec(r, p.conj()) for r, p in zip(responses, probes, strict=True)]
     is_same = [np.abs(o) ** 2 > SAME * _power(r) for o, r in zip(overlaps, responses, strict=True)]
 
     # What all pairs of antennas receive at the main path's delay, without the distinct paths.
-    seen, counts = observed.values, observed.counts
+    seen, counts = outputs.values, outputs.counts
     pairs = np.matvec(seen.reshape(len(rows), -1, seen.shape[3]), probes[DELAY].conj())
     is_distinct = ~(is_same[DELAY] & (is_same[BS] | is_same[MS]))
-    others = SINGLE.working(is_distinct * fit.gains * overlaps[DELAY])[..., None] * responses[BS]
+    others = SINGLE.working(is_distinct * gains * overlaps[DELAY])[..., None] * responses[BS]
     pairs = pairs.reshape(seen.shape[:3]) - others.swapaxes(1, 2) @ responses[MS]
     pairs = pairs.astype(complex) * (fit.counts > 0)[:, None, None]
+    if system.is_polarized:
+        pairs *= (probes[BS][..., None] != 0) & (probes[MS][:, None] != 0)
 
     # One path gives a matrix of rank one through any hardware. The rest is not the hardware's.
     at_bs = np.matvec(pairs, probes[MS].conj())
@@ -112,7 +118,7 @@ def main_wavefronts(
     at_bs = np.matvec(pairs, _unit(at_ms).conj())
     freedom = (counts[:, BS] - 1) * (counts[:, MS] - 1)
     rest = _power(pairs.reshape(len(rows), -1)) - _power(at_bs)
-    noise = np.maximum(variances, (freedom > 0) * rest / np.maximum(freedom, 1))
+    noise = np.maximum(variances / densities, (freedom > 0) * rest / np.maximum(freedom, 1))
 
     def wavefronts(axis: int, received: np.ndarray) -> Wavefronts:
         powers, unit = _power(received), _unit(received)
@@ -127,24 +133,6 @@ def main_wavefronts(
         return Wavefronts(unit, expected, share, np.maximum(counts[:, axis] - 1, 1))
 
     return [wavefronts(BS, at_bs), wavefronts(MS, at_ms)]
-
-
-def _of_strongest_pair(estimator: PathEstimator, fit: Fit, *batch: np.ndarray) -> list[Wavefronts]:
-    """With two polarizations, at the ports that receive most of each main path."""
-    gains = fit.gains.reshape(*fit.present.shape, -1)
-    strongest = np.abs(gains[np.arange(len(gains)), fit.energies.argmax(axis=1)]).argmax(axis=1)
-    ends = [
-        Wavefronts(*np.zeros((2, len(gains), size), complex), *np.ones((2, len(gains))))
-        for size in estimator.system.shape[:DELAY]
-    ]
-    for pair in np.unique(strongest):
-        single, rows = estimator.of_pairs[pair], np.flatnonzero(strongest == pair)
-        own = Fit(*(values[rows] for values in vars(replace(fit, gains=gains[..., pair])).values()))
-        found = main_wavefronts(single, own, *(values[rows] for values in batch))
-        for whole, part, live in zip(ends, found, single.system.live, strict=False):
-            whole.received[np.ix_(rows, live)], whole.expected[np.ix_(rows, live)] = part[:2]
-            whole.noise[rows], whole.freedom[rows] = part[2:]
-    return ends
 
 
 def _power(vectors: np.ndarray) -> np.ndarray:

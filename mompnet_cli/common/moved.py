@@ -15,9 +15,20 @@ _HOMES = {
     # These are named inside a calibration that was pickled.
     "learning.model": "calibration.model",
     "physics.aperture": "physics.hardware",
+    "physics.sensing": "common.moved",
     "notices": "common.notices",
     "checks.notices": "common.notices",
 }
+
+
+class Sensing:
+    """Stands in for values that such a pickle has cached, and that nothing reads any more."""
+
+    def __new__(cls, *_: object) -> "Sensing":
+        return super().__new__(cls)
+
+
+_Maps = Sensing
 
 
 class MovedModules:

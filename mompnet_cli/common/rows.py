@@ -1,6 +1,6 @@
 """Records whose fields are arrays with one row for each observation."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,3 +17,11 @@ def concatenate(records: Iterable[Any]) -> Any:
     columns = zip(*(p if isinstance(p, tuple) else vars(p).values() for p in parts), strict=True)
     joined = map(concatenate, columns)
     return tuple(joined) if type(first) is tuple else type(first)(*joined)
+
+
+def alike(masks: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The rows, in groups that agree in each of these `masks`."""
+    groups: dict[bytes, list[int]] = {}
+    for row, parts in enumerate(zip(*masks, strict=True)):
+        groups.setdefault(b"".join(part.tobytes() for part in parts), []).append(row)
+    return [np.array(rows) for rows in groups.values()]

@@ -38,7 +38,7 @@ def check(config: Config) -> Config:
         f"noise_variance must be a number or `estimate`, not {noise}.",
     )
     for end in (config.impairments.bs, config.impairments.ms):
-        others = [n for n, block in BLOCKS.items() if n not in PAPER_BLOCKS and not block.of_pilots]
+        others = [n for n, block in BLOCKS.items() if n not in PAPER_BLOCKS and not block.axis]
         require(
             set(end.spreads) <= set(others),
             f"spreads must name blocks beyond the paper's: {', '.join(others)}.",

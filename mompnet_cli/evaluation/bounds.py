@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mompnet_cli.physics.channels import Multipath, atoms, synthesize
+from mompnet_cli.physics.channels import atoms, synthesize
 from mompnet_cli.physics.hardware import Hardware
-from mompnet_cli.physics.manifold import Manifold
+from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.paths import Multipath, correlations
 from mompnet_cli.physics.system import System
 
 _ROUNDING = 1e-13  # Rounding: of double precision, for paths that are nearly the same.
@@ -24,66 +25,53 @@ def genie(
 ) -> np.ndarray:
     """Least squares on the true atoms: only the path gains are estimated. With the noise
     `variances` it is the LMMSE estimate that also knows each gain's power."""
-    (factors, true), observed = atoms(system, hardware, paths, users), system.observe(observations)
-    bs, ms, delay = (
-        f.conj() * (true != 0)[..., None] for f in _seen(system, factors, observed.gaps)
-    )
-    gram = math.prod(factor @ factor.conj().swapaxes(1, 2) for factor in (bs, ms, delay))
-    values = system.behind_chains(observed.values, hardware, users, undo=True, observed_only=True)
-    matrices = values.reshape(len(users), -1, values.shape[3])
-    partial = (matrices @ delay.swapaxes(1, 2)).reshape(*values.shape[:3], -1)
-    correlations = np.einsum("nbmk,nkb,nkm->nk", partial, bs, ms)
+    (factors, true), outputs = atoms(system, hardware, paths, users), system.observe(observations)
+    factors = [
+        a.apply(f, 2) * (true != 0)[..., None] for a, f in zip(system.axes, factors, strict=True)
+    ]
+    own, devices = hardware.of_users(users)
+    manifolds = outputs.shared.manifolds(own.blocks)
+    aligned = outputs.shared.delayed(outputs.values, manifolds, devices, undo=True)
+    gram, matched = outputs.gram(factors), correlations(factors, aligned)
     if variances is None:
-        gains = np.matvec(np.linalg.pinv(gram, rcond=1e-12, hermitian=True), correlations)
+        gains = np.matvec(np.linalg.pinv(gram, rcond=1e-12, hermitian=True), matched)
     else:
         powers = np.abs(true) ** 2 / np.maximum(variances, 1e-300)[:, None]
         matrices = powers[..., None] * gram + np.eye(true.shape[1])
-        gains = np.linalg.solve(matrices, (powers * correlations)[..., None])[..., 0]
+        gains = np.linalg.solve(matrices, (powers * matched)[..., None])[..., 0]
     return synthesize(
         system, hardware, replace(paths, gains=gains.reshape(paths.gains.shape)), users
     )
 
 
-def _seen(system: System, factors: list[np.ndarray], gaps: Sequence) -> list[np.ndarray]:
-    """What observations with these `gaps` hold of responses (n, K, N) along each axis."""
-    return [
-        Manifold(None, None, gaps=own).without_gaps(sensing.apply(factor, 2))
-        for sensing, factor, own in zip(system.sensing, factors, gaps, strict=True)
-    ]
-
-
-def cramer_rao(system: System, paths: Multipath, noise_variances: np.ndarray) -> np.ndarray:
+def cramer_rao(
+    measurement: Measurement, paths: Multipath, noise_variances: np.ndarray
+) -> np.ndarray:
     """The least E‖ĥ - h‖² of an unbiased estimator that knows the hardware and the path count.
 
     The bound on a function of the parameters is tr(J F⁻¹ Jᴴ) with F = (2/σ²) Re JᴴJ, which is
     σ²/2 for each real parameter: a complex gain, a delay and up to two angles at each end, for each
     path.
     """
-    seen = [
-        min(design.shape[1], 2)
-        for design, n in zip(system.designs, system.extents, strict=True)
-        if n > 1
-    ]
-    parameters = paths.counts * (2 * math.prod(paths.gains.shape[2:]) + sum(seen))
-    return noise_variances / 2 * np.minimum(parameters, 2 * math.prod(system.shape))
+    return noise_variances * np.minimum(paths.counts * measurement.absorbed, measurement.whole.size)
 
 
 def cramer_rao_through(
-    system: System,
-    hardware: Hardware,
-    paths: Multipath,
-    users: np.ndarray,
-    gaps: Sequence[np.ndarray | None],
+    measurements: Sequence[Measurement], hardware: Hardware, paths: Multipath, users: np.ndarray
 ) -> np.ndarray:
-    """The same bound over σ², for observations that have beams or `gaps`.
+    """The same bound over σ², for observations whose own `measurements` have beams or gaps.
 
     The Fisher information then comes from what is observed of J, and the error from all of J.
     """
     bounds = np.zeros(len(users))
-    for row in np.flatnonzero(paths.counts):
-        own = hardware.of_users(users[[row]])[0]
-        coordinates, factors = paths.coordinates[[row], : paths.counts[row]], []
-        for manifold, columns in zip(system.manifolds(own.blocks), system.columns, strict=True):
+    for row in np.flatnonzero(paths.counts).tolist():
+        own, coordinates, factors = (
+            measurements[row],
+            paths.coordinates[[row], : paths.counts[row]],
+            [],
+        )
+        manifolds = own.whole.manifolds(hardware.of_users(users[[row]])[0].blocks)
+        for manifold, columns in zip(manifolds, own.columns, strict=True):
             stack = manifold.with_slopes(manifold.waves(coordinates[..., columns]))
             picks = np.zeros(1 + coordinates.shape[2], int)
             picks[1:][columns] = np.arange(1, len(stack))
@@ -91,12 +79,12 @@ def cramer_rao_through(
         gains = paths.gains[row, : paths.counts[row]]
         turns = np.exp(1j * np.angle(np.tile(gains, coordinates.shape[2])))
         scales = np.concatenate([np.repeat([1, 1j], len(gains)), turns])
-        seen = _seen(system, factors, [None if each is None else each[[row]] for each in gaps])
+        observed = [axis.apply(each, 2) for axis, each in zip(own.axes, factors, strict=True)]
         whole, information = (
-            (scales.conj()[:, None] * math.prod(f[0].conj() @ f[0].T for f in each) * scales).real
-            for each in (factors, seen)
+            (scales.conj()[:, None] * each[0] * scales).real
+            for each in (own.whole.gram(factors), own.gram(observed))
         )
-        ridge = _ROUNDING * np.diag(system.gain * whole.diagonal() + whole.diagonal().mean())
+        ridge = _ROUNDING * np.diag(own.gain * whole.diagonal() + whole.diagonal().mean())
         bounds[row] = np.trace(np.linalg.solve(information + ridge, whole)) / 2
     return bounds
 

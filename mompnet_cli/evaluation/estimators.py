@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,13 +13,13 @@ from mompnet_cli.evaluation import bounds
 from mompnet_cli.evaluation.lmmse import KroneckerLmmse, covariance_sums
 from mompnet_cli.evaluation.somp import somp
 from mompnet_cli.evaluation.wiener import WienerFilter
-from mompnet_cli.physics.channels import Multipath
-from mompnet_cli.physics.hardware import BS, DELAY
+from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Observations
+from mompnet_cli.physics.outputs import Outputs, zero_filled
+from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.pipeline.batches import BatchEstimator, Estimate
-from mompnet_cli.recovery.coverage import delay_periods
 
 # Budget: past these the baselines' dense matrices would take longer than everything else.
 _MOST_LMMSE_LENGTH, _MOST_GENIE_PATHS, _MOST_RAYS = 2048, 256, 2048
@@ -27,7 +27,7 @@ _MOST_LMMSE_LENGTH, _MOST_GENIE_PATHS, _MOST_RAYS = 2048, 256, 2048
 
 class Batch(NamedTuple):
     rows: np.ndarray  # of the data set
-    observations: np.ndarray  # (n, bs, ms, subcarrier); zero where nothing was observed
+    observations: np.ndarray  # (n, bs, ms, subcarrier); zero or NaN where nothing was observed
     noise_variances: np.ndarray
     users: np.ndarray
 
@@ -51,12 +51,18 @@ class Setting:
     on_map: bool = False  # whether the paths are to be located on one
     synchronized: bool = True
 
+    @cached_property
+    def sample(self) -> Outputs:
+        """Some training observations, which show what baselines cannot take."""
+        rows = self.train_rows[:: -(-len(self.train_rows) // 16)]
+        return self.data.system.observe(self.data.values[rows])
+
     def true_paths(self, rows: np.ndarray, most: int = _MOST_GENIE_PATHS) -> Multipath | None:
         links = self.truth.links
         if (
             links is None
             or self.truth.hardware is None
-            or links.path_counts.max() * np.prod(self.data.system.gain_shape) > most
+            or links.path_counts.max() * np.prod(self.data.system.measurement.gain_shape) > most
             or not self.data.system.models(self.truth.hardware)
         ):
             return None
@@ -83,21 +89,19 @@ class Pursuit:
 def _least_squares(setting: Setting) -> ChannelEstimator | None:
     """Behind beams it is the channel of least norm. What was not observed stays zero."""
     system = setting.data.system
-
-    def estimate(batch: Batch) -> Estimate:
-        if not system.has_beams:
-            return Estimate(batch.observations)
-        outputs = system.observe(batch.observations).values
-        return Estimate(system.sensing[DELAY].undo(system.at_antennas(outputs), 3))
-
-    return None if setting.truth.channels is None else estimate
+    if setting.truth.channels is None:
+        return None
+    return lambda batch: Estimate(
+        system.measurement.undo(system.observe(batch.observations).values)
+    )
 
 
 def _somp(setting: Setting) -> ChannelEstimator | None:
     system = setting.data.system
-    if setting.truth.channels is None or system.is_polarized:
+    if setting.truth.channels is None or system.is_polarized or setting.sample.densities.min() < 1:
         return None
-    return lambda batch: Estimate(somp(system, system.nominal(), *batch[1:3]))
+    nominal = system.nominal()
+    return lambda b: Estimate(somp(nominal, system.observe(b.observations), b.noise_variances))
 
 
 def _nominal(setting: Setting) -> Pursuit:
@@ -122,30 +126,23 @@ def _ideal(setting: Setting) -> Pursuit | None:
 
 def _lmmse(setting: Setting) -> ChannelEstimator | None:
     data, system = setting.data, setting.data.system
-    some = data.read(setting.train_rows[:: -(-len(setting.train_rows) // 16)])[0]
-    is_complete = not system.has_beams and (system.observe(some).counts == system.shape).all()
+    is_complete = not system.has_beams and (setting.sample.sizes == np.prod(system.shape)).all()
     # Without true channels, it would have to fill in withheld subcarriers, which it cannot.
     if not is_complete or setting.truth.channels is None or max(system.shape) > _MOST_LMMSE_LENGTH:
         return None
     sums = data.map(
-        lambda y, variances, _: covariance_sums(y, variances), setting.train_rows, setting.memory_mb
+        lambda y, variances, _: covariance_sums(zero_filled(y), variances),
+        setting.train_rows,
+        setting.memory_mb,
     )
     lmmse = KroneckerLmmse.learn(sums)
-    return lambda batch: Estimate(lmmse(batch.observations, batch.noise_variances))
+    return lambda batch: Estimate(lmmse(zero_filled(batch.observations), batch.noise_variances))
 
 
 def _wiener(setting: Setting) -> ChannelEstimator | None:
     system = setting.data.system
-    along = WienerFilter(system)
-
-    def estimate(batch: Batch) -> Estimate:
-        observed = system.observe(batch.observations)
-        views = map(observed.views, range(len(batch.rows)))
-        periods = delay_periods(system, observed.gaps[DELAY]).clip(max=1) * np.ones(len(batch.rows))
-        channels = map(along, observed.values, views, periods, batch.noise_variances)
-        return Estimate(np.array(list(channels)))
-
-    return estimate
+    along = WienerFilter(system.measurement)
+    return lambda b: Estimate(along(system.observe(b.observations), b.noise_variances))
 
 
 def _genie(setting: Setting) -> ChannelEstimator | None:

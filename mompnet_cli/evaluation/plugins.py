@@ -13,6 +13,7 @@ import numpy as np
 
 from mompnet_cli.common.errors import InputError, require
 from mompnet_cli.evaluation.estimators import ESTIMATORS, REFERENCES, Batch
+from mompnet_cli.physics.outputs import zero_filled
 from mompnet_cli.pipeline.batches import Estimate
 
 
@@ -55,7 +56,9 @@ class Plugin:
         shape = (len(batch.rows), *(self.shape or batch.observations.shape[1:]))
         try:
             with self._turn:
-                result = self.function(batch.observations.copy(), batch.noise_variances.copy())
+                result = self.function(
+                    zero_filled(batch.observations).copy(), batch.noise_variances.copy()
+                )
                 channels = np.array(result)
         except (Exception, SystemExit) as error:
             raise InputError(

@@ -6,31 +6,27 @@ that a path also has a delay.
 
 import numpy as np
 
-from mompnet_cli.physics.gaps import View, compacted, through
 from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
-from mompnet_cli.physics.system import System
+from mompnet_cli.physics.outputs import Outputs
 
 _OVERSAMPLING = 4  # Chosen: atoms for each antenna.
 _MOST_ATOMS = 30  # Chosen: as for MOMP.
 
 
-def somp(
-    system: System, hardware: Hardware, observations: np.ndarray, variances: np.ndarray
-) -> np.ndarray:
-    """Channels for `observations`, with the first MS of `hardware`. They are zero on subcarriers
-    that were not observed."""
-    ends = zip(system.manifolds(hardware.blocks)[:DELAY], system.grids(_OVERSAMPLING), strict=False)
-    atoms = [each.response(grid.reshape(1, len(grid), -1))[0] for each, grid in ends]
-    seen = [sensing.apply(each, 1) for sensing, each in zip(system.sensing, atoms, strict=False)]
-    observed = system.observe(observations)
-    channels = np.zeros((len(observations), *system.shape), np.complex64)
-    for row, variance in enumerate(variances):
-        views: list[View] = observed.views(row)
-        own = [through(view, each, 1) for view, each in zip(views, seen, strict=False)]
-        (at_bs, at_ms), gains = _pursue(compacted(views, observed.values[row]), own, variance)
-        pilots = through(views[DELAY], system.observed, 0)
+def somp(hardware: Hardware, outputs: Outputs, variances: np.ndarray) -> np.ndarray:
+    """Channels for observations without holes, with the first MS of `hardware`. They are zero on
+    subcarriers that were not observed."""
+    whole = outputs.shared.whole
+    ends = zip(whole.manifolds(hardware.blocks)[:DELAY], whole.axes, strict=False)
+    atoms = [each.response(axis.grid(_OVERSAMPLING)[None])[0] for each, axis in ends]
+    channels = np.zeros((len(variances), *whole.shape), np.complex64)
+    for channel, y, own, variance in zip(
+        channels, outputs.values, outputs.own, variances, strict=True
+    ):
+        observed = [axis.apply(each, 1) for axis, each in zip(own.axes, atoms, strict=False)]
+        (at_bs, at_ms), gains = _pursue(own.narrow(y), observed, variance)
         pairs = atoms[BS][at_bs, :, None] * atoms[MS][at_ms, None]
-        channels[row][..., pilots] = np.tensordot(pairs, gains, (0, 0))
+        channel[..., own.axes[DELAY].observed] = np.tensordot(pairs, gains, (0, 0))
     return channels
 
 

@@ -16,6 +16,7 @@ from mompnet_cli.evaluation.estimators import ESTIMATORS, Batch, ChannelEstimato
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.maps.observed import ObservedPaths
 from mompnet_cli.physics.channels import energy
+from mompnet_cli.physics.outputs import zero_filled
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,10 @@ class Trial:
         self, estimators: Mapping[str, ChannelEstimator], withheld: np.ndarray
     ) -> Measured:
         """Errors on the observed values of subcarriers that the estimators do not see."""
-        beamformed = self.setting.data.system.beamformed
+        beamformed = self.setting.data.system.measurement.beamformed
 
         def measure(batch: Batch) -> Measured:
-            target, seen = batch.observations[..., withheld], batch.observations.copy()
+            target, seen = zero_filled(batch.observations[..., withheld]), batch.observations.copy()
             seen[..., withheld], is_heard = 0, target != 0
             measured = _measure(
                 estimators,
@@ -100,18 +101,14 @@ class Trial:
         paths, variances = self.setting.true_paths(batch.rows), batch.noise_variances
         assert paths is not None and hardware is not None
         alone = bounds.path_energies(system, hardware, paths, batch.users)
-        observed = system.observe(batch.observations)
-        is_complete = not system.has_beams and (observed.counts == system.shape).all()
-        shares = system.gain * observed.counts.prod(axis=1) / np.prod(system.shape)
+        outputs, measurement = system.observe(batch.observations), system.measurement
+        shares = measurement.gain * outputs.sizes / measurement.whole.size
         alone *= shares[:, None]
-        if (
-            is_complete or system.is_polarized
-        ):  # For the latter, gaps are taken to be spread evenly.
-            bound = bounds.cramer_rao(system, paths, variances / shares)
+        is_complete = not system.has_beams and (shares == 1).all()
+        if is_complete or system.is_polarized:  # The latter's gaps count as evenly spread.
+            bound = bounds.cramer_rao(measurement, paths, variances / shares)
         else:
-            bound = variances * bounds.cramer_rao_through(
-                system, hardware, paths, batch.users, observed.gaps
-            )
+            bound = variances * bounds.cramer_rao_through(outputs.own, hardware, paths, batch.users)
         return {
             "crb": bound,
             "faint_paths": np.sum(

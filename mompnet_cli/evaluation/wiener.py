@@ -1,22 +1,18 @@
 """A Wiener filter along frequency, as a baseline that knows nothing of the arrays."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
+from functools import lru_cache, partial
 
 import numpy as np
 
-from mompnet_cli.physics.gaps import View, compacted, through
+from mompnet_cli.physics.axes import Axis
 from mompnet_cli.physics.hardware import DELAY
-from mompnet_cli.physics.system import System
+from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.outputs import Outputs
 from mompnet_cli.recovery import loading
-from mompnet_cli.recovery.coverage import delay_grid
-from mompnet_cli.recovery.diffuse.scatterer import spread
+from mompnet_cli.recovery.diffuse.bands import Band, bands
+from mompnet_cli.recovery.diffuse.scatterer import at_antennas
 from mompnet_cli.recovery.diffuse.taps import Taps
 
-# Budget: subcarriers. Wider bands are filtered in parts, since the cost is cubic.
-_WIDEST_BAND = 256
 # Tuned: taps for each delay cell, and the power in noise variances under which a tap is dropped. On
 # TR 38.901 and traced channels of 16 antennas, no other pair that we tried was 0.4 dB better.
 _OVERSAMPLING, _IDLE = 16, 0.1
@@ -26,47 +22,33 @@ _REMEMBERED = 8  # Budget: the sets of pilots whose taps are kept.
 _FLOOR = 1e-9
 
 
-class _Band(NamedTuple):
-    columns: np.ndarray  # its subcarriers among all
-    seen: np.ndarray  # its observed ones among those of the observation
-    taps: Taps
-
-
-@dataclass(frozen=True)
 class WienerFilter:
-    system: System
+    """Threads may share it."""
 
-    def __post_init__(self) -> None:
+    def __init__(self, measurement: Measurement) -> None:
         loading.load_diffuse()
+        self._bands = lru_cache(_REMEMBERED)(partial(_bands, measurement.axes[DELAY]))
 
-    @cached_property
-    def _bands(self) -> Callable[[bytes, float], list[_Band]]:
-        return lru_cache(_REMEMBERED)(partial(_bands, self.system))
+    def __call__(self, outputs: Outputs, variances: np.ndarray) -> np.ndarray:
+        return np.array([*map(self._channel, outputs.own, outputs.values, variances)])
 
-    def __call__(
-        self, outputs: np.ndarray, views: list[View], period: float, variance: float
-    ) -> np.ndarray:
-        """The channel of one observation, from its outputs, what its gaps leave of them, and the
-        period of its delays."""
-        outputs, pilots = compacted(views, outputs), through(views[DELAY], self.system.observed, 0)
-        rows = outputs.reshape(-1, len(pilots))
-        filtered = np.zeros((len(rows), self.system.shape[DELAY]), np.complex64)
-        for band in self._bands(pilots.tobytes(), period):
-            own = rows[:, band.seen].astype(complex)
-            if noise := np.sqrt(max(variance, _FLOOR * np.mean(np.abs(own) ** 2))):
-                filtered[:, band.columns] = noise * band.taps.filtered(own / noise)[0]
-        return spread(self.system, views, filtered.reshape(*outputs.shape[:2], -1))
+    def _channel(self, own: Measurement, outputs: np.ndarray, variance: float) -> np.ndarray:
+        axis, period = own.axes[DELAY], min(own.period(DELAY), 1)
+        matrix = own.narrow(outputs).reshape(-1, len(axis))
+        filtered = np.zeros((len(matrix), len(axis.design)), np.complex64)
+        for rows, columns in own.rectangles:
+            for band, taps in self._bands(axis.observed[columns].tobytes(), period):
+                values = matrix[np.ix_(rows, columns[band.outputs])].astype(complex)
+                if noise := np.sqrt(max(variance, _FLOOR * np.mean(np.abs(values) ** 2))):
+                    filtered[np.ix_(rows, band.columns)] = noise * taps.filtered(values / noise)[0]
+        return at_antennas(own, filtered.reshape(*own.shape[:DELAY], -1))
 
 
-def _bands(system: System, pilots: bytes, period: float) -> list[_Band]:
-    """For an observation that has the subcarriers whose indices are in `pilots`."""
-    heard, ascending, bands = np.frombuffer(pilots, int), np.argsort(system.offsets_hz), []
-    for columns in np.array_split(ascending, -(-len(ascending) // _WIDEST_BAND)):
-        if (observed := np.isin(columns, heard)).any():
-            delays = delay_grid(
-                system, columns, period, min(_OVERSAMPLING, _MOST_TAPS / len(columns))
-            )
-            taps = np.exp(2j * np.pi * np.outer(delays, system.designs[DELAY][columns, 0]))
-            seen = heard.searchsorted(columns[observed])
-            bands.append(_Band(columns, seen, Taps.of(taps, observed, _IDLE)))
-    return bands
+def _bands(axis: Axis, pilots: bytes, period: float) -> list[tuple[Band, Taps]]:
+    """For the subcarriers whose indices are in `pilots`."""
+    found = []
+    for band in bands(axis, np.frombuffer(pilots, int), len(axis.design)):
+        delays = band.delays(axis, period, min(_OVERSAMPLING, _MOST_TAPS / len(band.columns)))
+        taps = np.exp(2j * np.pi * np.outer(delays, axis.design[band.columns]))
+        found.append((band, Taps.of(taps, band.is_pilot, _IDLE)))
+    return found

@@ -16,6 +16,7 @@ from mompnet_cli.common.rows import concatenate
 from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.observations import Observations
+from mompnet_cli.physics.outputs import is_observed
 
 _FOLDS = 4  # Chosen: each observation withholds every fourth antenna, and they take turns.
 
@@ -30,14 +31,14 @@ class Withheld(NamedTuple):
 
 
 def can_withhold(data: Observations) -> bool:
-    return len(data.system.sensing[BS].kept) >= _FOLDS
+    return len(data.system.axes[BS].observed) >= _FOLDS
 
 
 def withheld_antennas(
     model: Calibration, data: Observations, rows: np.ndarray, memory_mb: int
 ) -> Withheld:
     system, estimator = data.system, estimator_for(model, data)
-    kept = system.sensing[BS].kept
+    kept = system.axes[BS].observed
     if system.sees_elevation:  # Every fourth of a planar array's could be a whole row.
         kept = np.random.default_rng(0).permutation(kept)
     folds = np.full(system.observed_shape[BS], -1)
@@ -45,10 +46,14 @@ def withheld_antennas(
 
     def score(places: np.ndarray) -> Withheld:
         y, variances, users = data.read(rows[places])
-        is_withheld = (folds == places[:, None] % _FOLDS)[..., None, None] & (y != 0)
-        fit = estimator.fit(y * ~is_withheld, variances, users)
-        misses = is_withheld * (system.beamformed(estimator.channels(fit, users)) - y)
+        turns = places[:, None, None, None] % _FOLDS
+        is_withheld = (folds[:, None, None] == turns) & is_observed(y)
+        fit = estimator.fit(np.where(folds[:, None, None] == turns, 0, y), variances, users)
+        target = np.where(is_withheld, y, 0)
+        misses = (
+            is_withheld * system.measurement.beamformed(estimator.channels(fit, users)) - target
+        )
         sizes = is_withheld.sum(axis=(1, 2, 3))
-        return Withheld(energy(misses), energy(is_withheld * y), sizes, fit.counts)
+        return Withheld(energy(misses), energy(target), sizes, fit.counts)
 
     return concatenate(parallel_map(score, data.batches(np.arange(len(rows)), memory_mb)))

@@ -29,7 +29,11 @@ def without_drift(model: Calibration, learned: Collection[str]) -> Calibration:
 
     On the grid they do matter: they decide where the atoms fall.
     """
-    live, bs, before = model.system.of_pair(0).live[BS], model.hardware.bs, model.snapshots[0].bs
+    live, bs, before = (
+        model.system.measurement.parts[0].axes[BS].live,
+        model.hardware.bs,
+        model.snapshots[0].bs,
+    )
     ours, theirs = bs.points[0, live], before.points[0, live]
     if np.linalg.matrix_rank(ours - ours.mean(axis=0)) < ours.shape[1]:
         return model

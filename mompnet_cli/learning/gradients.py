@@ -1,7 +1,7 @@
 """What a mini-batch says about the hardware: the forward and the backward pass of training."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from mompnet_cli.learning.network import MOMPnet
 from mompnet_cli.learning.optimizers import Derivatives
 from mompnet_cli.learning.updates import Updater
 from mompnet_cli.physics import blocks
-from mompnet_cli.physics.hardware import AXES, BS, MS, block_name, parse_block_name
+from mompnet_cli.physics.hardware import BS, block_name, parse_block_name
 from mompnet_cli.recovery.estimator import PathEstimator
 
 # Rounding: a residual is known only to this share of the energy, so no observation weighs more than
@@ -52,7 +52,15 @@ class Backward:
         """Tracing takes longer than many steps, so each thread keeps the last one that it made."""
         system = [np.asarray(getattr(model.system, f.name)).tobytes() for f in fields(model.system)]
         held = [[*values] for values in model.hardware.blocks]
-        key = system, len(model.labels), held, model.kind, updater.learned, updater.second_order
+        key = (
+            type(model.system),
+            system,
+            len(model.labels),
+            held,
+            model.kind,
+            updater.learned,
+            updater.second_order,
+        )
         if getattr(_latest, "key", None) != key:
             _latest.backward, _latest.key = cls(model, updater), key
         return _latest.backward
@@ -60,10 +68,10 @@ class Backward:
     def at(self, estimator: PathEstimator) -> "Pass":
         """Load the estimator's hardware into the network, for the batches of one step."""
         self.network.assign(estimator.hardware)
-        values, sensing, free = estimator.hardware.blocks, estimator.system.sensing, self.updater
-        manifolds = estimator.system.for_atoms(estimator.manifolds, observed=False)
+        values, measurement, free = estimator.hardware.blocks, estimator.measurement, self.updater
+        manifolds = measurement.whole.manifolds(values) if self.tangents else []
         jacobians = {
-            a: Jacobian(of(values[a]), manifolds[a], free.parameters[a].basis, sensing[a])
+            a: Jacobian(of(values[a]), manifolds[a], free.parameters[a].basis, measurement, a)
             for a, of in self.tangents.items()
         }
         return Pass(estimator, self.descents, self.updater, jacobians)
@@ -72,12 +80,11 @@ class Backward:
 def _differentiated(network: MOMPnet, paths_too: bool) -> Callable[..., Descents]:
     system, variables = network.system, {name: network.hardware[name] for name in network.learn}
     signature = [
-        tf.TensorSpec((None, *map(len, system.sensing)), tf.complex64),
+        tf.TensorSpec((None, *system.measurement.shape), tf.complex64),
         tf.TensorSpec((None,), tf.int64),
-        tf.TensorSpec((None, None, system.columns[-1].stop), tf.float64),
+        tf.TensorSpec((None, None, len(system.measurement.coordinates)), tf.float64),
         tf.TensorSpec((None, None), tf.complex64),
         tf.TensorSpec((None,), tf.float32),
-        *(tf.TensorSpec((None, *each.shape[1:]), tf.complex64) for each in network.no_gaps),
     ]
 
     def backward(
@@ -86,22 +93,21 @@ def _differentiated(network: MOMPnet, paths_too: bool) -> Callable[..., Descents
         coordinates: tf.Tensor,
         gains: tf.Tensor,
         weights: tf.Tensor,
-        *gaps: tf.Tensor,
     ) -> tuple:
         paths = [gains, coordinates] if paths_too else []
         with tf.GradientTape() as tape:
             tape.watch(paths)
-            misfits = network.misfit(y, user, coordinates, gains, gaps)
+            misfits = network.misfit(y, user, coordinates, gains)
             reward = -0.5 * tf.reduce_sum(weights * misfits)
         slopes = tape.gradient(reward, (variables, paths))
         return tf.nest.map_structure(tf.convert_to_tensor, slopes)
 
     graph = tf.function(backward, autograph=False).get_concrete_function(*signature)
 
-    def descents(*batch: np.ndarray, gaps: Sequence = (None,) * len(AXES)) -> Descents:
+    def descents(*batch: np.ndarray) -> Descents:
         inputs = [
             as_tensor(np.asarray(values, spec.dtype.as_numpy_dtype))
-            for values, spec in zip([*batch, *network.or_none(gaps)], signature, strict=True)
+            for values, spec in zip(batch, signature, strict=True)
         ]
         hardware, paths = tf.nest.map_structure(np.asarray, graph(*inputs))
         if not paths:
@@ -136,15 +142,17 @@ class Pass:
         as in (G1) of equations.md.
         """
         system, values = self.estimator.system, self.estimator.hardware.blocks
-        observed = system.observe(observations)
-        fit = self.estimator.fit_observed(observed, noise_variances, users).trimmed()
+        outputs = system.observe(observations)
+        aligned = outputs._replace(values=self.estimator.delayed(outputs.values, users, undo=True))
+        fit = self.estimator.fit_aligned(aligned, noise_variances, users).trimmed()
         heard, scales = fit.observed_energies > 0, 1 / fit.norms
         residuals = fit.residual_energies * scales**2
         variances = noise_variances * scales**2 * heard
-        seen = np.asarray(observed.values, np.complex64)
-        unit = np.multiply(
-            seen, scales.astype(np.float32)[:, None, None, None], out=aligned_like(seen)
-        )
+        filled = np.asarray(outputs.values, np.complex64)
+        if outputs.has_gaps:  # An output that is set to its fitted value adds no gradient.
+            fitted = self.estimator.delayed(self.estimator.outputs(fit, users), users)
+            filled = filled + (fitted - outputs.project(fitted))
+        unit = np.multiply(filled.T, scales.astype(np.float32), out=aligned_like(filled).T).T
         (coordinates, gains), weights = fit.as_atoms(), np.ones(len(users))
         gains = gains * scales[:, None]
         # Fisher information: twice the inverse of the noise and misfit per value.
@@ -153,7 +161,8 @@ class Pass:
             if self.estimator.recovery.diffuse:  # Scattering disturbs most where the paths are.
                 misfits = np.maximum(misfits, fit.disturbances * scales**2)
             weights = 2 / misfits
-        descents = self.descents(unit, users, coordinates, gains, weights, gaps=observed.gaps)
+        descents = self.descents(unit, users, coordinates, gains, weights)
+        weights = weights * outputs.densities  # The curvature takes holes to be spread evenly.
 
         totals: dict[int, np.ndarray] = {}
         for name in self.updater.learned:
@@ -164,14 +173,12 @@ class Pass:
             )
         derivatives = {}
         for axis, total in totals.items():
-            devices, counts = np.unique(users if axis == MS else 0 * users, return_counts=True)
+            devices, counts = np.unique(users * system.axes[axis].per_user, return_counts=True)
             descent = total[devices] @ self.updater.parameters[axis].basis
             derivatives[axis] = Derivatives(devices, counts, descent, None)
         if descents.paths is not None:
-            manifolds = system.for_atoms(
-                self.estimator.observed_manifolds(users, observed.gaps), True
-            )
-            space = PathSpace.of(system, manifolds, coordinates, gains, variances)
+            manifolds = outputs.manifolds(self.estimator.manifolds(users))
+            space = PathSpace.of(outputs.shared, manifolds, coordinates, gains, variances)
             derivatives = with_curvature(
                 system,
                 self.jacobians,
@@ -183,7 +190,7 @@ class Pass:
                 weights,
             )
         if descents.paths is not None and self.updater.distant:
-            waves = self.jacobians[BS].waves(0, coordinates[..., system.columns[BS]])
+            waves = self.jacobians[BS].waves(0, system.cosines(coordinates, BS))
             gram = space.gram(BS, np.arange(len(users)), waves, weights)
             real, imag = descents.hardware["bs_crosstalk"][0]
             derivatives[DISTANT] = self.updater.distant.derivatives(

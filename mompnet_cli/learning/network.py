@@ -22,11 +22,9 @@ from mompnet_cli.learning.backend.keras_weights import name_weights
 from mompnet_cli.learning.backend.tensors import TENSORFLOW
 from mompnet_cli.learning.initialization.start import initialize
 from mompnet_cli.learning.settings import PAPER_PARAMETERS, Training
-from mompnet_cli.physics import blocks
-from mompnet_cli.physics.channels import sum_of_paths
-from mompnet_cli.physics.gaps import projected, without_nan
-from mompnet_cli.physics.hardware import AXES, BS, MS, Hardware, block_name
-from mompnet_cli.physics.manifold import Manifold
+from mompnet_cli.physics import blocks, paths
+from mompnet_cli.physics.hardware import BS, MS, Hardware, block_name
+from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System, centred
 from mompnet_cli.recovery.estimator import PathEstimator
@@ -42,8 +40,8 @@ class MOMPnet(ChannelModel):
     """Algorithm 1, unfolded into a `keras.Model` whose weights are the hardware (section IV-C).
 
     `net((observations, user, noise_variance))` gives channel estimates in the observations' units.
-    Observations are complex (n, bs, ms, subcarrier), with NaN or zero for an antenna or subcarrier
-    that is missing. `user` holds indices, and the variance is one number or one for each.
+    Observations are complex (n, bs, ms, subcarrier), with NaN for whatever is not observed.
+    `user` holds indices, and the variance is one number or one for each.
 
     The compiled searches choose the atoms, which has no gradient. The atoms, their least-squares
     gains and the channel are differentiable, in the hardware and in the observations.
@@ -88,7 +86,7 @@ class MOMPnet(ChannelModel):
         held = Training(list(learn)).learnable(system.extents, "paper") + list(self.learn)
         self._origin = replace(
             origin,
-            hardware=origin.hardware.including(held, system.shape[2]),
+            hardware=origin.hardware.including(held, *system.shape[2:]),
             recovery=origin.recovery.overridden(estimator),
         )
 
@@ -139,7 +137,7 @@ class MOMPnet(ChannelModel):
 
         `fit` does so itself the first time, if it is given arrays.
         """
-        y = without_nan(np.asarray(inputs[0], np.complex64))
+        y = np.asarray(inputs[0], np.complex64)
         user, variances = (np.broadcast_to(np.ravel(x), len(y)) for x in inputs[1:])
         model = self.calibration()
         data = Observations(self.system, y, variances, user.astype(int), model.labels)
@@ -179,57 +177,29 @@ class MOMPnet(ChannelModel):
         return {name: tf.convert_to_tensor(value) for name, value in self.hardware.items()}
 
     def manifolds(self, observed: bool) -> list[Manifold]:
-        """Of each axis, or of its observed part."""
-        manifolds = self.system.manifolds(self.blocks(self._values()), observed, TENSORFLOW)
-        return self.system.for_atoms(manifolds, observed)
+        """The response along each axis: at the outputs if `observed`, or else at every element."""
+        return self.system.manifolds(self.blocks(self._values()), observed, TENSORFLOW)
+
+    def responses(
+        self, manifolds: list[Manifold], coordinates: tf.Tensor, user: tf.Tensor, gaps: Any = ()
+    ) -> list[tf.Tensor]:
+        """The factors (n, K, N) of each atom, through any mask or projector in `gaps`."""
+        own = [each.of_users(user, TENSORFLOW) for each in manifolds]
+        is_whole = tuple(each.mixing.shape[1] for each in own) == self.system.shape
+        measurement = self.system.measurement.whole if is_whole else self.system.measurement
+        factors = measurement.atoms(own, coordinates, TENSORFLOW)
+        for axis, gap in enumerate(self.or_none(gaps) if gaps else ()):
+            factors[axis] = Manifold(gap, None).mix(factors[axis], TENSORFLOW)
+        return factors
 
     @property
     def no_gaps(self) -> list[np.ndarray]:
-        """`Observed.gaps` of a complete observation, as the arrays that a graph needs."""
-        sizes = ((len(each), each.mixes) for each in self.system.sensing)
-        return [(np.eye(n) if mixes else np.ones(n))[None] for n, mixes in sizes]
+        """The `gaps` of a complete observation. Only programs for release 0.3 need them."""
+        return [(np.eye(len(a)) if a.mixes else np.ones(len(a)))[None] for a in self.system.axes]
 
-    def or_none(self, gaps: Sequence[np.ndarray | None]) -> list[np.ndarray]:
+    def or_none(self, gaps: Sequence[Any]) -> list[Any]:
         """`gaps`, with `no_gaps` in place of None."""
-        pairs = zip(gaps, self.no_gaps, strict=True)
-        return [np.asarray(none if own is None else own, np.complex64) for own, none in pairs]
-
-    def _observed(self, observations: tf.Tensor) -> tuple[tf.Tensor, list[tf.Tensor]]:
-        """As `System.observe`, with a gradient."""
-        is_finite = tf.math.is_finite(tf.abs(observations))
-        system = self.system
-        values = system.measured(tf.where(is_finite, observations, 0), TENSORFLOW)
-
-        def observe(y: np.ndarray) -> list[np.ndarray]:
-            observed = system.observe(without_nan(y))
-            return [observed.values, *self.or_none(observed.gaps)]
-
-        exact, *gaps = tf.numpy_function(
-            observe, [tf.stop_gradient(observations)], [tf.complex64] * 4
-        )
-        if system.has_beams:  # Without one of its beams, an observation is whitened differently.
-            values += tf.stop_gradient(tf.ensure_shape(exact, values.shape) - values)
-        shapes = ((None, *each.shape[1:]) for each in self.no_gaps)
-        return values, [
-            tf.stop_gradient(tf.ensure_shape(*p)) for p in zip(gaps, shapes, strict=True)
-        ]
-
-    def responses(
-        self,
-        manifolds: list[Manifold],
-        coordinates: tf.Tensor,
-        user: tf.Tensor,
-        gaps: Sequence[Any] = (None,) * len(AXES),
-    ) -> list[tf.Tensor]:
-        """Each path's response along each axis, as (n, K, N), with nothing in the `gaps`."""
-        own = (
-            m.of_users(user, TENSORFLOW)._replace(gaps=g)
-            for m, g in zip(manifolds, gaps, strict=True)
-        )
-        return [
-            manifold.response(coordinates[..., columns], TENSORFLOW)
-            for manifold, columns in zip(own, self.system.columns, strict=True)
-        ]
+        return [none if own is None else own for own, none in zip(gaps, self.no_gaps, strict=True)]
 
     def misfit(
         self,
@@ -237,19 +207,19 @@ class MOMPnet(ChannelModel):
         user: tf.Tensor,
         coordinates: tf.Tensor,
         gains: tf.Tensor,
-        gaps: Sequence[Any] = (None,) * len(AXES),
+        gaps: Any = (),
     ) -> tf.Tensor:
-        """‖y - ĥ‖² - ‖y‖² for the given paths and the observed part of y, without forming ĥ.
+        """‖y - ĥ‖² - ‖y‖² for the given paths and the outputs y, without forming ĥ.
 
         The choice of atoms has no gradient, and at the least-squares optimum the residual is
         stationary in the gains. So the gradient of this is that of the paper's cost (4).
         """
         manifolds = self.manifolds(observed=True)
         factors = self.responses(manifolds, coordinates, user, gaps)
-        observations = self.system.delayed(observations, manifolds, user, True, TENSORFLOW)
-        fitted = tf.linalg.matvec(tensors.gram(factors), gains)
-        terms = tf.math.conj(gains) * (fitted - 2 * tensors.correlations(factors, observations))
-        return tf.reduce_sum(tf.math.real(terms), 1)
+        aligned = self.system.measurement.delayed(observations, manifolds, user, True, TENSORFLOW)
+        fitted = tf.linalg.matvec(paths.gram(factors, TENSORFLOW), gains)
+        terms = fitted - 2 * paths.correlations(factors, aligned, TENSORFLOW)
+        return tf.reduce_sum(tf.math.real(tf.math.conj(gains) * terms), 1)
 
     def call(self, inputs: Sequence[Any]) -> tf.Tensor:
         """The forward pass. The search gives the support I, and the rest of Algorithm 1 follows."""
@@ -264,30 +234,30 @@ class MOMPnet(ChannelModel):
             tf.broadcast_to(tf.reshape(tf.cast(values, dtype), [-1]), tf.shape(observations)[:1])
             for values, dtype in zip(inputs[1:], (tf.int32, tf.float64), strict=True)
         )
-        coordinates, gains, norms, *diffuse = self._search(observations, user, variances)
+        coordinates, gains, norms, inverse, *diffuse = self._search(observations, user, variances)
+        measurement, norms = self.system.measurement, tf.reshape(norms, [-1, *[1] * len(shape)])
 
         # D_I, as one factor for each axis, and x* = argmin ‖y - D_I x‖.
-        present = tf.cast(gains != 0, tf.complex64)[..., None]
-        seen, whole = self.manifolds(observed=True), self.manifolds(observed=False)
-        values, gaps = self._observed(observations)
-        bs, *others = self.responses(seen, coordinates, user, gaps)
-        factors, size = [present * bs, *others], self.system.observed_size * self.system.gain
-        unit = values / norms[:, None, None, None]
-        unit = self.system.delayed(unit, seen, user, True, TENSORFLOW)
-        gram = TENSORFLOW.complex(tensors.gram(factors))
-        solved = tf.linalg.solve(
-            gram + _RIDGE * size * tf.eye(tf.shape(gram)[1], dtype=tf.complex128),
-            TENSORFLOW.complex(tensors.correlations(factors, unit))[..., None],
-        )[..., 0]
+        observed, whole = self.manifolds(observed=True), self.manifolds(observed=False)
+        factors = self.responses(observed, coordinates, user)
+        unit = tensors.outputs(measurement, observations) / norms
+        unit = measurement.delayed(unit, observed, user, True, TENSORFLOW)
+
+        def solved(outputs: tf.Tensor) -> tf.Tensor:
+            correlations = TENSORFLOW.complex(paths.correlations(factors, outputs, TENSORFLOW))
+            return TENSORFLOW.working(tf.linalg.matvec(inverse, correlations))
+
+        fitted = paths.sum_of_paths(factors, tf.stop_gradient(solved(unit))[..., None], TENSORFLOW)
+        change = solved(unit - tensors.projected(measurement, observations, fitted))
         # The values are the search's own, and they move as least squares does.
-        gains = TENSORFLOW.working(gains + (solved - tf.stop_gradient(solved)))
-        channels = sum_of_paths(self.responses(whole, coordinates, user), gains, TENSORFLOW)
-        channels = self.system.delayed(channels, whole, user, xp=TENSORFLOW)
-        return sum(diffuse, channels * norms[:, None, None, None])
+        gains += change - tf.stop_gradient(change)
+        factors = self.responses(whole, coordinates, user)
+        channels = paths.sum_of_paths(factors, gains[..., None], TENSORFLOW)
+        return sum(diffuse, measurement.whole.delayed(channels, whole, user, xp=TENSORFLOW) * norms)
 
     def _search(self, *batch: tf.Tensor) -> list[tf.Tensor]:
-        """The paths' coordinates and gains, for the observations at unit norm; those norms; and
-        the diffuse part, if one is estimated. That has no gradient."""
+        """The atoms' coordinates and gains, for the observations at unit norm; those norms; the
+        inverse of the atoms' Gram matrix; and any diffuse part. None of them has a gradient."""
         with_diffuse = self._origin.recovery.diffuse
 
         def search(y: np.ndarray, user: np.ndarray, variances: np.ndarray, *reals: Any) -> tuple:
@@ -296,10 +266,7 @@ class MOMPnet(ChannelModel):
                 ((user >= 0) & (user < len(model.labels))).all(),
                 f"user must hold indices from 0 to {len(model.labels) - 1}.",
             )
-            y, estimator = (
-                without_nan(y),
-                PathEstimator(model.system, model.hardware, model.recovery),
-            )
+            estimator = PathEstimator(model.system, model.hardware, model.recovery)
             pieces = split_rows(np.arange(len(y)), -(-len(y) // worker_count()))
 
             def of_rows(rows: np.ndarray) -> tuple:
@@ -311,30 +278,33 @@ class MOMPnet(ChannelModel):
             fits, *diffuse = zip(*parallel_map(of_rows, pieces), strict=True)
             fit = concatenate(fits).trimmed()
             coordinates, gains = fit.as_atoms()
-            paths = coordinates, gains / fit.norms[:, None], fit.norms.astype(np.complex64)
-            return *paths, *map(np.concatenate, diffuse)
+            outputs, manifolds = model.system.observe(y), estimator.manifolds(user)
+            gram = outputs.gram(outputs.shared.atoms(manifolds, coordinates))
+            present = (gains != 0)[:, None] & (gains != 0)[..., None]
+            ridge = _RIDGE * outputs.shared.size * outputs.shared.gain * np.eye(gains.shape[1])
+            inverse = present * np.linalg.inv(present * gram + ridge)
+            unit = map(SINGLE.working, (gains / fit.norms[:, None], fit.norms))
+            return coordinates, *unit, inverse, *map(np.concatenate, diffuse)
 
-        arguments = [tf.stop_gradient(x) for x in (*batch, *self._values().values())]
-        types = [tf.float64, tf.complex128, *[tf.complex64] * (1 + with_diffuse)]
-        shapes = [
-            (None, None, self.system.columns[-1].stop),
-            (None, None),
-            (None,),
-            (None, *self.system.shape),
+        results = [
+            tf.TensorSpec((None, None, len(self.system.measurement.coordinates)), tf.float64),
+            tf.TensorSpec((None, None), tf.complex64),
+            tf.TensorSpec((None,), tf.complex64),
+            tf.TensorSpec((None, None, None), tf.complex128),
         ]
-        found = tf.numpy_function(search, arguments, types)
-        return [
-            tf.stop_gradient(tf.ensure_shape(*pair)) for pair in zip(found, shapes, strict=False)
-        ]
+        if with_diffuse:
+            results.append(tf.TensorSpec((None, *self.system.shape), tf.complex64))
+        return tensors.from_numpy(search, [*batch, *self._values().values()], results)
 
     def observed_part(self, channels: tf.Tensor) -> tf.Tensor:
         """What complete observations of `channels` would hold, after any beams and whitening."""
-        return self.system.sensed(channels, TENSORFLOW)
+        return self.system.measurement.apply(channels, TENSORFLOW)
 
     def beside_observations(self, observations: tf.Tensor, channels: tf.Tensor) -> list[tf.Tensor]:
         """The `observations`, and what they would hold of `channels`."""
-        values, gaps = self._observed(observations)
-        return [values, projected(self.observed_part(channels), gaps, TENSORFLOW)]
+        measurement = self.system.measurement
+        expected = tensors.projected(measurement, observations, self.observed_part(channels))
+        return [tensors.outputs(measurement, observations), expected]
 
     def get_config(self) -> dict[str, Any]:
         """All but the weights, for a `.keras` file."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mompnet_cli.physics import blocks, layouts
-from mompnet_cli.physics.hardware import block_name
+from mompnet_cli.physics.hardware import DELAY, block_name
 from mompnet_cli.physics.system import System
 
 _MOST_PAIRS, _FEWEST_PAIRS_EACH = 1024, 4  # Budget: up to 32 antennas, that is every pair.
@@ -69,7 +69,7 @@ def _basis(name: str, size: int, system: System, axis: int) -> tuple[sparse.spar
         distances, own = np.unique(apart.round(3), return_inverse=True)
         shared = sparse.csc_array((np.bincount(own)[own] ** -0.5, (np.arange(len(own)), own)))
         return columns @ shared, distance_groups(distances)
-    if block.of_pilots and block.scope != "device":
+    if axis == DELAY and block.scope != "device":
         ranks = np.argsort(np.argsort(system.offsets_hz))
         orders = np.arange(1, min(size, _MOST_COSINES))
         cosines = np.sqrt(2) * np.cos(np.pi * np.outer(ranks + 0.5, orders) / size)

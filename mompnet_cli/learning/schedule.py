@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from mompnet_cli.calibration.hardware_models import REACH, WIDEST_REACH
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.learning.settings import Training
-from mompnet_cli.physics.hardware import AXES
 from mompnet_cli.physics.system import System
 
 _FULL_BATCH = 100  # observations: the default batch, for which `learning_rate` is stated
@@ -76,7 +75,7 @@ class Schedule:
     @cached_property
     def steps(self) -> int:
         # From nominal values, positions take longer to find along two axes.
-        planar = self.system.columns[-1].stop > len(AXES)
+        planar = any(len(axis.coordinates) > 1 for axis in self.system.axes)
         effort = 5 / 3 if planar and not self.origin.hardware_model.any_phases else 1
         return self.training.steps(self.observations, effort)
 

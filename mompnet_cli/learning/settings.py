@@ -25,7 +25,7 @@ def parameter_names() -> list[str]:
     return [
         block_name(axis, name)
         for name, block in blocks.BLOCKS.items()
-        for axis in ([DELAY] if block.of_pilots else [BS, MS])
+        for axis in ([block.axis] if block.axis else [BS, MS])
     ]
 
 

@@ -118,7 +118,7 @@ class Trainer:
         own = set(self.data.labels)
         absent = [label for label in self.origin.labels if label not in own]
         model = self.origin.for_users(self.data.labels + absent)
-        hardware = model.hardware.including(self.learned, self.data.system.shape[2])
+        hardware = model.hardware.including(self.learned, *self.data.system.shape[2:])
         states = self._updater.states(model.optimizer, hardware.ms.devices)
         if self.initializes:
             hardware = initialize(self._loaded, self.rows, hardware, self._fresh, self.memory_mb)
@@ -203,7 +203,8 @@ class Trainer:
             f"Training diverged at step {step + 1}: the loss is not finite. "
             "Lower train.learning_rate, or use train.optimizer=gauss_newton.",
         )
-        rates = [schedule.learning_rate(step, devices) for devices in (1, len(model.labels), 1)]
+        devices = (len(model.labels) if axis.per_user else 1 for axis in model.system.axes)
+        rates = [schedule.learning_rate(step, count) for count in devices]
         epochs = (step + 1) / schedule.steps_per_epoch
         hardware = self._updater.moved(model, derivatives, rates, epochs, plan.is_warm_up)
         model = replace(model, hardware=hardware, losses=np.append(model.losses, loss))

@@ -35,7 +35,7 @@ class Updater:
 
     @classmethod
     def of(cls, model: Calibration, learned: tuple[str, ...], second_order: bool) -> "Updater":
-        like = model.hardware.including(learned, model.system.shape[2])
+        like = model.hardware.including(learned, *model.system.shape[2:])
         has_priors = second_order and model.hardware_model.fitted_priors
         return cls(model.system, like, learned, second_order, has_priors)
 
@@ -59,7 +59,7 @@ class Updater:
     def count(self, users: int) -> int:
         """The real numbers that are learned."""
         counts = [
-            int(f.learned.sum()) * (users if axis == MS else 1)
+            int(f.learned.sum()) * (users if self.system.axes[axis].per_user else 1)
             for axis, f in self.parameters.items()
         ]
         return sum(counts) + (2 * self.distant.columns.size if self.distant else 0)
@@ -67,7 +67,7 @@ class Updater:
     def states(self, earlier: dict[int, State], users: int) -> dict[int, State]:
         """Before the first step, with what `earlier` training has seen."""
         shapes = {
-            axis: (users if axis == MS else 1, len(f.learned))
+            axis: (users if self.system.axes[axis].per_user else 1, len(f.learned))
             for axis, f in self.parameters.items()
         }
         if self.distant:

@@ -31,7 +31,7 @@ class SlotReceiver:
     def of(cls, slots: Slots, model: Calibration, weights: tuple[float, ...]) -> "SlotReceiver":
         """For slots in which each antenna's output has been multiplied by its own of `weights`."""
         system, bs, scales = model.system, model.hardware.bs, np.array(weights, "f4")[:, None]
-        directions = array_frame(system, bs.manifold(), model.recovery.reach, BS)
+        directions = array_frame(system.axes[BS], bs.manifold(), model.recovery.reach)
         places = slots.effective - slots.effective[0]
         if np.ptp(weights):
             mixing = split_mixing(scales * bs.manifold().matrix)

@@ -75,7 +75,7 @@ def direct_paths(
     real = partial(
         real_cosines, design=system.designs[BS], points=hardware.bs.points[0], recovery=recovery
     )
-    cosines, delays = real(fit.coordinates[..., system.columns[BS]]), fit.coordinates[..., -1]
+    cosines, delays = real(system.cosines(fit.coordinates, BS)), system.delays(fit.coordinates)
     lengths = np.abs(delays)
     if not timed:  # Only differences count, so they are taken from a quarter before the strongest.
         periods, strongest = fit.periods[:, None], delays[rows, fit.amplitudes.argmax(axis=1), None]
@@ -183,7 +183,7 @@ def _twin_pull(fit: Fit, slots: np.ndarray, system: System, bandwidths: np.ndarr
     gaps = fit.coordinates - fit.coordinates[own][:, None]
     overlaps = np.exp(-(gaps**2) @ bandwidths**2)
     ratios = np.minimum(fit.amplitudes / np.maximum(fit.amplitudes[own], 1e-100)[:, None], 1)
-    pulls = (ratios * overlaps**2)[..., None] * gaps[..., system.columns[BS]]
+    pulls = (ratios * overlaps**2)[..., None] * system.cosines(gaps, BS)
     return np.linalg.norm(pulls, axis=1)
 
 
@@ -207,7 +207,7 @@ def real_cosines(
 
 def _steps(estimator: PathEstimator, axis: int) -> np.ndarray:
     """Of a dictionary's grid, along each coordinate."""
-    grid, design = estimator.grids[axis], estimator.system.designs[axis]
+    grid, design = estimator.pursuit.grids[axis], estimator.system.designs[axis]
     if grid.shape[1] == 1:
         return np.diff(grid[:2, 0]).sum()
     return 4 / (estimator.recovery.oversampling * (2 * np.ptp(design, axis=0) + 1))

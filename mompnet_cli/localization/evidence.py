@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
     @classmethod
     def of(cls, fit: Fit, users: np.ndarray, estimator: PathEstimator) -> "Evidence":
         """For a `fit` off the grid."""
-        system, manifolds = estimator.system, estimator.observed_manifolds(users)
+        system, manifolds = estimator.system, estimator.manifolds(users)
         shares, powers = [], []
         for manifold, columns in zip(manifolds, system.columns, strict=True):
             responses = manifold.response(fit.coordinates[..., columns], SINGLE)
@@ -69,8 +69,8 @@ class Evidence(NamedTuple):
 
         The other paths at its delay describe that distortion, and push the path itself aside.
         """
-        rows, array = np.arange(len(slots)), estimator.observed_manifolds(0 * slots)[BS]
-        cosines = fit.coordinates[..., estimator.system.columns[BS]]
+        rows, array = np.arange(len(slots)), estimator.manifolds(0 * slots)[BS]
+        cosines = estimator.system.cosines(fit.coordinates, BS)
         received = self.wavefronts[rows, slots, None] @ array.response(cosines)
         received /= np.linalg.norm(received, axis=2, keepdims=True) + 1e-300
         best, wave = nearest_wave(array, cosines[rows, slots], received[:, 0])

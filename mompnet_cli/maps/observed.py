@@ -42,7 +42,9 @@ class ObservedPaths(NamedTuple):
         picked = np.arange(len(order))[:, None], order
         levels = 20 * np.log10(np.maximum(fit.amplitudes[picked], 1e-150))
         noise = np.maximum(
-            fit.residual_energies / (system.gain * fit.sizes**2.0 / fit.gains[0, 0].size), 1e-290
+            fit.residual_energies
+            / (system.measurement.gain * fit.sizes**2.0 / fit.gains[0, 0].size),
+            1e-290,
         )
         detectable = 10 * np.log10(estimator.threshold * noise)
         floors = np.maximum(detectable, levels[:, 0] - _DYNAMIC_RANGE_DB)

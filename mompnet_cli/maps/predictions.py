@@ -50,7 +50,7 @@ class Arrivals(NamedTuple):
         coordinates = np.column_stack([leaving @ system.array_axes[BS].T, lengths])
         amplitudes = scene.amplitudes * amplitude_gain(system.bs_pattern, leaving) / lengths
 
-        widths = mean_bandwidths(m.bandwidths() for m in system.typical_manifolds(model.hardware))
+        widths = mean_bandwidths(system.typical_bandwidths(model.hardware))
         widths = np.append(widths[system.columns[BS]], widths[-1] / system.max_range_m)
         leaders, followers = _pairs(scene, cells, amplitudes)
         overlaps = np.exp(-((coordinates[leaders] - coordinates[followers]) ** 2) @ widths**2)

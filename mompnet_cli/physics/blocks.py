@@ -27,7 +27,8 @@ class Block:
     scope: Literal["element", "chain", "entry", "device"]
     ideal: complex  # the value that does nothing; a float if the block is real
     unit: str = "1"
-    of_pilots: bool = False  # and not of the antenna arrays
+    # 2 for the subcarriers, and from 3 on for further axes. Without it, either end's antennas.
+    axis: int | None = None
 
     def nominal(self, devices: int, elements: int) -> np.ndarray:
         axes = {"device": 1, "entry": 3}.get(self.scope, 2)
@@ -76,8 +77,8 @@ BLOCKS = {
     "coupling": Block(_couple, "device", 0j),
     "crosstalk": Block(_leak, "entry", 0j),
     "delays": Block(_delay, "chain", 0.0, "ns"),
-    "frequency_response": Block(_amplify, "element", 1 + 0j, of_pilots=True),
-    "clock_offset": Block(_drift, "device", 0.0, "ppm", of_pilots=True),
+    "frequency_response": Block(_amplify, "element", 1 + 0j, axis=2),
+    "clock_offset": Block(_drift, "device", 0.0, "ppm", axis=2),
 }
 
 

@@ -4,7 +4,12 @@ Pilots on every k-th point of a lattice cannot tell a delay from one that is 1/k
 Both fit equally, but they fill in the other subcarriers differently.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
+
+from mompnet_cli.common.rows import alike
 
 _REGULAR = 0.8  # Chosen: the share of the gaps between pilots that must keep to a comb.
 
@@ -24,9 +29,20 @@ def lattice(offsets_hz: np.ndarray) -> tuple[float, np.ndarray | None]:
     return float(span / (len(ordered) - 1)), None
 
 
-def comb_steps(slots: np.ndarray, heard: np.ndarray) -> np.ndarray:
-    """The k of each observation, from the pilots that are `heard` (n, S); 0 for a lone pilot."""
-    return np.gcd.reduce(np.where(heard, slots - slots[heard.argmax(axis=1), None], 0), axis=1)
+class Lattice(NamedTuple):
+    """Of some elements along an axis, such as the pilots."""
+
+    slots: np.ndarray  # each one's place on it
+    repeat: float  # the period of the coordinate, for elements in every place
+
+    def period(self, lines: np.ndarray) -> float:
+        """The shortest period that each of `lines` (n, elements), a choice of elements, has."""
+        steps = np.where(lines, self.slots - self.slots[lines.argmax(axis=1), None], 0)
+        return self.repeat / max(int(np.gcd.reduce(steps, axis=None)), 1)
+
+    def comb(self, lines: np.ndarray) -> int:
+        """The `usual_step` that all of those share, or 0 if none has two elements."""
+        return math.gcd(*(usual_step(self.slots[lines[rows[0]]]) for rows in alike([lines])))
 
 
 def usual_step(slots: np.ndarray) -> int:
@@ -37,9 +53,3 @@ def usual_step(slots: np.ndarray) -> int:
     gaps = np.diff(np.sort(slots))
     usual = np.bincount(gaps, minlength=1).argmax()
     return int(usual if usual and np.mean(gaps % usual == 0) >= _REGULAR else np.gcd.reduce(gaps))
-
-
-def usual_steps(slots: np.ndarray, heard: np.ndarray) -> np.ndarray:
-    """That of each observation, from the pilots that are `heard` (n, S); 0 for a lone pilot."""
-    masks, kinds = np.unique(heard, axis=0, return_inverse=True)
-    return np.array([usual_step(slots[mask]) for mask in masks])[kinds.ravel()]

@@ -135,36 +135,44 @@ class Hardware:
 
     @property
     def blocks(self) -> list[dict[str, np.ndarray]]:
-        """The values of each of `AXES`, by the name of their block."""
+        """The values along each axis, by the name of their block."""
+        values = [self.bs.blocks, self.ms.blocks]
         clock = {"clock_offset": np.array([self.clock_offset_ppm], float)}
-        return [self.bs.blocks, self.ms.blocks, clock | dict(self.more)]
+        for name, value in (clock | dict(self.more)).items():
+            axis = parse_block_name(name)[0]
+            values += [{} for _ in range(len(values), axis + 1)]
+            values[axis][name] = value
+        return values
 
     @classmethod
     def of(cls, values: Sequence[Mapping[str, np.ndarray]]) -> "Hardware":
         """The inverse of `blocks`."""
-        bs, ms, pilots = values
-        more = {n: pilots[n] for n in blocks.BLOCKS if n in pilots and n != "clock_offset"}
-        return cls(Aperture.of(bs), Aperture.of(ms), float(pilots["clock_offset"][0]), more)
+        bs, ms, *others = values
+        more = {name: own[name] for name in blocks.BLOCKS for own in others if name in own}
+        return cls(Aperture.of(bs), Aperture.of(ms), float(more.pop("clock_offset")[0]), more)
 
     def of_users(self, users: np.ndarray) -> tuple["Hardware", np.ndarray]:
         """With only the MSs of these `users`, and each one's index among those."""
         devices, indices = np.unique(users % self.ms.devices, return_inverse=True)
         return replace(self, ms=self.ms.take(devices)), indices
 
-    def including(self, names: Sequence[str], subcarriers: int) -> "Hardware":
-        """With each of the blocks named like `bs_gains`, at its ideal value if it is new."""
-        values = self.blocks
-        for name in names:
-            axis, block = parse_block_name(name)
+    def including(self, names: Sequence[str], subcarriers: int, *further: int) -> "Hardware":
+        """With each of the blocks named like `bs_gains`, at its ideal value if it is new.
+
+        `further` holds the lengths of any axes after the subcarriers.
+        """
+        sizes = self.bs.gains.shape, self.ms.gains.shape, *((1, n) for n in (subcarriers, *further))
+        values = self.blocks + [{} for _ in further]
+        for axis, block in map(parse_block_name, names):
             if block not in values[axis]:
-                size = (self.bs.gains.shape, self.ms.gains.shape, (1, subcarriers))[axis]
-                values[axis][block] = blocks.BLOCKS[block].nominal(*size)
+                values[axis][block] = blocks.BLOCKS[block].nominal(*sizes[axis])
         return self.of(values)
 
     def count(self, names: Sequence[str]) -> int:
         """The real numbers in the named blocks, over all devices. A lone antenna has none."""
         devices = [a.devices * (a.elements > 1) for a in (self.bs, self.ms)]
-        return int(np.dot([*devices, 1], [mask.sum() for mask in self.masks(names)]))
+        sizes = [mask.sum() for mask in self.masks(names)]
+        return int(np.dot(devices, sizes[:DELAY]) + sum(sizes[DELAY:]))
 
     def masks(self, names: Sequence[str]) -> list[np.ndarray]:
         """Which entries of each axis's packed vector belong to the named blocks."""
@@ -181,10 +189,12 @@ class Hardware:
 
 def block_name(axis: int, block: str) -> str:
     """What files, keys and the Keras model call a block of one axis."""
-    return block if axis == DELAY else f"{AXES[axis]}_{block}"
+    return block if axis >= DELAY else f"{AXES[axis]}_{block}"
 
 
 def parse_block_name(name: str) -> tuple[int, str]:
     """The inverse of `block_name`."""
     end, _, block = name.partition("_")
-    return (AXES.index(end), block) if end in AXES else (DELAY, name)
+    if end in AXES:
+        return AXES.index(end), block
+    return getattr(blocks.BLOCKS.get(name), "axis", None) or DELAY, name

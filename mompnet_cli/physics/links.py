@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from mompnet_cli.physics.channels import Multipath
 from mompnet_cli.physics.elements import amplitude_gain
 from mompnet_cli.physics.hardware import BS, MS
 from mompnet_cli.physics.layouts import angles
+from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.physics.system import System
 
 PLACE_KEYS = ("bs_position", "bs_yaw_deg", "user_height_m", "bs_downtilt_deg")
@@ -186,7 +186,7 @@ class Links:
         seen = (seen.T * amplitude_gain(system.bs_pattern, local)).T
         present = np.arange(self.path_counts.max()) < self.path_counts[:, None]
         gains = np.zeros((*present.shape, *seen.shape[1:]), complex)
-        coordinates = np.zeros((*present.shape, system.columns[-1].stop))
+        coordinates = np.zeros((*present.shape, len(system.measurement.coordinates)))
         gains[present] = seen
         coordinates[present] = np.column_stack(
             [

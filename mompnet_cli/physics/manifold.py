@@ -31,6 +31,11 @@ class Namespace(Protocol):
 
     def transpose(self, matrices: Tensor) -> Tensor: ...
 
+    def conj(self, values: Tensor) -> Tensor: ...
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum along the last dimension."""
+
     def flatten(self, tensors: Tensor) -> Tensor:
         """(n, K, A, B) as (n, K, A · B)."""
 
@@ -71,6 +76,12 @@ class NumPy:
     def transpose(self, matrices: Tensor) -> Tensor:
         return matrices.swapaxes(-1, -2)
 
+    def conj(self, values: Tensor) -> Tensor:
+        return values.conj()
+
+    def total(self, values: Tensor) -> Tensor:
+        return values.sum(axis=-1)
+
     def flatten(self, tensors: Tensor) -> Tensor:
         return tensors.reshape(*tensors.shape[:2], tensors.shape[2] * tensors.shape[3])
 
@@ -94,11 +105,8 @@ class Manifold(NamedTuple):
 
     mixing: Tensor  # M, complex (U, outputs, N); or (U, N), if it is diagonal
     positions: Tensor  # P, real (U, N, C)
-    delays_ns: Tensor = None  # (U, outputs) of the chains, if any. `System.delayed` applies them.
+    delays_ns: Tensor = None  # (U, outputs) of the chains, which `Measurement.delayed` applies
     design: Any = None  # (N, C) where the elements are meant to stand
-    gaps: Tensor = None  # of each of U observations, as in `Observed`
-    # (pairs, outputs) If given, response k is an atom that reaches only the ports in row k % pairs.
-    ports: np.ndarray | None = None
 
     @property
     def is_diagonal(self) -> bool:
@@ -128,7 +136,7 @@ class Manifold(NamedTuple):
     def of_users(self, users: Tensor, xp: Namespace = DOUBLE) -> "Manifold":
         """The device of each of `users`. A single device, such as the BS, serves them all."""
         own = (x if x is None or x.shape[0] == 1 else xp.take(x, users, 0) for x in self[:3])
-        return Manifold._make((*own, self.design, None, self.ports))
+        return Manifold._make((*own, self.design))
 
     def waves(self, coordinates: Tensor, xp: Namespace = DOUBLE) -> Tensor:
         """exp(+j2π P θ) for `coordinates` (U, K, C), as (U, K, N). Either U may be 1."""
@@ -141,17 +149,7 @@ class Manifold(NamedTuple):
     def mix(self, signals: Tensor, xp: Namespace = DOUBLE) -> Tensor:
         """M applied to each row of `signals` (U, K, N)."""
         mixing = xp.working(self.mixing)
-        outputs = signals * mixing[:, None] if self.is_diagonal else signals @ xp.transpose(mixing)
-        if self.ports is not None:
-            outputs = outputs * xp.cycled(self.ports, outputs)
-        return self.without_gaps(outputs, xp)
-
-    def without_gaps(self, outputs: Tensor, xp: Namespace = DOUBLE) -> Tensor:
-        """Each row of `outputs` (U, K, outputs), with nothing in its observation's gaps."""
-        if self.gaps is None:
-            return outputs
-        is_mask = len(self.gaps.shape) == 2
-        return outputs * self.gaps[:, None] if is_mask else outputs @ xp.transpose(self.gaps)
+        return signals * mixing[:, None] if self.is_diagonal else signals @ xp.transpose(mixing)
 
     def response(self, coordinates: Tensor, xp: Namespace = DOUBLE) -> Tensor:
         """a(θ), as (U, K, outputs)."""

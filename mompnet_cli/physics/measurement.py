@@ -1,138 +1,276 @@
-"""What single observations lack: antennas, beams or subcarriers that are zero throughout.
+"""An observation is a known linear map of a sum of paths, plus noise. This is that map.
 
-An observation with gaps is fitted through P T, where T is the `Sensing` that all share and P
-projects onto what this one has. P is a mask, unless the missing beam shared its noise with others.
+Tensors have one dimension for each axis, after any that number the observations.
 """
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from mompnet_cli.common.errors import require
-from mompnet_cli.physics.manifold import DOUBLE, Namespace, Tensor
-from mompnet_cli.physics.sensing import Sensing
+from mompnet_cli.common.parallel import split_rows
+from mompnet_cli.common.rows import alike
+from mompnet_cli.physics import blocks, paths
+from mompnet_cli.physics.axes import Axis
+from mompnet_cli.physics.manifold import DOUBLE, Manifold, Namespace, NumPy, Tensor
 
-_OTHERS = [(2, 3), (1, 3), (1, 2)]
-# The outputs that remain along one axis: their indices, an orthonormal basis (remaining, all), or
-# None for all.
-View = np.ndarray | None
+_CACHED_VALUES = 2**16  # Budget: the values of the atoms' factors that are formed at once.
 
 
-class Observed(NamedTuple):
-    """A batch of n observations, as the outputs of each axis's `Sensing`."""
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """The Kronecker product of its axes' maps, less any single outputs that are missing.
 
-    values: np.ndarray  # (n, bs, ms, subcarrier), with white noise, and zero in the gaps
-    # P along each axis: masks (n, outputs), projectors (n, outputs, outputs), or None for no gap.
-    gaps: list[np.ndarray | None]
+    A data set has one, and each observation with gaps has a narrower one of its own. Paths are
+    fitted through it, and channels are synthesized through its `whole`.
+    """
 
-    @classmethod
-    def of(cls, sensing: Sequence[Sensing], readings: np.ndarray) -> "Observed":
-        for axis, each in enumerate(sensing, start=1):
-            readings = each.select(readings, axis)
-        gaps: list[np.ndarray | None] = []
-        for axis, (each, heard) in enumerate(zip(sensing, _heard(readings), strict=True), start=1):
-            if heard is None or not each.mixes:
-                readings = each.whiten(readings, axis)
-                gaps.append(None if heard is None else heard.astype(np.float32))
-            else:
-                patterns, own = np.unique(heard, axis=0, return_inverse=True)
-                maps = zip(*map(each.without, patterns), strict=True)
-                projectors, whitenings = (np.array(m, np.complex64)[own.ravel()] for m in maps)
-                readings = _times(whitenings, readings, axis)
-                gaps.append(projectors)
-        return cls(readings, gaps)
+    axes: tuple[Axis, ...]
+    # Like the outputs: those that are missing although their antennas and subcarrier are not.
+    holes: np.ndarray | None = None
+
+    @cached_property
+    def whole(self) -> "Measurement":
+        """That of the channel itself: every element, and no beams."""
+        plain = (replace(each, lost=each.lost[:0], beams=None, wider=None) for each in self.axes)
+        return Measurement(tuple(plain))
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """Of the outputs."""
+        return tuple(map(len, self.axes))
+
+    @cached_property
+    def size(self) -> int:
+        """N, the number of outputs that are observed."""
+        return math.prod(self.shape) - (0 if self.holes is None else int(self.holes.sum()))
 
     @property
-    def counts(self) -> np.ndarray:
-        """The outputs that each observation has along each axis, (n, 3)."""
-        counts = np.tile(self.values.shape[1:], (len(self.values), 1))
-        for axis, gaps in enumerate(self.gaps):
-            if gaps is not None:
-                diagonals = gaps if gaps.ndim == 2 else np.einsum("nii->ni", gaps).real
-                counts[:, axis] = np.rint(diagonals.sum(axis=1))
-        return counts
+    def density(self) -> float:
+        """The share of the outputs that are no holes."""
+        return self.size / math.prod(self.shape)
 
-    def groups(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, list[View]]]:
-        """Those of `rows` that have the same gaps, and what they are left with."""
-        alike: dict[bytes, list[int]] = {}
-        present = [gaps for gaps in self.gaps if gaps is not None]
-        for row in rows.tolist():
-            alike.setdefault(b"".join(gaps[row].tobytes() for gaps in present), []).append(row)
-        for members in alike.values():
-            yield np.array(members), self.views(members[0])
+    @cached_property
+    def gain(self) -> float:
+        """The mean power of an output, if the channel has unit power."""
+        return math.prod(each.gain for each in self.axes)
 
-    def views(self, row: int) -> list[View]:
-        return [None if gaps is None else _view(gaps[row]) for gaps in self.gaps]
+    # A path's unknowns
 
+    @cached_property
+    def coordinates(self) -> list[str]:
+        """The names of a path's coordinates, axis after axis."""
+        return [name for each in self.axes for name in each.coordinates]
 
-def _heard(readings: np.ndarray) -> list[np.ndarray | None]:
-    """Which readings are not zero throughout, (n, N) along each axis; None if that is all."""
-    edges = readings[:, :, 0, 0], readings[:, 0, :, 0], readings[:, 0, 0]
-    if all(edge.all() for edge in edges):  # Any gap would show here.
-        return [None] * len(edges)
-    present = readings != 0
-    pairs, subcarriers = present.any(axis=3), present.any(axis=(1, 2))
-    is_silent = ~subcarriers.any(axis=1, keepdims=True)
-    found = (heard | is_silent for heard in (pairs.any(axis=2), pairs.any(axis=1), subcarriers))
-    return [None if heard.all() else heard for heard in found]
+    @cached_property
+    def columns(self) -> list[slice]:
+        """Which of those belong to each axis."""
+        ends = itertools.accumulate((len(each.coordinates) for each in self.axes), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
+    @cached_property
+    def free_columns(self) -> list[int]:
+        """The coordinates that the observations show. A single antenna shows no direction."""
+        shown = [each.extent > 1 for each in self.axes for _ in each.coordinates]
+        return np.flatnonzero(shown).tolist()
 
-def _view(gaps: np.ndarray) -> View:
-    if gaps.ndim == 1:
-        return None if gaps.all() else np.flatnonzero(gaps)
-    shares, bases = np.linalg.eigh(gaps)
-    return None if shares[0] > 0.5 else bases[:, shares > 0.5].conj().T
+    @cached_property
+    def gain_shape(self) -> tuple[int, ...]:
+        """Of a path's gains: it has one for each choice of a group along the axes with groups."""
+        return tuple(len(each.groups) for each in self.axes if each.groups is not None)
 
+    @cached_property
+    def absorbed(self) -> float:
+        """The noise that fitting a path takes up, in variances: half for each real unknown."""
+        # The three cosines of an array that is not flat are two angles.
+        angles = sum(min(len(each.coordinates), 2) for each in self.axes if each.extent > 1)
+        return math.prod(self.gain_shape) + angles / 2
 
-def through(view: View, tensors: np.ndarray, axis: int) -> np.ndarray:
-    """Only the outputs that remain along one `axis`."""
-    if view is None:
+    @cached_property
+    def masks(self) -> list[np.ndarray | None]:
+        """Along each axis with groups, the outputs that each of a path's gains reaches."""
+        choices = iter(np.indices(self.gain_shape).reshape(-1, math.prod(self.gain_shape)))
+        return [
+            None if each.groups is None else each.groups[next(choices)][:, each.live]
+            for each in self.axes
+        ]
+
+    @cached_property
+    def parts(self) -> dict[int, "Measurement"]:
+        """What is observed of each of a path's gains, by its number, unless that is nothing."""
+        if not self.gain_shape:
+            return {0: self}
+        parts = {}
+        for part in range(math.prod(self.gain_shape)):
+            pairs = zip(self.masks, self.shape, strict=True)
+            has = [np.ones(size, bool) if masks is None else masks[part] for masks, size in pairs]
+            if all(each.any() for each in has):
+                parts[part] = self.only(has, self.holes)
+        return parts
+
+    # Atoms and their sums
+
+    def manifolds(
+        self, values: Sequence[Mapping[str, Tensor]], xp: Namespace = DOUBLE
+    ) -> list[Manifold]:
+        """From `Hardware.blocks` to the response at each axis's outputs. It is differentiable."""
+        pairs = zip(self.axes, itertools.chain(values, itertools.repeat({})), strict=False)
+        return [axis.manifold(blocks.manifold(axis.design, own, xp), xp) for axis, own in pairs]
+
+    def responses(
+        self, manifolds: Sequence[Manifold], coordinates: Tensor, xp: Namespace = DOUBLE
+    ) -> list[Tensor]:
+        """Of paths at `coordinates` (n, K, C) along each axis, for one device or n of them."""
+        pairs = zip(manifolds, self.columns, strict=True)
+        return [each.response(coordinates[..., columns], xp) for each, columns in pairs]
+
+    def atoms(
+        self, manifolds: Sequence[Manifold], coordinates: Tensor, xp: Namespace = DOUBLE
+    ) -> list[Tensor]:
+        """The same for `Multipath.as_atoms`, where each atom reaches only its own part."""
+        factors = self.responses(manifolds, coordinates, xp)
+        return [self.in_parts(axis, factor, xp) for axis, factor in enumerate(factors)]
+
+    def in_parts(self, axis: int, factors: Tensor, xp: Namespace = DOUBLE) -> Tensor:
+        """Rows (..., A, outputs) for such atoms along one `axis`, with zeros outside their part."""
+        masks = self.masks[axis]
+        return factors if masks is None else factors * xp.cycled(masks, factors)
+
+    def gram(self, factors: Sequence[np.ndarray]) -> np.ndarray:
+        """⟨atom_k, atom_l⟩ over the outputs that are observed, (n, K, K)."""
+        if self.holes is None:
+            return paths.gram(factors)
+        rows = paths.leading(factors)
+        return sum(paths.gram([rows[..., r], factors[-1][..., c]]) for r, c in self.rectangles)
+
+    def synthesize(
+        self,
+        manifolds: Sequence[Manifold],
+        found: paths.Multipath,
+        users: np.ndarray,
+        xp: NumPy = DOUBLE,
+    ) -> np.ndarray:
+        """The outputs that the paths of each row give, before the chains' delays."""
+        outputs: np.ndarray = np.zeros((len(users), *self.shape), xp.dtype)
+        gains, reach = xp.working(found.gains.reshape(*found.present.shape, -1)), self._reach
+        # Most rows leave most slots empty, so those with equally many paths go together.
+        for count in np.unique(found.counts[found.counts > 0]).tolist():
+            most = _CACHED_VALUES // (count * (reach.shape[1] + self.shape[-1])) + 1
+            for rows in split_rows(np.flatnonzero(found.counts == count), most):
+                own = [each.of_users(users[rows]) for each in manifolds]
+                factors = self.responses(own, found.coordinates[rows, :count], xp)
+                weights = gains[rows, :count] @ reach if self.gain_shape else gains[rows, :count]
+                outputs[rows] = paths.sum_of_paths(factors, weights)
+        return self._masked(outputs)
+
+    @cached_property
+    def _reach(self) -> np.ndarray:
+        """The rows of the unfolded outputs that each of a path's gains reaches, (parts, L)."""
+        ones = (np.ones((1, math.prod(self.gain_shape), n), np.complex64) for n in self.shape)
+        return paths.leading(list(itertools.starmap(self.in_parts, enumerate(ones))))[0]
+
+    def delayed(
+        self,
+        outputs: Tensor,
+        manifolds: Sequence[Manifold],
+        users: Tensor,
+        undo: bool = False,
+        xp: Namespace = DOUBLE,
+    ) -> Tensor:
+        """The `outputs` of n observations behind the chains' delays, or with those undone.
+
+        A delay turns the phase about the middle of the band, so the noise stays white.
+        """
+        for axis, manifold in enumerate(manifolds):
+            if manifold.delays_ns is not None:
+                band = next(i for i, each in enumerate(self.axes) if "delay" in each.coordinates)
+                pilots, delays_ns = self.axes[band], manifold.of_users(users, xp).delays_ns
+                rates = 1e-9 / pilots.unit * (pilots.design - pilots.design.mean())[pilots.live, 0]
+                turns = xp.wave(delays_ns[..., None] * (-rates if undo else rates))
+                shape = [n if i in (axis, band) else 1 for i, n in enumerate(self.shape)]
+                outputs = outputs * xp.reshape(turns, (-1, *shape))
+        return outputs
+
+    # The linear map
+
+    def _along_axes(self, method: Callable[..., Tensor], tensors: Tensor, *more: object) -> Tensor:
+        for dim, axis in enumerate(self.axes, start=len(tensors.shape) - len(self.axes)):
+            tensors = method(axis, tensors, dim, *more)
         return tensors
-    return tensors.take(view, axis) if view.ndim == 1 else DOUBLE.along(view, tensors, axis)
 
+    def _masked(self, outputs: Tensor) -> Tensor:
+        return outputs if self.holes is None else np.where(self.holes, 0, outputs)
 
-def compacted(views: Sequence[View], tensors: np.ndarray) -> np.ndarray:
-    """The same along the last three axes."""
-    for axis, view in enumerate(views, start=tensors.ndim - len(views)):
-        tensors = through(view, tensors, axis)
-    return tensors
+    def apply(self, channels: Tensor, xp: Namespace = DOUBLE) -> Tensor:
+        """The outputs that `channels` would give without noise."""
+        return self._masked(self._along_axes(Axis.apply, channels, xp))
 
+    def adjoint(self, outputs: np.ndarray) -> np.ndarray:
+        return self._along_axes(Axis.adjoint, self._masked(outputs))
 
-def projected(tensors: Tensor, gaps: Sequence[Tensor], xp: Namespace = DOUBLE) -> Tensor:
-    """Outputs (n, bs, ms, subcarrier) with nothing in their `gaps`."""
-    for axis, each in enumerate(gaps, start=1):
-        if each is not None and len(each.shape) == 2:
-            shape = [each.shape[1] if other == axis else 1 for other in (1, 2, 3)]
-            tensors = tensors * xp.reshape(each, (-1, *shape))
-        elif each is not None:
-            tensors = _times(each, tensors, axis, xp)
-    return tensors
+    def undo(self, outputs: np.ndarray) -> np.ndarray:
+        """The least channel that gives these `outputs`, in their holes too."""
+        return self._along_axes(Axis.undo, outputs)
 
+    def select(self, readings: Tensor, xp: Namespace = DOUBLE) -> Tensor:
+        return self._along_axes(Axis.select, readings, xp)
 
-def _times(matrices: Tensor, tensors: Tensor, axis: int, xp: Namespace = DOUBLE) -> Tensor:
-    """Each observation's own matrix along the BS's or the MS's axis."""
-    if axis == 2:
-        return matrices[:, None] @ tensors
-    _, size, *rest = tensors.shape
-    product = matrices @ xp.reshape(tensors, (-1, size, math.prod(rest)))
-    return xp.reshape(product, (-1, matrices.shape[1], *rest))
+    def whiten(self, selected: Tensor, xp: Namespace = DOUBLE) -> Tensor:
+        """From the readings that `select` keeps to the outputs."""
+        return self._masked(self._along_axes(Axis.whiten, selected, xp))
 
+    def colour(self, outputs: np.ndarray) -> np.ndarray:
+        return self._along_axes(Axis.colour, outputs)
 
-def without_nan(readings: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-    """With zero in place of NaN, which must fill whole antennas, beams or subcarriers."""
-    is_finite = np.isfinite(readings)
-    if is_finite.all():
-        return readings
-    readings, is_stray = np.where(is_finite, readings, readings.dtype.type(0)), ~is_finite
-    for others in _OTHERS:
-        is_stray &= readings.any(axis=others, keepdims=True)
-    row, bs, ms, subcarrier = np.unravel_index(is_stray.argmax(), is_stray.shape)
-    require(
-        not is_stray.any(),
-        f"Observation {row if rows is None else rows[row]} has NaN or infinity on subcarrier "
-        f"{subcarrier}, BS antenna {bs} and MS antenna {ms}. An observation may lack whole "
-        "antennas, beams or subcarriers. Check axes=, or set that whole subcarrier to NaN there.",
-    )
-    return readings
+    def narrow(self, outputs: np.ndarray) -> np.ndarray:
+        """From the outputs of the data set's measurement to this one's."""
+        return self._masked(self._along_axes(Axis.narrow, outputs))
+
+    def widen(self, outputs: np.ndarray) -> np.ndarray:
+        return self._along_axes(Axis.widen, outputs)
+
+    def beamformed(self, channels: np.ndarray) -> np.ndarray:
+        """All readings of `channels`, observed or not: Wᴴ H F on each subcarrier."""
+        return self._along_axes(
+            lambda a, h, dim: h if a.beams is None else DOUBLE.along(a.beams, h, dim), channels
+        )
+
+    # The pattern of what is observed
+
+    def only(self, has: Sequence[np.ndarray], holes: np.ndarray | None = None) -> "Measurement":
+        """For an observation that `has` some observed readings along each axis, and lacks `holes`
+        among all of those."""
+        own = Measurement(tuple(map(Axis.only, self.axes, has)))
+        if holes is None or not (holes := holes[np.ix_(*has)]).any():
+            return self if own.axes == self.axes else own
+        # Beams that share their noise are whitened together, so a hole in one takes all of them.
+        mixed = tuple(dim for dim, each in enumerate(own.axes) if each.mixes)
+        return replace(own, holes=np.broadcast_to(holes.any(mixed, keepdims=True), own.shape))
+
+    def lines(self, axis: int) -> np.ndarray:
+        """What is observed along one `axis`, for each choice of an output of the others."""
+        if self.holes is None:
+            return np.ones((1, self.shape[axis]), bool)
+        return ~np.moveaxis(self.holes, axis, -1).reshape(-1, self.shape[axis])
+
+    @cached_property
+    def rectangles(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """With the outputs unfolded into a matrix whose columns are the last axis: the rows and
+        columns of rectangles that cover what is observed, the largest first."""
+        if self.holes is None:
+            return [(np.arange(self.size // self.shape[-1]), np.arange(self.shape[-1]))]
+        lines = self.lines(len(self.axes) - 1)
+        found = [(rows, np.flatnonzero(lines[rows[0]])) for rows in alike([lines])]
+        found.sort(key=lambda sides: -len(sides[0]) * len(sides[1]))
+        return [sides for sides in found if len(sides[1])]
+
+    def period(self, axis: int) -> float:
+        """The shift of that axis's coordinate that no line of outputs along it can tell from none.
+
+        It counts in windows, and is 1 for elements that lie on no lattice.
+        """
+        lattice = self.axes[axis].lattice
+        return 1.0 if lattice is None else lattice.period(self.lines(axis))

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mompnet_cli.physics.channels import Multipath, atoms, energy, synthesize, white_noise
+from mompnet_cli.physics.channels import atoms, energy, synthesize, white_noise
 from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.links import Links, Site
 from mompnet_cli.physics.manifold import SINGLE
+from mompnet_cli.physics.paths import Multipath, gram
 from mompnet_cli.physics.system import System
 
 _FEW_PATHS = 128  # Budget: for Gram matrices.
@@ -48,8 +49,7 @@ class Simulation:
             channels = synthesize(self.system, self.hardware, paths, self.users[rows], np.complex64)
             return energy(channels) / (1 - self.tail.share)
         factors, gains = atoms(self.system, self.hardware, paths, self.users[rows])
-        gram = math.prod(factor.conj() @ factor.swapaxes(1, 2) for factor in factors)
-        return np.vecdot(gains, np.matvec(gram, gains)).real / (1 - self.tail.share)
+        return np.vecdot(gains, np.matvec(gram(factors), gains)).real / (1 - self.tail.share)
 
     def _tails(self, rows: np.ndarray, paths: Multipath) -> np.ndarray:
         """Independent at each element, and then through the hardware."""
@@ -60,7 +60,7 @@ class Simulation:
         span = min(_DECAYS * decay, 1)
         lags = np.linspace(0, span, math.ceil(2 * span * system.shape[2]) + 1, endpoint=False)
         taps = np.exp(-lags[:, None] / (2 * decay)) * pilots.response(lags[None, :, None])[0]
-        firsts = np.where(paths.present, paths.coordinates[..., -1], np.inf).min(axis=1)
+        firsts = np.where(paths.present, system.delays(paths.coordinates), np.inf).min(axis=1)
         tails = np.empty((len(rows), *system.shape), np.complex64)
         for tail, row in zip(tails, rows, strict=True):
             rng = np.random.default_rng([self.tail.seed, 7, row])
@@ -80,11 +80,11 @@ def observe(
     """Wᴴ (H F + N), for which the beams that are received at once share N."""
     if not system.has_beams:
         return add_noise(channels, variances, seed, rows)
-    silence = np.zeros((len(rows), *map(len, system.sensing)), np.complex64)
-    noise = add_noise(silence, variances, seed, rows)
-    for axis, sensing in enumerate(system.sensing, start=1):
-        noise = sensing.noise(noise, axis)
-    return system.beamformed(channels) + noise
+    measurement = system.measurement
+    noise = add_noise(
+        np.zeros((len(rows), *measurement.shape), np.complex64), variances, seed, rows
+    )
+    return measurement.beamformed(channels) + measurement.colour(noise)
 
 
 def add_noise(

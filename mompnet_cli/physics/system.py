@@ -1,18 +1,20 @@
-"""What is known of a link by design."""
+"""What is known of a link by design. It is stored in files, and builds the `Measurement`."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
 from mompnet_cli.physics import blocks, combs, layouts
-from mompnet_cli.physics.gaps import Observed
+from mompnet_cli.physics.axes import Antennas, Axis
+from mompnet_cli.physics.beams import combiner_noise
 from mompnet_cli.physics.hardware import AXES, BS, DELAY, MS, Aperture, Hardware
 from mompnet_cli.physics.layouts import centred as centred
 from mompnet_cli.physics.manifold import DOUBLE, Manifold, Namespace, Tensor
-from mompnet_cli.physics.sensing import Sensing, combiner_noise
+from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.outputs import Outputs
 
 SPEED_OF_LIGHT = 299_792_458.0
 DEFAULT_CARRIER_HZ = 28e9  # Paper: its carrier.
@@ -44,15 +46,74 @@ class System:
     comb: int = 1  # the step between any observation's pilots, on the lattice of them all
     first_delay_s: float = 0.0  # where the window of delays begins: at zero, or just before
 
+    # A subclass may add axes after the subcarriers, such as OFDM symbols.
+    further_axes: ClassVar[tuple[Axis, ...]] = ()
+
     @property
-    def shape(self) -> tuple[int, int, int]:
+    def shape(self) -> tuple[int, ...]:
         """The shape of one channel: (bs, ms, subcarrier)."""
-        return self.bs_antennas, self.ms_antennas, len(self.offsets_hz)
+        further = (len(axis.design) for axis in self.further_axes)
+        return self.bs_antennas, self.ms_antennas, len(self.offsets_hz), *further
 
     @property
     def observed_shape(self) -> tuple[int, ...]:
         """The shape of one observation, which has beams in place of any antennas behind them."""
-        return tuple(each.readings for each in self.sensing)
+        return tuple(axis.readings for axis in self.axes)
+
+    @cached_property
+    def axes(self) -> tuple[Axis, ...]:
+        """In the order of `AXES`."""
+        ends = self._ends
+        if self.is_polarized:
+            ends = [replace(e, groups=own) for e, own in zip(ends, self.port_groups, strict=True)]
+        pilots = Axis(
+            name=AXES[DELAY],
+            design=-self.offsets_hz[:, None] / self.pilot_spacing_hz,
+            coordinates=("delay",),
+            unit=1 / self.pilot_spacing_hz,
+            start=self.first_delay_s * self.pilot_spacing_hz,
+            lost=self.missing,
+        )
+        return *ends, pilots, *self.further_axes
+
+    @cached_property
+    def _ends(self) -> list[Antennas]:
+        w, f = self.combiners, self.precoders
+        ends = [
+            Antennas(
+                name=AXES[end],
+                design=self.layouts[end] @ axes.T,
+                coordinates=tuple(f"{AXES[end]}_cosine_{index}" for index in range(len(axes))),
+                lost=(self.dead_bs, self.dead_ms)[end],
+                per_user=end == MS,
+                spacing=(self.bs_spacing, self.ms_spacing)[end]
+                if (self.bs_layout, self.ms_layout)[end] is None
+                else None,
+            )
+            for end, axes in enumerate(self.array_axes)
+        ]
+        if w is not None:
+            noise = combiner_noise(w, self.rf_chains)
+            ends[BS] = replace(ends[BS], beams=w.conj().T, covariance=noise)
+        if f is not None:
+            ends[MS] = replace(ends[MS], beams=f.T)
+        return ends
+
+    @cached_property
+    def measurement(self) -> Measurement:
+        """What every observation shows of a channel, apart from gaps of its own."""
+        return Measurement(self.axes)
+
+    def observe(self, observations: np.ndarray) -> Outputs:
+        return Outputs.of(self.measurement, observations)
+
+    def cosines(self, values: np.ndarray, end: int) -> np.ndarray:
+        """Of `values` (..., C) for a path's coordinates, those for its direction at one `end`."""
+        return values[..., self.measurement.columns[end]]
+
+    def delays(self, values: np.ndarray) -> np.ndarray:
+        """The same for its delay, which counts in periods 1/Δf."""
+        return values[..., self.measurement.coordinates.index("delay")]
 
     @property
     def has_beams(self) -> bool:
@@ -61,70 +122,16 @@ class System:
     @property
     def hidden_ends(self) -> list[int]:
         """Those whose beams cannot be undone."""
-        return [axis for axis in (BS, MS) if self.sensing[axis].hides_antennas]
+        return [end for end in (BS, MS) if self.axes[end].hides_elements]
 
     @property
     def wavelength_m(self) -> float:
         return SPEED_OF_LIGHT / self.carrier_hz
 
     @cached_property
-    def sensing(self) -> list[Sensing]:
-        """What is observed along each of `AXES`."""
-        w, f = self.combiners, self.precoders
-        beams = None if w is None else w.conj().T, None if f is None else f.T, None
-        noises = None if w is None else combiner_noise(w, self.rf_chains), None, None
-        lost = self.dead_bs, self.dead_ms, self.missing
-        return [
-            Sensing(n, np.setdiff1d(np.arange(n if own is None else len(own)), dead), own, noise)
-            for n, dead, own, noise in zip(self.shape, lost, beams, noises, strict=True)
-        ]
-
-    @property
-    def live(self) -> list[np.ndarray]:
-        """The indices that are observed along each of `AXES`."""
-        return [each.live for each in self.sensing]
-
-    @property
     def observed(self) -> np.ndarray:
         """The indices of the subcarriers that carry a pilot."""
-        return self.sensing[DELAY].live
-
-    def measured(self, tensors: Tensor, xp: Namespace = DOUBLE) -> Tensor:
-        """The outputs of observations (n, bs, ms, subcarrier) that have no gaps of their own."""
-        for axis, sensing in enumerate(self.sensing, start=1):
-            tensors = sensing.whiten(sensing.select(tensors, axis, xp), axis, xp)
-        return tensors
-
-    def observe(self, observations: np.ndarray) -> Observed:
-        """The outputs of `observations` (n, bs, ms, subcarrier), and their gaps."""
-        return Observed.of(self.sensing, observations)
-
-    def sensed(self, channels: Tensor, xp: Namespace = DOUBLE) -> Tensor:
-        """The outputs that `channels` would give, with no noise and no gaps."""
-        for axis, sensing in enumerate(self.sensing, start=1):
-            channels = sensing.apply(channels, axis, xp)
-        return channels
-
-    def beamformed(self, channels: np.ndarray) -> np.ndarray:
-        """Wᴴ H F on each subcarrier."""
-        for axis, sensing in enumerate(self.sensing, start=1):
-            if sensing.beams is not None:
-                channels = DOUBLE.along(sensing.beams, channels, axis)
-        return channels
-
-    def at_antennas(self, outputs: np.ndarray) -> np.ndarray:
-        """The least that the antennas at both ends can have received, for these `outputs`."""
-        return self.sensing[BS].undo(self.sensing[MS].undo(outputs, 2), 1)
-
-    @cached_property
-    def observed_size(self) -> int:
-        """N, the number of measured values in an observation without gaps of its own."""
-        return math.prod(map(len, self.sensing))
-
-    @cached_property
-    def gain(self) -> float:
-        """The mean power of an output, if the channel has unit power."""
-        return math.prod(each.gain for each in self.sensing)
+        return np.delete(np.arange(len(self.offsets_hz)), self.missing)
 
     def models(self, hardware: Hardware) -> bool:
         """Whether the chains' delays can be removed. Behind beams they cannot, if they differ."""
@@ -152,39 +159,13 @@ class System:
     @cached_property
     def is_polarized(self) -> bool:
         """Whether either end observes ports of two slants."""
-        ends = zip(self.port_groups, self.live, strict=False)
-        return any(len(groups) > 1 and groups[:, live].any(axis=1).all() for groups, live in ends)
+        ends = zip(self.port_groups, self._ends, strict=True)
+        return any(len(own) > 1 and own[:, end.live].any(axis=1).all() for own, end in ends)
 
     @property
-    def gain_shape(self) -> tuple[int, ...]:
-        """Of a path's gains: one number, or one for each pair of a BS's and an MS's slant."""
-        return tuple(map(len, self.port_groups)) if self.is_polarized else ()
-
-    @cached_property
-    def pair_masks(self) -> list[np.ndarray]:
-        """Which antennas and subcarriers belong to each such pair, (pairs, N) along each axis."""
-        slants = np.indices(tuple(map(len, self.port_groups))).reshape(2, -1)
-        ends = [groups[own] for groups, own in zip(self.port_groups, slants, strict=True)]
-        return [*ends, np.ones((len(ends[0]), self.shape[DELAY]), bool)]
-
-    def of_pair(self, pair: int) -> "System":
-        """Observing only the ports of one pair of slants."""
-        if not self.is_polarized:
-            return self
-        bs, ms = (np.flatnonzero(~masks[pair]) for masks in self.pair_masks[:DELAY])
-        return replace(
-            self, dead_bs=np.union1d(self.dead_bs, bs), dead_ms=np.union1d(self.dead_ms, ms)
-        )
-
-    @cached_property
     def extents(self) -> tuple[int, ...]:
         """As `shape`, but an end whose ports all share one position counts as a single antenna."""
-        return tuple(n if np.ptp(d) else 1 for n, d in zip(self.shape, self.designs, strict=True))
-
-    @cached_property
-    def slots(self) -> np.ndarray | None:
-        """The observed pilots' places on their lattice, if they lie on one."""
-        return combs.lattice(self.offsets_hz[self.observed])[1]
+        return tuple(axis.extent for axis in self.axes)
 
     @cached_property
     def pilot_spacing_hz(self) -> float:
@@ -223,11 +204,10 @@ class System:
         """Whether the BS finds both angles of a path."""
         return len(self.array_axes[BS]) > 1
 
-    @cached_property
+    @property
     def designs(self) -> list[np.ndarray]:
-        """Where the elements of each of `AXES` are designed to stand, (N, C)."""
-        arrays = [at @ axes.T for at, axes in zip(self.layouts, self.array_axes, strict=True)]
-        return [*arrays, -self.offsets_hz[:, None] / self.pilot_spacing_hz]
+        """Where the elements of each axis are designed to stand, (N, C)."""
+        return [axis.design for axis in self.axes]
 
     @cached_property
     def periods(self) -> list[np.ndarray]:
@@ -238,7 +218,7 @@ class System:
         """The hardware as designed, with any further blocks that are named."""
         bs, ms = (d[:, 0] if d.shape[1] == 1 else d for d in self.designs[:DELAY])
         plain = Hardware(Aperture.ideal(bs), Aperture.ideal(ms, users))
-        return self.placed(plain.including(including, self.shape[DELAY]))
+        return self.placed(plain.including(including, *self.shape[DELAY:]))
 
     def placed(self, hardware: Hardware) -> Hardware:
         """With arrays that know their design, and so can give their response on their own."""
@@ -247,35 +227,36 @@ class System:
         bs, ms = replace(hardware.bs, design=self.designs[BS]), hardware.ms
         return replace(hardware, bs=bs, ms=replace(ms, design=self.designs[MS]))
 
-    @cached_property
+    def typical_bandwidths(self, hardware: Hardware) -> list[np.ndarray]:
+        """`Manifold.bandwidths` along each axis, with the first few users' MSs standing for all."""
+        few = hardware.of_users(np.arange(_TYPICAL_USERS))[0]
+        return [each.bandwidths() for each in self.measurement.manifolds(few.blocks)]
+
+    # Shorthands for the measurement, which programs for earlier releases may use
+
+    @property
+    def observed_size(self) -> int:
+        return self.measurement.size
+
+    @property
+    def live(self) -> list[np.ndarray]:
+        return [axis.live for axis in self.axes]
+
+    @property
     def columns(self) -> list[slice]:
-        """Which of a path's coordinates belong to each of `AXES`. The delay is the last."""
-        ends = np.cumsum([0, *(design.shape[1] for design in self.designs)]).tolist()
-        return [slice(*ends[axis : axis + 2]) for axis in range(len(AXES))]
+        return self.measurement.columns
+
+    def grids(self, oversampling: int, reach: float = 1.0) -> list[np.ndarray]:
+        grids = (axis.grid(oversampling, reach) for axis in self.axes)
+        return [grid[:, 0] if grid.shape[1] == 1 else grid for grid in grids]
+
+    def measured(self, tensors: Tensor, xp: Namespace = DOUBLE) -> Tensor:
+        return self.measurement.whiten(self.measurement.select(tensors, xp), xp)
 
     def manifolds(
-        self,
-        values: Sequence[Mapping[str, Tensor]],
-        observed_only: bool = False,
-        xp: Namespace = DOUBLE,
+        self, values: Sequence[Mapping], observed_only: bool = False, xp: Namespace = DOUBLE
     ) -> list[Manifold]:
-        """From `Hardware.blocks` to M and P of each of `AXES`. It is differentiable."""
-        whole = [blocks.manifold(d, v, xp) for d, v in zip(self.designs, values, strict=True)]
-        if not observed_only:
-            return whole
-        return [
-            sensing.manifold(each, xp) for each, sensing in zip(whole, self.sensing, strict=True)
-        ]
-
-    def for_atoms(self, manifolds: Sequence[Manifold], observed: bool) -> list[Manifold]:
-        """The same for `Multipath.as_atoms`, in which each gain of a path is an atom of its own."""
-        if not self.is_polarized:
-            return list(manifolds)
-        parts = zip(manifolds, self.pair_masks, self.live, strict=True)
-        return [
-            each._replace(ports=ports[:, live] if observed else ports)
-            for each, ports, live in parts
-        ]
+        return (self.measurement if observed_only else self.measurement.whole).manifolds(values, xp)
 
     def delayed(
         self,
@@ -285,65 +266,13 @@ class System:
         undo: bool = False,
         xp: Namespace = DOUBLE,
     ) -> Tensor:
-        """`tensors` (n, bs, ms, subcarrier) behind the chains' delays, or with those undone.
-
-        A delay turns the phase about the middle of the band, so the noise stays white. The
-        tensors hold channels or outputs, as the manifolds do.
-        """
-        offsets_ghz = 1e-9 * (self.offsets_hz - self.offsets_hz.mean()) * (1 if undo else -1)
-        if tensors.shape[3] < len(offsets_ghz):
-            offsets_ghz = offsets_ghz[self.observed]
-        for axis in (BS, MS):
-            if manifolds[axis].delays_ns is not None:
-                turns = xp.wave(
-                    manifolds[axis].of_users(users, xp).delays_ns[..., None] * offsets_ghz
-                )
-                tensors = tensors * (turns[:, :, None] if axis == BS else turns[:, None])
-        return tensors
-
-    def behind_chains(
-        self,
-        tensors: np.ndarray,
-        hardware: Hardware,
-        users: np.ndarray,
-        undo: bool = False,
-        xp: Namespace = DOUBLE,
-        observed_only: bool = False,
-    ) -> np.ndarray:
-        """As `delayed`, for the chains of `hardware`."""
-        own, indices = hardware.of_users(users)
-        return self.delayed(tensors, self.manifolds(own.blocks, observed_only), indices, undo, xp)
-
-    def typical_manifolds(self, hardware: Hardware) -> list[Manifold]:
-        """Of what is observed, with the first few users' MSs standing for all."""
-        few = hardware.of_users(np.arange(_TYPICAL_USERS))[0]
-        return self.manifolds(few.blocks, observed_only=True)
+        own = self.measurement if tensors.shape[1:] != self.shape else self.measurement.whole
+        return own.delayed(tensors, manifolds, users, undo, xp)
 
     def pilots(self, clock_offset_ppm: float = 0.0, observed_only: bool = False) -> Aperture:
-        """The subcarriers as an aperture."""
         clock = {"clock_offset": np.array([clock_offset_ppm])}
         positions = blocks.manifold(self.designs[DELAY], clock).positions[0, :, 0]
         return Aperture.ideal(positions[self.observed] if observed_only else positions)
 
     def apertures(self, hardware: Hardware, observed_only: bool = False) -> list[Aperture]:
-        """One aperture for each of `AXES`."""
         return [hardware.bs, hardware.ms, self.pilots(hardware.clock_offset_ppm, observed_only)]
-
-    def grids(self, oversampling: int, reach: float = 1.0) -> list[np.ndarray]:
-        """The dictionary coordinates of each of `AXES`, (A,) or (A, C), with cosines to `reach`.
-
-        A ULA and the pilots have `oversampling` for each element, and other arrays half as many
-        along each of their axes.
-        """
-        grids = []
-        for design, layout in zip(self.designs, (self.bs_layout, self.ms_layout), strict=False):
-            if layout is None:
-                grids.append(np.linspace(-reach, reach, round(reach * oversampling * len(design))))
-            elif design.shape[1] == 1:
-                grids.append(layouts.direction_grid(design, oversampling, reach)[:, 0])
-            else:
-                grids.append(layouts.direction_grid(design, max(oversampling / 2, 1), reach))
-        slots = round(np.ptp(self.offsets_hz[self.observed]) / self.pilot_spacing_hz) + 1
-        count = oversampling * slots
-        first = np.floor(self.first_delay_s * self.pilot_spacing_hz * count) / count
-        return [*grids, first + np.linspace(0, 1, count, endpoint=False)]

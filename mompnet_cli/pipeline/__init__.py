@@ -26,6 +26,7 @@ from mompnet_cli.maps.observed import ObservedPaths
 from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.physics.correction import Correction
 from mompnet_cli.physics.observations import Anchors, Observations, hold_out
+from mompnet_cli.physics.outputs import is_observed, zero_filled
 from mompnet_cli.pipeline.batches import BatchEstimator
 from mompnet_cli.pipeline.surroundings import Surroundings, locate_all
 from mompnet_cli.recovery.fit import Fit
@@ -138,15 +139,15 @@ class Pipeline:
 
         def corrected(y: np.ndarray, variances: np.ndarray, users: np.ndarray) -> np.ndarray:
             """Undoing the coupling needs an antenna's neighbours, so gaps are filled meanwhile."""
-            rows = np.flatnonzero(system.observe(y).counts.prod(axis=1) < system.observed_size)
+            rows = np.flatnonzero(system.observe(y).sizes < system.observed_size)
             if not len(rows):
                 return correction(y, users)
             is_gap = np.zeros(y.shape, bool)
             is_gap[rows[:, None, None, None], *kept] = True
-            is_gap &= y == 0
-            y = y.copy()
-            y[rows] += is_gap[rows] * estimator(y[rows], variances[rows], users[rows])[0]
-            return correction(y, users) * ~is_gap
+            is_gap &= ~is_observed(y)
+            filled = zero_filled(y).copy()
+            filled[rows] += is_gap[rows] * estimator(y[rows], variances[rows], users[rows])[0]
+            return np.where(is_gap, y, correction(filled, users))
 
         return correction, self.data.map(corrected, np.arange(len(self.data)), self.memory_mb)
 

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mompnet_cli.physics.channels import Multipath
-from mompnet_cli.physics.system import System
+from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.paths import Multipath
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,11 @@ class Fit(Multipath):
         return type(self)(*(v[:, :used] if v.ndim > 1 else v for v in vars(self).values()))
 
     @property
+    def strongest(self) -> np.ndarray:
+        """The coordinates (n, C) of the path with the most energy."""
+        return self.coordinates[np.arange(len(self.counts)), self.energies.argmax(axis=1)]
+
+    @property
     def norms(self) -> np.ndarray:
         """‖y‖, or 1 for an observation that is zero."""
         return np.sqrt(np.where(self.observed_energies > 0, self.observed_energies, 1))
@@ -50,6 +55,7 @@ class Rules(NamedTuple):
     exact: bool  # OMP's full search in place of MOMP's sequential one
     threshold: float  # the least energy of a path, in noise variances; 0 to stop at ‖r‖² ≤ Nσ²
     contrast: float = 0.0  # the same, in variances of whatever else is left at the path's delay
+    absorbed: float = 1.0  # as in `Measurement`
 
 
 class Found(NamedTuple):
@@ -58,35 +64,37 @@ class Found(NamedTuple):
     norms: np.ndarray  # (n,) what each observation was divided by
     counts: np.ndarray  # (n,)
     coordinates: np.ndarray  # (n, K, C)
-    gains: np.ndarray  # (n, K, pairs of polarizations)
+    gains: np.ndarray  # (n, K, parts)
     amplitudes: np.ndarray  # (n, K)
     energies: np.ndarray  # (n, K)
     residuals: np.ndarray  # (n,)
     disturbances: np.ndarray  # (n,) or 0, where there is only noise
 
     @classmethod
-    def empty(cls, observations: int, most: int, coordinates: int, pairs: int = 1) -> "Found":
+    def empty(cls, observations: int, most: int, coordinates: int, parts: int = 1) -> "Found":
         shape = (observations, most)
         return cls(
             np.zeros(observations),
             np.zeros(observations, np.int32),
             np.zeros((*shape, coordinates)),
-            np.zeros((*shape, pairs), complex),
+            np.zeros((*shape, parts), complex),
             np.zeros(shape),
             np.zeros(shape),
             np.zeros(observations),
             np.zeros(observations),
         )
 
-    def in_units(self, system: System, variances: np.ndarray, sizes: np.ndarray) -> Fit:
+    def in_units(self, measurement: Measurement, variances: np.ndarray, sizes: np.ndarray) -> Fit:
         """The search saw only the `free_columns`, and the responses without any beams' gain."""
-        columns, width, gain = free_columns(system), system.columns[-1].stop, system.gain
+        width, gain = len(measurement.coordinates), measurement.gain
         present = np.arange(self.gains.shape[1]) < self.counts[:, None]
         scales = self.norms[:, None] * present
         coordinates = np.zeros((*present.shape, width))
-        coordinates[..., columns] = self.coordinates * present[..., None]
+        coordinates[..., measurement.free_columns] = self.coordinates * present[..., None]
         return Fit(
-            gains=np.reshape(self.gains * scales[..., None], (*present.shape, *system.gain_shape))
+            gains=np.reshape(
+                self.gains * scales[..., None], (*present.shape, *measurement.gain_shape)
+            )
             / np.sqrt(gain),
             coordinates=coordinates,
             counts=self.counts,
@@ -103,9 +111,3 @@ class Found(NamedTuple):
             periods=np.ones(len(present)),
             blurs=np.ones((len(present), 1, width)),
         )
-
-
-def free_columns(system: System) -> list[int]:
-    """The coordinates that the observations show."""
-    spans = zip(system.columns, system.extents, strict=True)
-    return [c for span, n in spans if n > 1 for c in range(span.start, span.stop)]

@@ -15,8 +15,8 @@ from mompnet_cli.recovery.diffuse.frames import Frame
 from mompnet_cli.recovery.diffuse.taps import Taps
 from mompnet_cli.recovery.fit import Found, Rules
 from mompnet_cli.recovery.kernels.compiled import cache_folder, prepare
-from mompnet_cli.recovery.kernels.dictionary import Dictionary
-from mompnet_cli.recovery.kernels.responses import synthesize
+from mompnet_cli.recovery.kernels.dictionary import Dictionary, Task
+from mompnet_cli.recovery.kernels.holes import Holes
 from mompnet_cli.recovery.settings import METHODS, Method
 
 _loading = threading.Lock()
@@ -55,14 +55,12 @@ def load_diffuse() -> None:
 def _load() -> None:
     """Call each kernel on no rows."""
     manifold = Manifold(np.ones((1, 2), complex), np.zeros((1, 2, 1)))
-    factors = [Dictionary.of(manifold, np.zeros((2, 1)))] * 3
+    tasks = [Task(0, [Dictionary.of(manifold, np.zeros((2, 1)))] * 3, Holes.of(None))]
     found, rows, nothing = Found.empty(0, 1, 3), np.zeros(0, int), np.zeros((0, 4, 2), np.complex64)
-    rules, elements = Rules(0, False, 0.0), tuple(factor.elements for factor in factors)
-    paths = found.counts, found.coordinates, nothing[0:0, 0].copy()
+    rules = Rules(0, False, 0.0)
     with event.install_listener("numba:compile", _Announcer()):
         for method in METHODS.values():
-            prepare(partial(pursuit(method), factors, rules, nothing, found.norms, rows, found))
-        prepare(partial(synthesize, elements, rows, *paths, nothing))
+            prepare(partial(pursuit(method), tasks, rules, [nothing], found.norms, rows, found))
 
 
 @cache

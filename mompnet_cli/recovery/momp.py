@@ -14,7 +14,7 @@ from mompnet_cli.recovery.fit import Found, Rules
 from mompnet_cli.recovery.kernels.compiled import compiled, inlined, kernel, variable
 from mompnet_cli.recovery.kernels.dictionary import (
     Dictionaries,
-    Dictionary,
+    Task,
     kronecker,
     write_coordinates,
 )
@@ -24,11 +24,13 @@ from mompnet_cli.recovery.kernels.first_step import (
     correlate_into,
     start_first_step,
 )
+from mompnet_cli.recovery.kernels.holes import Holes, outside, subtract_holes
 from mompnet_cli.recovery.kernels.residual import Residual
 from mompnet_cli.recovery.kernels.search import (
+    BEAM_WIDTH,
     along_others,
-    beam_search,
     refine,
+    search_from_last,
     sequential_search,
     spectra,
 )
@@ -61,16 +63,21 @@ class Support(NamedTuple):
     rounded: np.ndarray  # (K,) the same in single
 
 
-def pursue(factors: Sequence[Dictionary], rules: Rules, *task: Any) -> None:
-    """`task` holds the arguments of the kernel below, from `observations` on."""
-    complete = tuple(f.complete if rules.exact else factors[-1].sketch for f in factors)
-    _momp_rows(Dictionaries.of(factors), complete, rules, *task)
+def pursue(
+    tasks: Sequence[Task], rules: Rules, observations: Sequence[np.ndarray], *rest: Any
+) -> None:
+    """For a measurement of one part. `rest` holds the last arguments of the kernel below."""
+    ((_, factors, holes),) = tasks
+    sketches = tuple(f.complete if rules.exact else factors[-1].sketch for f in factors)
+    sketches = tasks[0].coarse if holes.density < 1 and not rules.exact else sketches
+    _momp_rows(Dictionaries.of(factors), sketches, holes, rules, observations[0], *rest)
 
 
 @kernel
 def _momp_rows(
     dictionaries: Dictionaries,
-    complete: tuple,
+    sketches: tuple,
+    holes: Holes,
     rules: Rules,
     observations: np.ndarray,
     noise_variances: np.ndarray,
@@ -81,13 +88,14 @@ def _momp_rows(
         found.norms[row] = norm = np.sqrt(squared_norm(observations[row]))
         if 0 < norm < np.inf:
             matrix, variance = divided(observations[row], norm), noise_variances[row] / norm**2
-            momp(dictionaries, complete, rules, matrix, variance, found, row)
+            momp(dictionaries, sketches, holes, rules, matrix, variance, found, row)
 
 
 @inlined
 def momp(
     dictionaries: Dictionaries,
-    complete: tuple,
+    sketches: tuple,
+    holes: Holes,
     rules: Rules,
     matrix: np.ndarray,
     variance: float,
@@ -100,13 +108,16 @@ def momp(
         _empty_support(atoms, matrix, most),
         start_first_step(atoms[0], matrix, most),
     )
-    observed = spectra(complete[-1], matrix) if rules.exact else matrix
+    observed = spectra(sketches[-1], matrix) if rules.exact and holes.density == 1 else matrix[:0]
     indices, left = np.zeros(len(atoms), np.int64), 1.0
     for k in range(most):
         residual = Residual(matrix, support.rounded[:k], support.leading[:k], support.last[:k])
-        if rules.exact:  # Table I, left
-            beam_search(complete, observed, residual, variable(_NO_LIMIT), indices)
-            rest, sweeps = residual.gains[:0], variable(0)
+        residual = outside(holes, residual)
+        # Table I, left. With holes too, since each axis on its own can then have aliases.
+        if rules.exact or holes.density < 1:
+            width = variable(_NO_LIMIT if rules.exact else BEAM_WIDTH)
+            search_from_last(dictionaries, sketches, observed, residual, width, indices)
+            rest, sweeps = residual.gains[:0], variable(0 if rules.exact else max(rules.sweeps, 1))
         else:  # Table I, right: step 1, and then steps 2 and 3
             indices[0] = best_first_atom(first_step, residual.gains)
             rest = _along_first(residual, support, atoms[0][indices[0]])
@@ -116,14 +127,15 @@ def momp(
 
         # Algorithm 1: append the atom, solve least squares, and test the stopping criterion.
         overlaps = _admit(atoms, indices, leading, tensor, support, first_step, k)
+        energy = _without_holes(holes, support, overlaps) if holes.density < 1 else 1.0
         correlation = np.complex128(np.vdot(leading, tensor))
         projection = correlation + _inner(overlaps, support.gains)
-        explained = _extend_fit(support, overlaps, correlation, rules.threshold * variance)
+        explained = _extend_fit(support, overlaps, energy, correlation, rules.threshold * variance)
         if not explained:
             break
         left -= explained
-        _record(dictionaries, indices, projection, found, row, k)
-        if not rules.threshold and left <= matrix.size * variance:
+        _record(dictionaries, indices, projection, energy, found, row, k)
+        if not rules.threshold and left <= matrix.size * holes.density * variance:
             break
     for k in range(found.counts[row]):
         found.gains[row, k, 0] *= support.gains[k]
@@ -190,6 +202,17 @@ def _admit(
 
 
 @compiled
+def _without_holes(holes: Holes, support: Support, overlaps: np.ndarray) -> float:
+    """Correct the newest atom's `overlaps` in place, and return the energy that it keeps."""
+    k = len(overlaps)
+    changes = np.zeros((k + 1, k + 1), np.complex64)
+    subtract_holes(changes, holes, support.leading[: k + 1], support.last[: k + 1])
+    for j in range(k):
+        overlaps[j] += changes[j, k]
+    return 1.0 + changes[k, k].real
+
+
+@compiled
 def _inner(overlaps: np.ndarray, weights: np.ndarray) -> complex:
     """⟨new atom, Σ weights_j atom_j⟩."""
     total = 0j
@@ -200,25 +223,25 @@ def _inner(overlaps: np.ndarray, weights: np.ndarray) -> complex:
 
 @compiled
 def _extend_fit(
-    support: Support, overlaps: np.ndarray, correlation: complex, least: float
+    support: Support, overlaps: np.ndarray, energy: float, correlation: complex, least: float
 ) -> float:
     """One Gram-Schmidt step. Returns the energy explained, or 0 if that is not above `least`."""
     k, basis = len(overlaps), support.basis
-    direction, outside = basis[k], 1.0
+    direction, fresh = basis[k], energy
     direction[k] = 1
     for j in range(k):
         within = _inner(overlaps[: j + 1], basis[j]).conjugate()
-        outside -= power(within)
+        fresh -= power(within)
         for i in range(j + 1):
             direction[i] -= within * basis[j, i]
-    if outside <= _DEPENDENT or power(correlation) <= least * outside:
+    if fresh <= _DEPENDENT or power(correlation) <= least * fresh:
         return 0.0
-    scale = 1 / np.sqrt(outside)
+    scale = 1 / np.sqrt(fresh)
     for i in range(k + 1):
         direction[i] *= scale
         support.gains[i] += correlation * scale * direction[i]
         support.rounded[i] = support.gains[i]
-    return power(correlation) / outside
+    return power(correlation) / fresh
 
 
 @compiled
@@ -226,6 +249,7 @@ def _record(
     dictionaries: Dictionaries,
     indices: np.ndarray,
     projection: complex,
+    energy: float,
     found: Found,
     row: int,
     k: int,
@@ -236,5 +260,5 @@ def _record(
         scale /= dictionaries.norms[d][indices[d]]
     write_coordinates(dictionaries.grids, indices, found.coordinates[row, k])
     found.counts[row], found.gains[row, k, 0] = k + 1, scale
-    found.energies[row, k] = power(projection)
-    found.amplitudes[row, k] = scale * np.sqrt(power(projection))
+    found.energies[row, k] = power(projection) / energy
+    found.amplitudes[row, k] = scale * np.sqrt(power(projection)) / energy

@@ -12,48 +12,65 @@ from functools import cached_property
 import numpy as np
 
 from mompnet_cli.common import limits
-from mompnet_cli.physics.gaps import Observed, View, compacted, through
 from mompnet_cli.physics.hardware import DELAY
-from mompnet_cli.physics.system import System
+from mompnet_cli.physics.manifold import DOUBLE
+from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.outputs import Outputs
 
 _OVERSAMPLING = 4  # Chosen: delays for each delay cell.
 _FEWEST_DELAYS = 12  # Tuned: subcarriers, to tell delays apart with.
 _FALSE_ALARM_RATE = 0.01  # Chosen: of a delay that counts as clear.
 _MOST_DELAYS = 0.85  # Tuned: of the subcarriers; the rest are left to measure the noise on.
 _MOST_VALUES = 2**17  # Budget: more antennas would cost time and add no useful precision.
+_MOST_RECTANGLES = 16  # Budget: the pieces that are measured of an observation with holes.
 _FLOOR = 1e-13  # Rounding: of the mean power: the rounding of single-precision data.
 
 
 @dataclass(frozen=True)
 class NoiseMeter:
-    system: System
+    measurement: Measurement
 
     @cached_property
     def _atoms(self) -> np.ndarray:
         """Conjugated unit-norm delay responses, (S, A)."""
-        grid = self.system.grids(_OVERSAMPLING)[DELAY]
-        pilots = self.system.pilots(observed_only=True)
+        pilots = self.measurement.axes[DELAY]
+        grid = pilots.grid(_OVERSAMPLING)
         limits.check_memory(
-            64 * len(grid) * pilots.elements, "Estimating the noise", "Give noise_variance."
+            64 * len(grid) * len(pilots), "Estimating the noise", "Give noise_variance."
         )
-        return pilots.response(grid[None])[0].conj().T / np.sqrt(pilots.elements)
+        return DOUBLE.wave(-pilots.design[pilots.observed] @ grid.T) / np.sqrt(len(pilots))
 
     @cached_property
     def is_rough(self) -> bool:
         """Whether a few paths could fill every dimension of an observation."""
-        bs, ms, subcarriers = map(len, self.system.sensing)
-        return _is_rough((bs, ms, subcarriers // self.system.comb or 1))
+        (bs, ms, subcarriers), lattice = (
+            self.measurement.shape,
+            self.measurement.axes[DELAY].lattice,
+        )
+        return _is_rough((bs, ms, subcarriers // round(lattice.repeat if lattice else 1) or 1))
 
     def measure(self, observations: np.ndarray) -> np.ndarray:
         """The variance and its degrees of freedom for each observation, (n, 2)."""
-        return self.measure_observed(self.system.observe(observations))
+        return self.of_outputs(Outputs.of(self.measurement, observations))
 
-    def measure_observed(self, observed: Observed) -> np.ndarray:
-        views = map(observed.views, range(len(observed.values)))
-        return np.array([*map(self._measure, observed.values, views)])
+    def of_outputs(self, outputs: Outputs) -> np.ndarray:
+        return np.array([*map(self._of_observation, outputs.own, outputs.values)])
 
-    def _measure(self, outputs: np.ndarray, views: list[View]) -> tuple[float, float]:
-        observation = compacted(views, outputs)
+    def _of_observation(self, own: Measurement, outputs: np.ndarray) -> tuple[float, float]:
+        values = own.narrow(outputs)
+        pilots = own.axes[DELAY].narrow(np.arange(outputs.shape[DELAY]), 0)
+        if own.holes is None:
+            return self._measure(values, pilots)
+        matrix = values.reshape(-1, 1, len(pilots))
+        pieces = own.rectangles[:_MOST_RECTANGLES]
+        found = [
+            self._measure(matrix[rows][..., columns], pilots[columns]) for rows, columns in pieces
+        ]
+        variances, freedom = np.transpose(found)
+        return np.average(variances, weights=freedom), freedom.sum()
+
+    def _measure(self, observation: np.ndarray, pilots: np.ndarray) -> tuple[float, float]:
+        """`pilots` are the observation's among those of the data set."""
         is_narrow, is_rough = observation.shape[2] < _FEWEST_DELAYS, _is_rough(observation.shape)
         rows = _squarest(observation.shape) if is_narrow else observation[..., 0].size
         matrix = observation.reshape(rows, -1)
@@ -65,9 +82,9 @@ class NoiseMeter:
         matrix /= np.sqrt(power)
         variance, freedom = _least_dimension(matrix) if is_rough else _without_rank(matrix)
         if not is_narrow:
-            atoms = through(views[DELAY], self._atoms, 0)
-            if len(atoms) < len(self._atoms):
-                atoms = atoms * np.sqrt(len(self._atoms) / len(atoms))
+            atoms = self._atoms
+            if len(pilots) < len(atoms):
+                atoms = atoms[pilots] * np.sqrt(len(atoms) / len(pilots))
             sparse = self._without_delays(matrix, atoms)
             if variance >= sparse[0] * (1 - 2 / np.sqrt(freedom)):
                 variance, freedom = sparse

@@ -19,9 +19,9 @@ def dictionaries(
     system: System, hardware: Hardware, user: int, oversampling: int = 10
 ) -> list[np.ndarray]:
     """D_B, one user's D_m, and D_S: section IV-A."""
-    manifolds = system.manifolds(hardware.of_users(np.array([user]))[0].blocks, observed_only=True)
-    pairs = zip(manifolds, system.grids(oversampling), strict=True)
-    columns = [each.response(grid.reshape(1, len(grid), -1))[0].T for each, grid in pairs]
+    manifolds = system.measurement.manifolds(hardware.of_users(np.array([user]))[0].blocks)
+    pairs = zip(manifolds, system.axes, strict=True)
+    columns = [each.response(axis.grid(oversampling)[None])[0].T for each, axis in pairs]
     return [each / np.linalg.norm(each, axis=0) for each in columns]
 
 

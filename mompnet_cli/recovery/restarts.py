@@ -5,12 +5,12 @@ can then look most like a third direction, and a greedy search makes up for that
 paths. They fit the beams, but not the antennas. Trying every pair of directions finds the true two.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from mompnet_cli.physics.manifold import SINGLE, Manifold
-from mompnet_cli.physics.system import System
+from mompnet_cli.physics.outputs import Outputs
 from mompnet_cli.recovery.fit import Fit
 
 _TOGETHER = 0.4  # Chosen: the squared overlap along the other axes of paths in one cluster.
@@ -21,16 +21,15 @@ _SAME = 0.8  # Chosen: the squared overlap of two directions that a refinement w
 
 
 def second_starts(
-    system: System,
+    outputs: Outputs,
     axis: int,
     fit: Fit,
-    outputs: np.ndarray,
-    manifolds_of: Callable[[int], Sequence[Manifold]],
+    manifolds: Sequence[Manifold],
     grid: np.ndarray,
     bandwidths: np.ndarray,
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Rows of `fit`, each with coordinates (K, C) in which a pair replaces its largest cluster."""
-    columns, most, fit = system.columns[axis], fit.gains.shape[1], fit.trimmed()
+    columns, most, fit = outputs.shared.columns[axis], fit.gains.shape[1], fit.trimmed()
     if grid.shape[1] == 1:
         grid = np.linspace(grid[0], grid[-1], min(2 * len(grid), _MOST_DIRECTIONS))
     grid = grid[:: -(-len(grid) // _MOST_DIRECTIONS)]
@@ -41,17 +40,19 @@ def second_starts(
     is_new = ~np.any(np.tril(np.exp(-gaps.sum(axis=3)) > _SAME, -1), axis=2)
     powers = np.abs(fit.gains) ** 2 * (np.sum(clusters & is_new[:, None], axis=2) >= _FEWEST)
     for row in np.flatnonzero(powers.any(axis=1) & (fit.counts < most)).tolist():
-        main, manifolds, paths = powers[row].argmax(), manifolds_of(row), fit.coordinates[row]
+        main, paths = powers[row].argmax(), fit.coordinates[row]
+        own = [each.of_users(np.array([row])) for each in manifolds]
         others = fit.present[row] & ~clusters[row, main]
-        factors = [
-            m.response(paths[None, :, c])[0] for m, c in zip(manifolds, system.columns, strict=True)
-        ]
-        first, second = (factor for own, factor in enumerate(factors) if own != axis)
-        overlaps = (first @ first[main].conj()) * (second @ second[main].conj())
-        signal = np.moveaxis(outputs[row], axis, 0) @ second[main].conj() @ first[main].conj()
+        factors = [each[0] for each in outputs.shared.responses(own, paths[None])]
+        signal, overlaps = np.moveaxis(outputs.values[row], axis, 0), 1
+        for factor in reversed(factors[:axis] + factors[axis + 1 :]):
+            signal, overlaps = (
+                signal @ factor[main].conj(),
+                overlaps * (factor @ factor[main].conj()),
+            )
         signal -= (others * fit.gains[row] * overlaps) @ factors[axis]
         pair = np.tile(paths[main], (2, 1))
-        pair[:, columns] = grid[_best_pair(manifolds[axis].response(grid[None], SINGLE)[0], signal)]
+        pair[:, columns] = grid[_best_pair(own[axis].response(grid[None], SINGLE)[0], signal)]
         # Each may hide its ground reflection. A twin that explains nothing is dropped at once.
         twins = pair + _TWIN / np.maximum(bandwidths, 1)
         yield row, np.vstack([paths[others], pair, twins])[:most]

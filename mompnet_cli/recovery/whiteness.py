@@ -32,7 +32,7 @@ class Colour(NamedTuple):
 
 def colour_of_noise(observations: np.ndarray, system: System) -> Colour | None:
     """From some `observations` (n, bs, ms, subcarrier). None if it is white, or cannot be told."""
-    run, ends = _evenly_spaced_run(system), (each.kept for each in system.sensing[:2])
+    run, ends = _evenly_spaced_run(system), (each.observed for each in system.axes[:2])
     y = observations[np.ix_(np.arange(len(observations)), *ends, run)].astype(complex)
     y = y.reshape(len(y), -1, len(run))
     count = min(y.shape[1], np.clip(len(run) // 8, 4, 16))
@@ -100,7 +100,7 @@ def _comb(y: np.ndarray, weak: np.ndarray, run: np.ndarray) -> slice | None:
 def copies(observations: np.ndarray, system: System, axis: int) -> dict[int, int]:
     """The antennas at one end that are multiples of an earlier one, each with that one."""
     live = system.live[axis]
-    if system.sensing[axis].beams is not None:  # A codebook may well repeat a beam.
+    if system.axes[axis].beams is not None:  # A codebook may well repeat a beam.
         return {}
     signals = np.moveaxis(system.observe(observations).values, axis + 1, 0).reshape(len(live), -1)
     signals = signals[:, :: signals.shape[1] // 4096 + 1].astype(complex)

@@ -26,11 +26,12 @@ from mompnet_cli.learning.trainer import Trainer
 from mompnet_cli.localization.direct import DirectPaths, direct_paths
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Prior
-from mompnet_cli.physics.channels import Multipath, noise_variances, white_noise
+from mompnet_cli.physics.channels import noise_variances, white_noise
 from mompnet_cli.physics.hardware import BS, DELAY, Aperture, Hardware
 from mompnet_cli.physics.impairments import Impairments
 from mompnet_cli.physics.links import Links, Site, array_axis
 from mompnet_cli.physics.observations import Observations
+from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.physics.simulation import Simulation
 from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.estimator import PathEstimator

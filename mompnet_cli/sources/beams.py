@@ -6,8 +6,8 @@ import numpy as np
 
 from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
+from mompnet_cli.physics.beams import combiner_noise
 from mompnet_cli.physics.hardware import BS
-from mompnet_cli.physics.sensing import combiner_noise
 from mompnet_cli.physics.system import System
 from mompnet_cli.sources.arrays import Array
 
@@ -64,7 +64,7 @@ def with_rf_chains(system: System, sample: np.ndarray) -> System:
     If it does not show that, as many as the antennas allow are taken to be received at once.
     """
     assert system.combiners is not None
-    kept, (antennas, beams) = system.sensing[BS].kept, system.combiners.shape
+    kept, (antennas, beams) = system.axes[BS].observed, system.combiners.shape
     usual = replace(system, rf_chains=min(antennas, beams))
     y = sample[:, kept][..., system.observed[np.argsort(system.offsets_hz[system.observed])]]
     y = y[np.all(y.any(axis=(2, 3)), axis=1)].astype(complex)

@@ -62,7 +62,7 @@ def measure_noise(
     variances = pool(np.concatenate(list(measured)))[0]
     if meter.is_rough:
         notify(
-            f"In observations of {'×'.join(map(str, meter.system.observed_shape))} the noise "
+            f"In observations of {'×'.join(map(str, values.tensor.shape[1:]))} the noise "
             "cannot be told from paths and hardware errors, so its estimate is rough. Give "
             "noise_variance=, the variance of one value."
         )

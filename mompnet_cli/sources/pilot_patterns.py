@@ -1,17 +1,17 @@
 """What imported observations show of their pilots: each one's comb, and where the delays begin."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from mompnet_cli.common import console
 from mompnet_cli.common.notices import Notice
-from mompnet_cli.common.rows import concatenate
 from mompnet_cli.common.wording import some
-from mompnet_cli.physics.combs import usual_step, usual_steps
 from mompnet_cli.physics.hardware import DELAY
+from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.outputs import is_observed, zero_filled
 from mompnet_cli.physics.system import System
-from mompnet_cli.recovery.coverage import delay_periods
 from mompnet_cli.sources.screening import Screened
 
 _EARLY = 1 / 8  # Chosen: of the delays' period; a path this far before zero counts as early.
@@ -29,36 +29,34 @@ def with_combs(
 ) -> tuple[System, list[Notice]]:
     """With the step that all observations' pilots have in common."""
     if not values.has_gaps.any():
-        if system.slots is None or not len(system.missing):
-            return system, []
-        return replace(system, comb=max(usual_step(system.slots), 1)), []
-    offsets = system.offsets_hz[system.observed]
+        return replace(system, comb=max(comb_of(system.measurement), 1)), []
+    offsets = system.offsets_hz
 
-    def measure(rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Whether each observation has gaps, whether it lacks most of the band or of an array,
-        and the step that all their pilots have in common."""
-        observed = system.observe(values[rows])
-        masks = observed.gaps[DELAY]
-        heard = np.ones((len(rows), len(offsets)), bool) if masks is None else masks > 0
-        highest, lowest = (np.where(heard, s * offsets, -np.inf).max(axis=1) for s in (1, -1))
-        has_gaps = observed.counts.prod(axis=1) < system.observed_size
-        is_narrow = (2 * observed.counts <= observed.values.shape[1:])[:, :DELAY].any(axis=1)
-        is_narrow |= highest + lowest < np.ptp(offsets) / 2
-        return has_gaps, is_narrow, np.array([comb_of(system, heard[values.powers[rows] > 0])])
+    def is_narrow(own: Measurement) -> bool:
+        """Whether it lacks most of the band, or of an array."""
+        ends = zip(own.shape[:DELAY], system.measurement.shape, strict=False)
+        is_short = np.ptp(offsets[own.axes[DELAY].observed]) < np.ptp(offsets[system.observed]) / 2
+        return is_short or any(2 * count <= whole for count, whole in ends)
 
-    has_gaps, is_narrow, steps = concatenate(map(measure, batches))
-    comb = max(int(np.gcd.reduce(steps)), 1)
+    (has_gaps, lacks_much), comb = np.zeros((2, len(values.powers)), bool), 0
+    for batch in batches:
+        for places, own in system.observe(values[batch]).groups(
+            np.flatnonzero(values.powers[batch])
+        ):
+            has_gaps[batch[places]] = own is not system.measurement
+            lacks_much[batch[places]], comb = is_narrow(own), math.gcd(comb, comb_of(own))
+    comb = max(comb, 1)
     if has_gaps.any():
         console.say(
             f"Gaps: {has_gaps.sum()} observations lack some antennas, beams or subcarriers"
             + f", and their pilots lie on combs of step {comb}" * (comb > 1)
         )
     message = (
-        f"{is_narrow.sum()} observations lack half of the band, or of the antennas at one end, or "
-        f"more: {some(np.flatnonzero(is_narrow))} (from 0). What they lack is extrapolated from "
+        f"{lacks_much.sum()} observations lack half of the band, or of the antennas at one end, or "
+        f"more: {some(np.flatnonzero(lacks_much))} (from 0). What they lack is extrapolated from "
         "their paths, and can be far less accurate than the rest."
     )
-    return replace(system, comb=comb), [Notice("gaps", message)] * bool(is_narrow.any())
+    return replace(system, comb=comb), [Notice("gaps", message)] * bool(lacks_much.any())
 
 
 def with_window(system: System, sample: np.ndarray, known_s: float | None) -> System:
@@ -68,12 +66,12 @@ def with_window(system: System, sample: np.ndarray, known_s: float | None) -> Sy
     """
     if len(sample) < _FEWEST_ROWS and (known_s or sample.any(axis=(1, 2)).all()):
         return replace(system, first_delay_s=known_s or 0.0)
-    values, gaps = system.observe(sample)
+    outputs = system.observe(sample)
     # Delays count in periods of the widest comb that is at all common.
-    period = min(np.quantile(delay_periods(system, gaps[DELAY]), 0.1, method="lower"), 1)
+    period = min(np.quantile([own.period(DELAY) for own in outputs.own], 0.1, method="lower"), 1)
     if (cell := system.delay_cell / period) > 1.2 * _EARLY:
         return system
-    delays, powers = _profile(system, values, period)
+    delays, powers = _profile(system, outputs.values, period)
     early, far = (delays > -_EARLY - cell) & (delays < cell), delays < -0.25
     excess = early * (powers - powers[far].mean())
     if (
@@ -92,7 +90,7 @@ def _profile(system: System, values: np.ndarray, period: float) -> tuple[np.ndar
     observation counts the same."""
     offsets, fineness = (
         system.offsets_hz[system.observed],
-        4 if system.slots is None else system.comb,
+        4 if system.axes[DELAY].lattice is None else system.comb,
     )
     slots = np.rint((offsets - offsets.min()) * fineness / system.pilot_spacing_hz).astype(int)
     pairs = values.reshape(len(values), -1, len(slots))
@@ -107,12 +105,10 @@ def _profile(system: System, values: np.ndarray, period: float) -> tuple[np.ndar
     return delays[inside], np.maximum(powers[inside] - np.quantile(powers[inside], 0.1), 0)
 
 
-def comb_of(system: System, heard: np.ndarray) -> int:
-    """The step that the pilots in every row of `heard` (n, observed subcarrier) have in common.
-    It is 0 if no row has two pilots."""
-    if system.slots is None:
-        return 1
-    return int(np.gcd.reduce(usual_steps(system.slots, heard))) if len(heard) else 0
+def comb_of(measurement: Measurement) -> int:
+    """The step that the pilots of all its ports have in common, or 0 if none has two."""
+    lattice = measurement.axes[DELAY].lattice
+    return 1 if lattice is None else lattice.comb(measurement.lines(DELAY))
 
 
 def still_lacking(known: System, y: np.ndarray, variance: float) -> list[np.ndarray]:
@@ -121,7 +117,7 @@ def still_lacking(known: System, y: np.ndarray, variance: float) -> list[np.ndar
     `y` counts as lacking them if they are clearly far weaker or stronger than the rest, as guard
     subcarriers and a receiver's DC are.
     """
-    is_heard = y != 0
+    is_heard, y = is_observed(y), zero_filled(y)
     excess = np.abs(y).astype(float) ** 2 - variance * is_heard
 
     def power(part: tuple) -> np.ndarray:

@@ -10,13 +10,14 @@ from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import split_rows
+from mompnet_cli.physics.hardware import DELAY
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.noise import NoiseMeter
 from mompnet_cli.sources.beams import with_rf_chains
 from mompnet_cli.sources.fields import Fields
 from mompnet_cli.sources.noise_levels import measure_noise, white_part
-from mompnet_cli.sources.pilot_patterns import comb_of, still_lacking, with_combs, with_window
+from mompnet_cli.sources.pilot_patterns import still_lacking, with_combs, with_window
 from mompnet_cli.sources.screening import Screened, screen
 
 Made = TypeVar("Made")
@@ -43,7 +44,7 @@ class Reader:
     known: System | None = None  # as earlier observations showed it, such as a calibration's
     finds_rf_chains: bool = False
     memory_mb: int = limits.DEFAULT_MEMORY_MB
-    _meters: dict[tuple, NoiseMeter] = field(default_factory=dict, init=False)
+    _systems: dict[tuple, tuple[System, NoiseMeter]] = field(default_factory=dict, init=False)
 
     def read(self, fields: Fields, variances: np.ndarray | None) -> Reading:
         """The observations of `fields`. Without `variances`, their noise is measured."""
@@ -62,12 +63,12 @@ class Reader:
             design, dead_bs=dead_bs, dead_ms=dead_ms, missing=missing, comb=1, first_delay_s=0.0
         )
         system = with_rf_chains(system, sample) if self.finds_rf_chains else system
-        system, notices = with_combs(self._meter(system).system, values, batches)
+        system, notices = with_combs(self._shared(system)[0], values, batches)
         known_s = self.known.first_delay_s if self.known else None
-        system = self._meter(with_window(self._meter(system).system, sample, known_s)).system
+        system = self._shared(with_window(self._shared(system)[0], sample, known_s))[0]
         if variances is None:
             white, coloured = white_part(system, sample) if sample.any() else (system, [])
-            variances = measure_noise(self._meter(white), values, batches, fields.notify)
+            variances = measure_noise(self._shared(white)[1], values, batches, fields.notify)
             notices += coloured
         labels, users = fields.users()
         variances = np.full(len(rows), variances, float)
@@ -77,7 +78,10 @@ class Reader:
     def with_pilots(self, heard: np.ndarray) -> System:
         """For observations whose pilots are known beforehand: `heard` is (pattern, subcarrier)."""
         system = replace(self.design, missing=np.flatnonzero(~heard.any(axis=0)))
-        return replace(system, comb=max(comb_of(system, heard[:, system.observed]), 1))
+        lattice = system.axes[DELAY].lattice
+        return replace(
+            system, comb=max(lattice.comb(heard[:, system.observed]), 1) if lattice else 1
+        )
 
     def _without_old_gaps(self, values: Screened, variances: np.ndarray | None) -> Screened:
         """A few observations may not show that a guard subcarrier holds only noise."""
@@ -89,13 +93,15 @@ class Reader:
             return values
         known = replace(self.design, dead_bs=lacked[0], dead_ms=lacked[1], missing=lacked[2])
         sample = values.sample(_SAMPLE)
-        variances = self._meter(known).measure(sample)[:, 0] if variances is None else variances
+        variances = self._shared(known)[1].measure(sample)[:, 0] if variances is None else variances
         lacking = still_lacking(known, sample, variances.mean())
         return replace(values, unused=list(map(np.union1d, lacking, values.unused)))
 
-    def _meter(self, system: System) -> NoiseMeter:
-        """Equal systems share one, and with it what that system has computed already."""
-        return remembered(self._meters, system, NoiseMeter)
+    def _shared(self, system: System) -> tuple[System, NoiseMeter]:
+        """The first that equalled `system`, with all that it has computed, and its noise meter."""
+        return remembered(
+            self._systems, system, lambda first: (first, NoiseMeter(first.measurement))
+        )
 
 
 def remembered(store: dict[tuple, Made], system: System, make: Callable[[System], Made]) -> Made:

@@ -8,7 +8,6 @@ import numpy as np
 
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.wording import some
-from mompnet_cli.physics.gaps import without_nan
 from mompnet_cli.sources.layout import Tensor
 
 _MAGNITUDES = (1e-30, 1e30)  # Rounding: what single precision holds, with room to compute.
@@ -137,3 +136,21 @@ def _idle(
     strange = (spectrum > _LOUD * typical) | (spectrum < _QUIET * typical)
     idle = (~varies & varies.any()) | (strange & (samples >= _ENOUGH_TO_AVERAGE))
     return idle & ((heard & ~idle).sum() > heard.sum() / 2)
+
+
+def without_nan(readings: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """With zero in place of NaN, which must fill whole antennas, beams or subcarriers."""
+    is_finite = np.isfinite(readings)
+    if is_finite.all():
+        return readings
+    readings, is_stray = np.where(is_finite, readings, readings.dtype.type(0)), ~is_finite
+    for others in [(2, 3), (1, 3), (1, 2)]:
+        is_stray &= readings.any(axis=others, keepdims=True)
+    row, bs, ms, subcarrier = np.unravel_index(is_stray.argmax(), is_stray.shape)
+    require(
+        not is_stray.any(),
+        f"Observation {rows[row]} has NaN or infinity on subcarrier "
+        f"{subcarrier}, BS antenna {bs} and MS antenna {ms}. An observation may lack whole "
+        "antennas, beams or subcarriers. Check axes=, or set that whole subcarrier to NaN there.",
+    )
+    return readings

@@ -109,7 +109,7 @@ def run(config: Config) -> None:
                 return values, None
             channels = truth.channels[rows]
             require(
-                np.isfinite(data.system.beamformed(channels)[values != 0]).all(),
+                np.isfinite(data.system.measurement.beamformed(channels)[values != 0]).all(),
                 "channels holds NaN or infinity where the observations do not. "
                 "Correct it or leave it out.",
             )

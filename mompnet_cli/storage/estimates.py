@@ -12,6 +12,7 @@ import numpy as np
 from mompnet_cli.checks.observations import GoodnessOfFit
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.localization.positions import Locations, Status
+from mompnet_cli.physics.channels import path_angles, path_table
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.fit import Fit
@@ -41,11 +42,11 @@ class EstimatesWriter:
         fields = {
             **{
                 f"paths/{name}": (values, unit)
-                for (name, unit), values in zip(_PATHS, fit.table(self.system), strict=True)
+                for (name, unit), values in zip(_PATHS, path_table(self.system, fit), strict=True)
             },
             **{
                 f"paths/{end}_angles": (values, "rad")
-                for end, values in fit.angles_rad(self.system).items()
+                for end, values in path_angles(self.system, fit).items()
             },
             "diffuse_share": (fit.diffuse_shares, "1"),
             "wiener_filtered": (fit.wiener_filtered, "1"),

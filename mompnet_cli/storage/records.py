@@ -71,6 +71,7 @@ def read_place(group: h5py.Group) -> Place:
 
 
 def system_fields(system: System) -> dict[str, Field]:
+    require(not system.further_axes, "Files hold no further axes. Save the arrays of `hardware`.")
     layouts = {
         f"{end}_antenna_positions": Field(layout, "wavelength", f"{end} xyz")
         for end, layout in [("bs", system.bs_layout), ("ms", system.ms_layout)]

@@ -111,7 +111,7 @@ def _is_from_keras(loss: Any) -> bool:
 
 def _normalized_errors(target: tf.Tensor, estimates: tf.Tensor) -> tf.Tensor:
     errors, energies = (
-        tf.reduce_sum(tensors.power(TENSORFLOW.complex(h)), (1, 2, 3))
+        tf.reduce_sum(tensors.power(TENSORFLOW.complex(h)), range(1, len(h.shape)))
         for h in (target - estimates, target)
     )
     return tf.math.divide_no_nan(errors, energies)

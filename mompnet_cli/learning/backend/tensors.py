@@ -1,12 +1,13 @@
-"""The hardware's equations in TensorFlow, and the inner products of paths."""
+"""The hardware's equations and the measurement, in TensorFlow."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from mompnet_cli.learning.backend import tf
-from mompnet_cli.physics.channels import antenna_pairs
+from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.outputs import Outputs
 
 _ALIGNMENT = 64  # Standard: in bytes, what TensorFlow requires.
 
@@ -28,7 +29,7 @@ class TensorFlow:
         return tf.gather(values, indices, axis=axis)
 
     def along(self, matrix: np.ndarray, tensors: tf.Tensor, axis: int) -> tf.Tensor:
-        axes, tensors = "abcd"[: len(tensors.shape)], tf.convert_to_tensor(tensors)
+        axes, tensors = "abcdefgh"[: len(tensors.shape)], tf.convert_to_tensor(tensors)
         constant = tf.cast(matrix.astype(complex), tensors.dtype)
         return tf.einsum(
             f"z{axes[axis]},{axes}->{axes.replace(axes[axis], 'z')}", constant, tensors
@@ -39,6 +40,12 @@ class TensorFlow:
 
     def transpose(self, matrices: tf.Tensor) -> tf.Tensor:
         return tf.linalg.matrix_transpose(matrices)
+
+    def conj(self, values: tf.Tensor) -> tf.Tensor:
+        return tf.math.conj(values)
+
+    def total(self, values: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_sum(values, -1)
 
     def flatten(self, tensors: tf.Tensor) -> tf.Tensor:
         sizes = *tf.unstack(tf.shape(tensors)[:2]), tensors.shape[2] * tensors.shape[3]
@@ -69,14 +76,38 @@ def power(values: tf.Tensor) -> tf.Tensor:
     return tf.square(tf.math.real(values)) + tf.square(tf.math.imag(values))
 
 
-def gram(factors: Sequence[tf.Tensor]) -> tf.Tensor:
-    """⟨atom_k, atom_l⟩ for atoms given by their (n, K, N) factors."""
-    first, *others = (tf.matmul(factor, factor, adjoint_b=True) for factor in factors)
-    return tf.math.conj(math.prod(others, start=first))
+def from_numpy(
+    function: Callable[..., Sequence[np.ndarray]],
+    arguments: Sequence[tf.Tensor],
+    results: Sequence[tf.TensorSpec],
+) -> list[tf.Tensor]:
+    """The results of a NumPy `function`, through which no gradient passes."""
+    inputs, types = [tf.stop_gradient(x) for x in arguments], [each.dtype for each in results]
+    found = zip(tf.nest.flatten(tf.numpy_function(function, inputs, types)), results, strict=True)
+    return [tf.stop_gradient(tf.ensure_shape(each, spec.shape)) for each, spec in found]
 
 
-def correlations(factors: Sequence[tf.Tensor], observations: tf.Tensor) -> tf.Tensor:
-    """⟨atom_k, y⟩, as (n, K)."""
-    leading = tf.math.conj(antenna_pairs(factors, TENSORFLOW))
-    matrices = tf.reshape(observations, (-1, leading.shape[2], factors[2].shape[2]))
-    return tf.reduce_sum((leading @ matrices) * tf.math.conj(factors[2]), 2)
+def outputs(measurement: Measurement, observations: tf.Tensor) -> tf.Tensor:
+    """As `Outputs.of`, with a gradient."""
+    known = tf.where(tf.math.is_finite(tf.abs(observations)), observations, 0)
+    values = measurement.whiten(measurement.select(known, TENSORFLOW), TENSORFLOW)
+    if any(axis.beams is not None for axis in measurement.axes):
+        # Without one of its beams, an observation is whitened differently.
+        like = [tf.TensorSpec.from_tensor(values)]
+        (exact,) = from_numpy(lambda y: [Outputs.of(measurement, y).values], [observations], like)
+        values += exact - tf.stop_gradient(values)
+    return values
+
+
+def projected(measurement: Measurement, observations: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
+    """As `Outputs.project` for these `observations`. A projection is its own adjoint."""
+
+    def project(y: np.ndarray, tensors: np.ndarray) -> list[np.ndarray]:
+        return [Outputs.of(measurement, y).project(tensors)]
+
+    @tf.custom_gradient
+    def linear(tensors: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+        like = [tf.TensorSpec(values.shape, values.dtype)]
+        return from_numpy(project, [observations, tensors], like)[0], linear
+
+    return linear(values)

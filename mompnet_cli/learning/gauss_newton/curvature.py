@@ -14,8 +14,9 @@ import numpy as np
 from mompnet_cli.learning.gauss_newton.jacobians import DiagonalTerms, Jacobian, Terms
 from mompnet_cli.learning.optimizers import Derivatives
 from mompnet_cli.learning.parameters import radians_per_ns
-from mompnet_cli.physics.hardware import DELAY, MS
+from mompnet_cli.physics.axes import Antennas
 from mompnet_cli.physics.manifold import SINGLE, Manifold
+from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.physics.system import System
 
 # Tuned: how firmly a path's coordinates are held while the hardware moves, relative to their
@@ -37,23 +38,27 @@ class PathSpace:
     overlaps: list[np.ndarray]  # (n, rows, K) ⟨row, atom⟩ along each axis
     scales: np.ndarray  # (n, rows) the gain in each row, or 1
     stiffness: np.ndarray  # (n, unknowns, unknowns) their damped curvature
-    pairs: int  # of polarizations. So many atoms in a row are one path, and share its coordinates.
+    parts: int  # So many atoms in a row are one path, and share its coordinates.
 
     @classmethod
     def of(
         cls,
-        system: System,
+        measurement: Measurement,
         manifolds: list[Manifold],
         coordinates: np.ndarray,
         gains: np.ndarray,
         variances: np.ndarray,
     ) -> "PathSpace":
-        """From observed manifolds with a device for each row, and paths at unit norm."""
+        """From each observation's manifolds, with a device for each row, and paths at unit norm."""
         slots, width = coordinates.shape[1:]
         factors, grams = [], []
-        for manifold, columns in zip(manifolds, system.columns, strict=True):
+        for axis, (manifold, columns) in enumerate(
+            zip(manifolds, measurement.columns, strict=True)
+        ):
             waves = manifold.waves(coordinates[..., columns], SINGLE)
-            stack = np.concatenate(manifold.with_slopes(waves, SINGLE), 1)
+            stack = np.concatenate(
+                measurement.in_parts(axis, manifold.with_slopes(waves, SINGLE)), 1
+            )
             blocks = np.zeros(1 + width, int)
             blocks[1:][columns] = 1 + np.arange(manifold.positions.shape[2])
             rows = (slots * blocks[:, None] + np.arange(slots)).ravel()
@@ -66,22 +71,22 @@ class PathSpace:
         curvature = _real_rows(products, slots).astype(float)
         # A grid cannot follow a path past its end, and that is what makes the array stretch until
         # every path is covered.
-        pinned = np.abs(coordinates) == 1
-        pinned[..., system.columns[DELAY]] = False
+        are_cosines = [isinstance(a, Antennas) for a in measurement.axes for _ in a.coordinates]
+        pinned = (np.abs(coordinates) == 1) & are_cosines
         holds = np.where(pinned, _PINNED, _LOOSE).swapaxes(1, 2).reshape(len(gains), -1)
-        atom_energy = system.observed_size * system.gain
+        atom_energy = measurement.size * measurement.gain
         diagonal = np.einsum("nii->ni", curvature)
         diagonal[:, : 2 * slots] += (_ROUNDING + variances[:, None]) * atom_energy
         diagonal[:, 2 * slots :] *= 1 + holds
         diagonal += 1e-30
         overlaps = [each[..., :slots] for each in grams]
         return cls(
-            SINGLE.working(gains),
-            factors,
-            overlaps,
-            scales,
-            curvature,
-            math.prod(system.gain_shape),
+            gains=SINGLE.working(gains),
+            factors=factors,
+            overlaps=overlaps,
+            scales=scales,
+            stiffness=curvature,
+            parts=math.prod(measurement.gain_shape),
         )
 
     def curvature(
@@ -117,11 +122,11 @@ class PathSpace:
 
     def follow(self, crosses: list[np.ndarray]) -> list[np.ndarray]:
         """How far the paths' unknowns make up for each parameter, from their overlaps."""
-        if self.pairs == 1:
+        if self.parts == 1:
             inverse = np.linalg.inv(self.stiffness)
         else:
             own, shared = 2 * self.gains.shape[1], self.scales.shape[1] - self.gains.shape[1]
-            free = np.append(np.arange(own), own + np.arange(shared) // self.pairs)
+            free = np.append(np.arange(own), own + np.arange(shared) // self.parts)
             starts = np.flatnonzero(np.diff(free, prepend=-1))
             tied = np.add.reduceat(np.add.reduceat(self.stiffness, starts, 1), starts, 2)
             inverse = np.linalg.inv(tied)
@@ -147,7 +152,10 @@ def with_curvature(
     """Add each device's curvature, and take out of its descent what the paths would do."""
     curvatures, crosses = {}, {}
     members = {
-        axis: [np.flatnonzero((users == device) | (axis != MS)) for device in known.devices]
+        axis: [
+            np.flatnonzero((users == device) | (not system.axes[axis].per_user))
+            for device in known.devices
+        ]
         for axis, known in derivatives.items()
     }
     for axis, known in derivatives.items():

@@ -15,8 +15,9 @@ from scipy import sparse
 from mompnet_cli.learning.backend import tf
 from mompnet_cli.learning.backend.tensors import TENSORFLOW
 from mompnet_cli.physics import blocks
+from mompnet_cli.physics.axes import Axis
 from mompnet_cli.physics.manifold import SINGLE, Manifold, Tensor
-from mompnet_cli.physics.sensing import Sensing
+from mompnet_cli.physics.measurement import Measurement
 
 _SMALL = 2**16  # Tuned: entries: a matrix that multiplies faster if it is dense.
 
@@ -92,7 +93,12 @@ class Jacobian:
     changes: list[Tangent]
     manifold: Manifold
     basis: sparse.csr_array
-    sensing: Sensing
+    measurement: Measurement
+    index: int  # of the axis
+
+    @property
+    def _axis(self) -> Axis:
+        return self.measurement.axes[self.index]
 
     @cached_property
     def _free(self) -> list[np.ndarray]:
@@ -115,7 +121,7 @@ class Jacobian:
     def lags_ns(self) -> list[np.ndarray]:
         """How each step delays each chain, (outputs, P), for each tangent that does so."""
         return [
-            self.sensing.of_chains(
+            self._axis.of_chains(
                 change.delays_ns[0, :, None] * self.basis[change.places].toarray(), 0
             )
             for change in self.changes
@@ -126,7 +132,7 @@ class Jacobian:
     def _diagonal(self) -> np.ndarray:
         """If M is diagonal: how each step moves it, (outputs, P)."""
         moves = (
-            self.sensing.apply(change.mixing[0, :, None] * self.basis[change.places].toarray(), 0)
+            self._axis.apply(change.mixing[0, :, None] * self.basis[change.places].toarray(), 0)
             for change in self.changes
             if change.mixing is not None
         )
@@ -135,15 +141,14 @@ class Jacobian:
     def waves(self, device: int, coordinates: np.ndarray) -> np.ndarray:
         """What the antennas receive of each atom. No coupling joins two polarizations, so an atom's
         ports can be chosen here."""
-        own = self.manifold.of_users(np.array([device]))
-        waves = own.waves(coordinates, SINGLE)
-        return waves if own.ports is None else waves * SINGLE.cycled(own.ports, waves)
+        waves = self.manifold.of_users(np.array([device])).waves(coordinates, SINGLE)
+        return self.measurement.whole.in_parts(self.index, waves)
 
     def at(self, device: int, coordinates: np.ndarray) -> "Terms | DiagonalTerms":
         """For paths at `coordinates` (n, K, C), whose waves are w = exp(+j2π P θ)."""
         own, waves = self.manifold.of_users(np.array([device])), self.waves(device, coordinates)
         if own.is_diagonal:
-            return DiagonalTerms(self.sensing.apply(waves, 2), self._diagonal)
+            return DiagonalTerms(self._axis.apply(waves, 2), self._diagonal)
         size = waves.shape[2]
         # Blocks of `size` features and columns. The first ones are shared.
         features, columns = [waves], [np.eye(size), own.matrix[0]]
@@ -169,7 +174,7 @@ class Jacobian:
         feature, column, scale = map(np.concatenate, zip(*picks, strict=True))
         return Terms(
             np.concatenate(features, 2),
-            SINGLE.working(self.sensing.apply(np.hstack(columns), 0)),
+            SINGLE.working(self._axis.apply(np.hstack(columns), 0)),
             feature,
             column,
             SINGLE.working(scale),

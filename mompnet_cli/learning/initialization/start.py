@@ -57,9 +57,8 @@ class _Start:
     @cached_property
     def _probes(self) -> np.ndarray:
         """From observed subcarriers to two taps for each delay cell."""
-        system = self.data.system
-        pilots = system.pilots(observed_only=True).manifold()
-        return pilots.waves(system.grids(2)[DELAY][None, :, None], SINGLE)[0].conj().T
+        pilots = self.data.system.axes[DELAY]
+        return SINGLE.wave(-pilots.design[pilots.observed] @ pilots.grid(2).T)
 
     def _taps(self, observations: np.ndarray) -> np.ndarray:
         """From observed values to (n, bs, ms, tap)."""
@@ -95,14 +94,10 @@ class _Start:
 
     def _groups(self, axis: int) -> list[np.ndarray]:
         """The outputs of each polarization."""
-        system = self.data.system
-        if not system.is_polarized:
-            return [np.arange(len(system.sensing[axis]))]
-        return [
-            np.flatnonzero(own)
-            for own in system.port_groups[axis][:, system.live[axis]]
-            if own.any()
-        ]
+        own = self.data.system.axes[axis]
+        if own.groups is None:
+            return [np.arange(len(own))]
+        return [np.flatnonzero(ports) for ports in own.groups[:, own.live] if ports.any()]
 
     def _members(self, axis: int, device: int) -> np.ndarray:
         return (self.data.users[self.rows] == device) | (axis == BS)
@@ -110,7 +105,9 @@ class _Start:
     def with_delays(self, hardware: Hardware) -> Hardware:
         def lag_spectra(y: np.ndarray, variances: np.ndarray, users: np.ndarray) -> tuple:
             """Of each antenna's profile against the middle one's."""
-            aligned = system.delayed(system.observe(y).values, manifolds, users, True, SINGLE)
+            aligned = system.measurement.delayed(
+                system.observe(y).values, manifolds, users, True, SINGLE
+            )
             taps = self._taps(self._scaled(aligned, variances)[0])
             powers = taps.real**2 + taps.imag**2
             spectra = (fft.rfft(powers.sum(axis=other)) for other in (2, 1))
@@ -142,7 +139,7 @@ class _Start:
 
         def steering_vectors(y: np.ndarray, variances: np.ndarray, users: np.ndarray) -> tuple:
             observed = system.observe(y)
-            aligned = system.delayed(observed.values, manifolds, users, True, SINGLE)
+            aligned = system.measurement.delayed(observed.values, manifolds, users, True, SINGLE)
             at_bs, at_ms, *impurities = self._steering_vectors(*self._scaled(aligned, variances))
             lost = 1 - observed.counts[:, :DELAY] / aligned.shape[1:3]
             # What a vector lacks at its own end counts against it as another path would.

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mompnet_cli.physics.gaps import View, through
+from mompnet_cli.physics.axes import Axis
 from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.recovery.kernels.compiled import compiled
+from mompnet_cli.recovery.kernels.holes import Holes
 from mompnet_cli.recovery.kernels.responses import Elements
 from mompnet_cli.recovery.kernels.sketch import (
     Sketch,
@@ -42,20 +43,26 @@ class Dictionary:
             atoms, norms, np.array(grid[:, : grid.shape[1] * (len(grid) > 1)]), manifold, sparse
         )
 
-    def through(self, view: View) -> "Dictionary":
-        """For an observation that has only the outputs in `view`."""
-        if view is None:
+    def through(self, axis: Axis) -> "Dictionary":
+        """For an `axis` that observes less than the one that this was made for."""
+        if axis.wider is None:
             return self
-        mixing, positions = through(view, self.manifold.mixing, 1), self.manifold.positions
-        if not self.manifold.is_diagonal:
-            atoms, norms = _unit_rows(through(view, self.atoms, 1))
-            manifold = Manifold(mixing, positions)
-            return Dictionary(atoms, norms * self.norms, self.grid, manifold, self.sparse)
-        # Every atom keeps the same share of its energy, and the sketches only lose inputs.
-        atoms, norm = self.atoms.take(view, 1), float(np.linalg.norm(self.atoms[0, view]))
-        atoms.view(np.float32)[:] *= 1 / max(norm, 1e-30)
-        manifold = Manifold(mixing, positions[:, view])
-        return Dictionary(atoms, norm * self.norms, self.grid, manifold, origin=(self, view))
+        mixing, positions = axis.narrow(self.manifold.mixing, 1), self.manifold.positions
+        atoms, origin = axis.narrow(self.atoms, 1), None
+        if self.manifold.is_diagonal:
+            # Every atom keeps the same share of its energy, and the sketches only lose inputs.
+            norms, origin = float(np.linalg.norm(atoms[0])), (self, axis.among_wider)
+            atoms.view(np.float32)[:] *= 1 / max(norms, 1e-30)
+            positions = axis.narrow(positions, 1)
+        else:
+            atoms, norms = _unit_rows(atoms)  # type: ignore[assignment]
+        manifold = Manifold(mixing, positions)
+        return Dictionary(atoms, norms * self.norms, self.grid, manifold, self.sparse, origin)
+
+    def within(self, start: float, length: float) -> "Dictionary":
+        """With only the atoms in that range of the coordinate."""
+        kept = (self.grid[:, 0] >= start) & (self.grid[:, 0] < start + length)
+        return Dictionary(self.atoms[kept], self.norms[kept], self.grid[kept], self.manifold)
 
     @cached_property
     def elements(self) -> Elements:
@@ -73,7 +80,12 @@ class Dictionary:
         """To find candidates."""
         if self.origin:
             return of_inputs(self.origin[0].coarse, self.origin[1])
-        return fourier_sketch(self.manifold, self.grid, 2) or dense_sketch(self.atoms, self.sparse)
+        return fourier_sketch(self.manifold, self.grid, 2) or self.thinned
+
+    @cached_property
+    def thinned(self) -> Sketch:
+        """The same as a plain matrix, which all dimensions but the last need."""
+        return dense_sketch(self.atoms, self.sparse)
 
     @cached_property
     def complete(self) -> Sketch:
@@ -85,6 +97,18 @@ def _unit_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = np.ascontiguousarray(rows, np.complex64)
     norms = np.sqrt(np.vecdot(rows, rows).real.astype(float))
     return rows * (1 / np.maximum(norms, 1e-30)).astype(np.float32)[:, None], norms
+
+
+class Task(NamedTuple):
+    """One part of a measurement, as a search takes it."""
+
+    number: int  # of its gain among a path's
+    factors: Sequence[Dictionary]
+    holes: Holes
+
+    @property
+    def coarse(self) -> tuple[Sketch, ...]:
+        return *(each.thinned for each in self.factors[:-1]), self.factors[-1].coarse
 
 
 class Dictionaries(NamedTuple):

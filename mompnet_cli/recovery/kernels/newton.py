@@ -3,8 +3,8 @@
 The gains are linear, so they are solved for and projected out (variable projection), which
 leaves C real unknowns a path. As in MOMP, all inner products come from small Gram matrices.
 
-With two polarizations, an observation is one matrix for each pair of them. Each has its own gains,
-and their equations for the shared coordinates add up.
+Each part of a measurement, such as a pair of polarizations, has gains of its own. The parts'
+equations for the shared coordinates add up.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.recovery.kernels.compiled import compiled, variable
+from mompnet_cli.recovery.kernels.holes import Holes, subtract_holes
 from mompnet_cli.recovery.kernels.responses import responses
 from mompnet_cli.recovery.kernels.vectors import adjoint, copy, outer_rows, power
 
@@ -22,13 +23,21 @@ _FIRST_DAMPING = 1e-4  # Tuned: Levenberg-Marquardt's.
 _ROUNDING = 1e-6
 
 
+class Part(NamedTuple):
+    """Of one observation, which has unit norm in all."""
+
+    manifolds: tuple  # the `Elements` of each dimension
+    matrix: np.ndarray  # (L, N_D)
+    holes: Holes
+
+
 class Linearization(NamedTuple):
     """The least-squares fit at some coordinates, and the normal equations for moving those."""
 
     coordinates: np.ndarray  # (K, C)
-    gains: np.ndarray  # (pairs, K) of responses divided by √N
+    gains: np.ndarray  # (parts, K) of responses divided by √N
     energies: np.ndarray  # (K,) what the residual would gain without each path
-    gram: np.ndarray  # (pairs, K, K)
+    gram: np.ndarray  # (parts, K, K)
     explained: float  # the energy that the fit removes
     curvature: np.ndarray  # (CK, CK), coordinate by coordinate
     descent: np.ndarray  # (CK,)
@@ -36,10 +45,9 @@ class Linearization(NamedTuple):
 
 
 @compiled
-def _inner_products(
-    manifolds: tuple, matrix: np.ndarray, coordinates: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _inner_products(part: Part, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of K atoms and their K slopes along each coordinate: with each other, and with Y."""
+    manifolds, matrix, holes = part
     count, blocks = len(coordinates), coordinates.shape[1] + 1
     gram = np.full((blocks * count, blocks * count), np.complex64(1 / matrix.size))
     leading, column = np.full((len(gram), 1), np.complex64(matrix.size**-0.5)), variable(0)
@@ -52,17 +60,19 @@ def _inner_products(
         starts = np.zeros(blocks, np.int64)
         for c in range(own):
             starts[1 + column + c] = (1 + c) * count
+        for row in range(len(gram)):
+            source = small[starts[row // count] + row % count]
+            for b in range(blocks):
+                for k in range(count):
+                    gram[row, b * count + k] *= source[starts[b] + k]
         if d < len(manifolds) - 1:
             leading = outer_rows(leading, _spread(stack, starts, count))
         else:
             partial = _spread(adjoint(stack).T @ matrix.T, starts, count)
             for row in range(len(gram)):
                 correlations[row] = np.vdot(leading[row], partial[row])
-        for row in range(len(gram)):
-            source = small[starts[row // count] + row % count]
-            for b in range(blocks):
-                for k in range(count):
-                    gram[row, b * count + k] *= source[starts[b] + k]
+            if holes.density < 1:
+                subtract_holes(gram, holes, leading, _spread(stack, starts, count))
         column += own
     return gram, correlations
 
@@ -93,17 +103,15 @@ def regularized_inverse(gram: np.ndarray, ridges: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def linearize(
-    manifolds: tuple, matrices: list, variance: float, coordinates: np.ndarray
-) -> Linearization:
-    """Fit the gains to `matrices`, of unit norm in all, and form the coordinates' equations."""
+def linearize(parts: list, variance: float, coordinates: np.ndarray) -> Linearization:
+    """Fit the gains to the `parts`, and form the coordinates' equations."""
     count, unknowns, explained = len(coordinates), coordinates.size, 0.0
-    all_gains = np.empty((len(matrices), count), np.complex128)
-    grams, energies = np.empty((len(matrices), count, count), np.complex128), np.zeros(count)
+    all_gains = np.empty((len(parts), count), np.complex128)
+    grams, energies = np.empty((len(parts), count, count), np.complex128), np.zeros(count)
     curvature, weights = np.zeros((unknowns, unknowns)), np.empty(unknowns, np.complex128)
     descent, stiffness = np.zeros(unknowns), np.zeros(unknowns)
-    for pair in range(len(matrices)):
-        full, correlations = _inner_products(manifolds[pair], matrices[pair], coordinates)
+    for part in range(len(parts)):
+        full, correlations = _inner_products(parts[part], coordinates)
         gram = _in_double(full, variable(0), count, count)
         cross = _in_double(full, count, len(full), count)
         # A prior that no path is much stronger than the whole observation. It is idle for distinct
@@ -112,11 +120,11 @@ def linearize(
         gains = inverse @ correlations[:count]
         fitted, shadows = cross @ gains, cross @ inverse @ np.conj(cross).T
         for k in range(count):
-            all_gains[pair, k] = gains[k]
+            all_gains[part, k] = gains[k]
             energies[k] += power(gains[k]) / inverse[k, k].real
             explained += (correlations[k].conjugate() * gains[k]).real
             for j in range(count):
-                grams[pair, k, j] = gram[k, j]
+                grams[part, k, j] = gram[k, j]
         for i in range(unknowns):
             weights[i] = gains[i % count]
         for i in range(unknowns):
@@ -131,10 +139,11 @@ def linearize(
 
 
 @compiled
-def total_size(matrices: list) -> int:
+def total_size(parts: list) -> int:
+    """The number of values that were observed."""
     size = 0
-    for matrix in matrices:
-        size += matrix.size
+    for part in parts:
+        size += round(part.matrix.size * part.holes.density)
     return size
 
 
@@ -153,17 +162,17 @@ def _step(fit: Linearization, damping: float) -> tuple[np.ndarray, float]:
 
 @compiled
 def refine_jointly(
-    manifolds: tuple, matrices: list, variance: float, coordinates: np.ndarray, slack: float
+    parts: list, variance: float, coordinates: np.ndarray, slack: float
 ) -> Linearization:
     """Move `coordinates` (K, C) to the nearest minimum of the residual, to within `slack`."""
-    best, damping = linearize(manifolds, matrices, variance, coordinates), _FIRST_DAMPING
+    best, damping = linearize(parts, variance, coordinates), _FIRST_DAMPING
     for _ in range(_MAX_STEPS):
         coordinates, promised = _step(best, damping)
         # Stop once the step promises little beside the noise and what is still to be found.
-        unfound = 1 - best.explained - total_size(matrices) * variance
+        unfound = 1 - best.explained - total_size(parts) * variance
         if not max(variance, slack, 0.01 * unfound) < promised < np.inf:
             break
-        fit = linearize(manifolds, matrices, variance, coordinates)
+        fit = linearize(parts, variance, coordinates)
         if fit.explained >= best.explained - _ROUNDING:
             best, damping = fit, damping / 4
         else:

@@ -1,11 +1,11 @@
-"""Responses at any coordinates, their slopes, and the channel that some paths make."""
+"""Responses at any coordinates, and their slopes."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from mompnet_cli.physics.manifold import SINGLE, Manifold
-from mompnet_cli.recovery.kernels.compiled import compiled, kernel, variable
+from mompnet_cli.recovery.kernels.compiled import compiled, variable
 from mompnet_cli.recovery.kernels.vectors import multiply_in_place, outer_rows
 
 # The Taylor series of sin(πx) / x and of cos(πx) in x², highest power first.
@@ -79,23 +79,3 @@ def path_factors(manifolds: tuple, coordinates: np.ndarray) -> tuple[np.ndarray,
         leading = outer_rows(leading, responses(manifolds[d], coordinates, column, no_slopes))
         column += len(manifolds[d].positions)
     return leading, responses(manifolds[-1], coordinates, column, no_slopes)
-
-
-@kernel
-def synthesize(
-    manifolds: tuple,
-    rows: np.ndarray,
-    counts: np.ndarray,
-    coordinates: np.ndarray,
-    gains: np.ndarray,
-    channels: np.ndarray,
-) -> None:
-    """Write Σ α a_1 ⊗ ⋯ ⊗ a_D into the given rows of `channels`."""
-    for row in rows:
-        leading, last = path_factors(manifolds, coordinates[row, : counts[row]])
-        if counts[row]:
-            np.dot(
-                outer_rows(gains[row, : counts[row]].reshape(-1, 1), leading).T, last, channels[row]
-            )
-        else:
-            channels[row].fill(0)

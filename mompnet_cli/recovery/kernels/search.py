@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mompnet_cli.recovery.kernels.compiled import compiled, variable
+from mompnet_cli.recovery.kernels.compiled import compiled, inlined, variable
 from mompnet_cli.recovery.kernels.dictionary import (
     Dictionaries,
     best_atom,
@@ -20,6 +20,10 @@ from mompnet_cli.recovery.kernels.vectors import (
     outer_rows,
     subtract_in_place,
 )
+
+# Tuned: the candidates of a beam search. At the paper's size, an exhaustive search gains 0.1 dB
+# for a third more time.
+BEAM_WIDTH = 96
 
 
 @compiled
@@ -95,14 +99,32 @@ def spectra(sketch: Sketch, rows: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def beam_search(
+def search_from_last(
+    dictionaries: Dictionaries,
+    sketches: tuple,
+    observed: np.ndarray,
+    residual: Residual,
+    width: int,
+    indices: np.ndarray,
+) -> None:
+    """`_beam_search`, and then the last atom on the full grid. `observed` holds the `spectra` of
+    the residual's matrix, or is empty if that changes from one search to the next."""
+    observed = observed if len(observed) else spectra(sketches[-1], residual.matrix)
+    _beam_search(sketches, observed, residual, width, indices)
+    atoms = dictionaries.atoms
+    signal = along_leading(residual, kronecker(atoms, indices, variable(0), len(indices) - 1))
+    indices[-1] = best_sketched_atom(atoms[-1], dictionaries.sketch, signal)
+
+
+@inlined
+def _beam_search(
     sketches: tuple, observed: np.ndarray, residual: Residual, width: int, indices: np.ndarray
 ) -> None:
     """Resolve the last dimension and then the others, keeping `width` candidates after each.
 
     Every dimension that a candidate is resolved in lifts it further out of the noise, so a weak
     path need only be among the best, not the best, until the end. With no limit on the width this
-    is OMP's exact search. `observed` holds the `spectra` of Y.
+    is OMP's exact search.
     """
     fitted = spectra(sketches[-1], residual.last)
     left = residual.leading.T @ outer_rows(residual.gains.reshape(-1, 1), fitted)

@@ -1,0 +1,134 @@
+"""A batch of observations as a measurement's outputs, with what each one lacks.
+
+NaN is not observed, wherever it stands. Zero is not observed if it fills a whole antenna, beam or
+subcarrier of an observation. Anywhere else zero is a value, as it is in quantized data.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mompnet_cli.common.rows import alike
+from mompnet_cli.physics.manifold import Manifold
+from mompnet_cli.physics.measurement import Measurement
+
+
+class Outputs(NamedTuple):
+    """Of n observations."""
+
+    values: np.ndarray  # the outputs of `shared`, with white noise, and with nothing in the gaps
+    shared: Measurement  # that of the data set
+    own: list[Measurement]  # that of each observation: `shared`, unless it has gaps
+
+    @classmethod
+    def of(cls, shared: Measurement, readings: np.ndarray) -> "Outputs":
+        selected, own = shared.select(readings), [shared] * len(readings)
+        dims = range(1, readings.ndim)
+        if is_finite := np.isfinite(np.vdot(selected, selected)):
+            edges = (selected[:, *(np.s_[:] if d == dim else 0 for d in dims)] for dim in dims)
+            if all(edge.all() for edge in edges):  # Any gap would show there.
+                return cls(shared.whiten(selected), shared, own)
+        holes = None if is_finite else ~np.isfinite(selected)
+        selected = selected if holes is None else np.where(holes, 0, selected)
+        has = _present(selected)
+        values = shared.whiten(selected)
+        for rows in alike(has if holes is None else [*has, holes]):
+            lacks = None if holes is None or not selected[rows[0]].any() else holes[rows[0]]
+            narrower = shared.only([each[rows[0]] for each in has], lacks)
+            if narrower is not shared and any(a.mixes for a in (*shared.axes, *narrower.axes)):
+                known = narrower.select(zero_filled(readings[rows]))
+                values[rows] = narrower.widen(narrower.whiten(known))
+            for row in rows:
+                own[row] = narrower
+        return cls(values, shared, own)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """N of each observation."""
+        return np.array([each.size for each in self.own], int)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The outputs that each observation has along each axis, (n, axes)."""
+        return np.array([each.shape for each in self.own])
+
+    @property
+    def densities(self) -> np.ndarray:
+        return np.array([each.density for each in self.own])
+
+    @property
+    def has_gaps(self) -> bool:
+        return any(each is not self.shared for each in self.own)
+
+    def groups(self, rows: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, Measurement]]:
+        """Those of all observations, or of some `rows`, that have one measurement."""
+        members: dict[Measurement, list[int]] = {}
+        for row in range(len(self.own)) if rows is None else rows.tolist():
+            members.setdefault(self.own[row], []).append(row)
+        return ((np.array(own), measurement) for measurement, own in members.items())
+
+    def manifolds(self, shared: Sequence[Manifold]) -> list[Manifold]:
+        """From responses at the `shared` outputs to those with nothing in each one's gaps.
+
+        Holes belong to no single axis, and are left out of account.
+        """
+        manifolds = list(shared)
+        for index, manifold in enumerate(shared):
+            if any(each.axes[index].wider is not None for each in self.own):
+                mixing = manifold.mixing.repeat(len(self.own) // len(manifold.mixing), axis=0)
+                for rows, own in self.groups():
+                    mixing[rows] = own.axes[index].widen(own.axes[index].narrow(mixing[rows], 1), 1)
+                manifolds[index] = manifold._replace(mixing=mixing)
+        return manifolds
+
+    def gram(self, factors: Sequence[np.ndarray]) -> np.ndarray:
+        """Of atoms with these `factors` at the `shared` outputs, over what each row observes."""
+        gram = np.empty((*factors[0].shape[:2], factors[0].shape[1]), factors[0].dtype)
+        for rows, own in self.groups():
+            gram[rows] = own.gram(
+                [a.narrow(f[rows], 2) for a, f in zip(own.axes, factors, strict=True)]
+            )
+        return gram
+
+    def project(self, outputs: np.ndarray) -> np.ndarray:
+        """Other `outputs` of `shared`, with nothing in these observations' gaps."""
+        projected = outputs.copy() if self.has_gaps else outputs
+        for rows, own in self.groups():
+            if own is not self.shared:
+                projected[rows] = own.widen(own.narrow(outputs[rows]))
+        return projected
+
+    def without_holes(self, fitted: np.ndarray) -> "Outputs":
+        """With the holes filled in from `fitted` outputs.
+
+        What those leave of the other values is divided by the density. A sum over many values then
+        has the expectation that it would have without holes, and the noise of fewer values.
+        """
+        values, own = self.values.copy(), self.own.copy()
+        for rows, holed in self.groups():
+            if holed.holes is not None:
+                product = Measurement(holed.axes)
+                left = holed.narrow(values[rows] - fitted[rows]) / (holed.density or 1)
+                values[rows] = product.widen(product.narrow(fitted[rows]) + left)
+                own = [product if each is holed else each for each in own]
+        return Outputs(values, self.shared, own)
+
+
+def _present(readings: np.ndarray) -> list[np.ndarray]:
+    """Which readings along each axis are not zero throughout, (n, N). An observation that is zero
+    everywhere counts as complete."""
+    is_nonzero, dims = readings != 0, range(1, readings.ndim)
+    lines, last = is_nonzero.any(axis=-1), is_nonzero.any(axis=tuple(dims[:-1]))
+    found = [lines.any(axis=tuple(d for d in dims[:-1] if d != dim)) for dim in dims[:-1]]
+    return [each | ~last.any(axis=1, keepdims=True) for each in (*found, last)]
+
+
+def is_observed(readings: np.ndarray) -> np.ndarray:
+    return np.isfinite(readings) & (readings != 0)
+
+
+def zero_filled(readings: np.ndarray) -> np.ndarray:
+    """With zero for everything that is not observed."""
+    is_finite = np.isfinite(readings)
+    return readings if is_finite.all() else np.where(is_finite, readings, 0)
