@@ -1,7 +1,9 @@
 """Antennas and subcarriers that single observations lack, combs, and delays before zero."""
 
+import json
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 from helpers import SYSTEM, field, plant, quietly
@@ -9,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mompnet_cli import Calibration, Recovery, calibrate, correct, estimate
+from mompnet_cli.cli.main import main
 from mompnet_cli.physics.channels import synthesize, white_noise
 from mompnet_cli.physics.system import System, centred
 from mompnet_cli.recovery import reference
@@ -134,3 +137,88 @@ def test_the_diffuse_part_needs_no_path_and_no_delay_that_stands_out():
     noise = white_noise(WIDE.shape, 0.5, np.random.default_rng(0))
     channel, (error, _), _ = scatterer(WIDE.measurement, noise, 0, 1.0, np.zeros((0, 128), complex))
     assert np.mean(np.abs(channel) ** 2) < 0.01 and 0 < error < 0.1 * noise.size
+
+
+def on_port_combs(y, step=2, gap=np.nan):
+    """Each MS port keeps every `step`-th subcarrier, from a first one of its own."""
+    y = y.copy()
+    y[:, :, (np.arange(y.shape[3]) - np.arange(y.shape[2])[:, None]) % step > 0] = gap
+    return y
+
+
+@pytest.mark.parametrize(
+    ("recovery", "paths"),
+    [(Recovery(), 3), (Recovery("offgrid"), 3), (Recovery("offgrid", 10, 3, diffuse=True), 150)],
+)
+@pytest.mark.parametrize("step", [2, 4])
+def test_ports_on_combs_of_their_own_are_as_good_as_one_comb(recovery, paths, step):
+    planted, y = on_combs(20, [1], paths, spread_ns=150)
+    model, one_comb = Calibration(WIDE, ["0"], planted.hardware, recovery), y.copy()
+    one_comb[..., np.arange(128) % step > 0] = np.nan
+    (ours, said), (theirs, _) = (
+        quietly(estimate, v, model) for v in (on_port_combs(y, step), one_comb)
+    )
+    assert planted.error_db(ours.channels) < planted.error_db(theirs.channels) + 1
+    real = np.mean(np.abs(ours.channels - planted.channels) ** 2)
+    assert 0.5 < ours.error_variances.mean() / real < 2 and "zeros" not in said
+
+
+@pytest.mark.parametrize("estimator", ["paper", "offgrid"])
+def test_no_alias_fills_the_holes_of_a_few_observations_among_complete_ones(estimator):
+    planted, y = on_combs(20, [1])
+    y[::2] = on_port_combs(y[::2])
+    found = estimate(y, Calibration(WIDE, ["0"], planted.hardware, Recovery(estimator)))
+    assert planted.error_db(found.channels) < (-42 if estimator == "offgrid" else -27)
+
+
+@given(st.integers(0, 999))
+def test_the_gains_are_least_squares_on_whatever_is_not_nan(seed):
+    rng, y = np.random.default_rng(seed), PLANTED.data.values[seed % 20 :][:1].copy()
+    y[rng.random(y.shape) < rng.uniform(0.01, 0.7)] = np.nan
+    estimator, user = (
+        PathEstimator(SYSTEM, PLANTED.hardware, Recovery(max_atoms=4)),
+        np.zeros(1, int),
+    )
+    ours, fit = estimator(y, np.zeros(1), user)
+    alone = (replace(fit, gains=np.eye(4)[[k]]) for k in range(4))
+    atoms = np.array([synthesize(SYSTEM, PLANTED.hardware, each, user)[0] for each in alone])
+    known = np.isfinite(y[0])
+    literal = np.tensordot(np.linalg.lstsq(atoms[:, known].T, y[0, known])[0], atoms, 1)
+    assert np.linalg.norm(ours[0] - literal) < 1e-3 * np.linalg.norm(literal)
+    assert fit.sizes[0] == known.sum()
+
+
+def test_zeros_are_holes_only_where_they_form_a_pattern():
+    planted, y = on_combs(20, [1])
+    model = Calibration(WIDE, ["0"], planted.hardware, Recovery("offgrid"))
+    step = np.abs(y).mean() / 2
+    quantized = step * np.round(y / step)
+    assert (quantized == 0).mean() > 0.02
+    found, said = quietly(estimate, quantized, model)
+    nudged = quietly(estimate, np.where(quantized == 0, 1e-9 * step, quantized), model)[0]
+    assert "zeros" not in said
+    assert planted.error_db(found.channels) == pytest.approx(
+        planted.error_db(nudged.channels), abs=0.1
+    )
+    found, said = quietly(estimate, on_port_combs(y, gap=0), model)
+    assert "zeros form a pattern" in said and planted.error_db(found.channels) < -42
+
+
+def test_the_commands_train_score_and_correct_observations_with_holes(tmp_path):
+    site, y = on_combs(20, [1])
+    y = on_port_combs(y)
+    y[3, 2, 1, 5] = np.inf
+    for name, truth in [("known", {"channels": site.channels}), ("unknown", {})]:
+        np.savez(tmp_path / name, observations=y, frequencies_hz=WIDE.offsets_hz, **truth)
+        there = f"run_dir={tmp_path / name}_run"
+        assert not main(["import", there, f"source={tmp_path / name}.npz"])
+        assert not main(["train", there, "estimator=offgrid", "train.epochs=10"])
+        compare = "evaluate.compare=[nominal,lmmse,somp,wiener]"
+        assert not main(["evaluate", there, compare, "evaluate.figures=false"])
+        metrics = json.loads((tmp_path / f"{name}_run" / "metrics.json").read_text())
+        scores = metrics["nmse_db" if truth else "withheld_db"]
+        assert not {"lmmse", "somp"} & set(scores)  # They cannot take holes.
+        assert scores["learned"]["pooled"] < scores["wiener"]["pooled"] < -10
+    assert not main(["correct", there])
+    with h5py.File(tmp_path / "unknown_run" / "corrected.h5") as file:
+        np.testing.assert_array_equal(np.isfinite(file["observations"]), np.isfinite(y))

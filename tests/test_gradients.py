@@ -34,23 +34,30 @@ def found():
     return ESTIMATOR(*PLANTED.everything)[1], [-2 * evidence[axis].descent for axis in range(3)]
 
 
-def cost(vectors, fit):
+def cost(vectors, fit, observations):
     """Σ ‖y - ĥ‖² / ‖y‖² on a fixed support, solving for the gains afresh."""
     factors = path_atoms(SYSTEM, from_vectors(vectors), fit, PLANTED.data.users)[0]
     atoms = np.einsum("nkb,nkm,nks->nbmsk", *factors).reshape(2, 1024, -1)
-    pairs = zip(atoms, PLANTED.data.values.reshape(2, -1).astype(complex), strict=True)
+    rows = zip(atoms, observations.reshape(2, -1).astype(complex), strict=True)
+    pairs = [(a[np.isfinite(y)], y[np.isfinite(y)]) for a, y in rows]
     return sum(np.linalg.lstsq(a, y)[1][0] / np.vdot(y, y).real for a, y in pairs)
 
 
-def test_gradients_match_finite_differences(found):
-    fit, gradients = found
+@pytest.mark.parametrize("has_gaps", [False, True])
+def test_gradients_match_finite_differences(has_gaps):
+    y, *rest = PLANTED.everything
+    if has_gaps:
+        y = np.where(np.random.default_rng(0).random(y.shape) < 0.3, np.nan, y)
+        y[0, 2] = y[1, ..., 5] = np.nan
+    fit, evidence = ESTIMATOR.fit(y, *rest), evidence_of(ESTIMATOR, (y, *rest), PAPER_MODEL)
+    gradients = [-2 * evidence[axis].descent for axis in range(3)]
     for axis, gradient in enumerate(gradients):
         expected, step = np.zeros_like(gradient), 1e-6 if axis < 2 else 1e-2
         for index in np.ndindex(gradient.shape):
             up, down = to_vectors(HARDWARE), to_vectors(HARDWARE)
             up[axis][index] += step
             down[axis][index] -= step
-            expected[index] = (cost(up, fit) - cost(down, fit)) / (2 * step)
+            expected[index] = (cost(up, fit, y) - cost(down, fit, y)) / (2 * step)
         assert np.linalg.norm(gradient - expected) < 1e-3 * np.linalg.norm(expected)
 
 

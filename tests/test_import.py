@@ -169,12 +169,6 @@ def test_imported_ground_truth_is_used_for_testing(tmp_path):
     assert scores["nmse_db"]["ls"]["pooled"] == pytest.approx(-20, abs=2)
 
 
-def with_nan():
-    values = Y.copy()
-    values[4, 1, 1, 7] = np.nan
-    return values
-
-
 @pytest.mark.parametrize(
     ("arrays", "cause"),
     [
@@ -184,7 +178,6 @@ def with_nan():
         ({"h": Y, "frequencies_hz": FREQUENCIES / 1e8}, "cannot be hertz"),
         ({"h": Y, "carrier_hz": 28}, "cannot be hertz"),
         ({"h": np.zeros((2, 8, 4, 32, 2))}, "real and imaginary parts"),
-        ({"h": with_nan()}, "Observation 4 has NaN or infinity on subcarrier 7"),
         ({"h": 0 * Y}, "NaN or zero"),
         ({"h": Y[:0]}, "0 observations"),
         ({"h": Y.astype(complex) * 1e60}, "Scale the data"),

@@ -40,8 +40,10 @@ def test_it_gives_the_estimators_channels_eagerly_and_in_a_graph(estimator):
         np.testing.assert_allclose(channels, expected, atol=1e-4 * np.abs(expected).max())
 
 
-def test_the_gradient_of_any_loss_matches_finite_differences():
-    net, y = network(), tf.constant(1e5 * Y[:2])
+@pytest.mark.parametrize("missing", [0, 0.3])
+def test_the_gradient_of_any_loss_matches_finite_differences(missing):
+    known = np.random.default_rng(1).random(Y[:2].shape) >= missing
+    net, y = network(), tf.constant(np.where(known, 1e5 * Y[:2], np.nan))
     target, variances = 1e5 * PLANTED.channels[:2], 1e10 * VARIANCES[:2]
     with tf.GradientTape() as tape:
         tape.watch(y)
@@ -54,7 +56,8 @@ def test_the_gradient_of_any_loss_matches_finite_differences():
     def literal(observations):
         factors = path_atoms(SYSTEM, net.calibration().hardware, fit, USERS[:2])[0]
         atoms = np.einsum("nkb,nkm,nks,nk->nbmsk", *factors, fit.present).reshape(2, 1024, -1)
-        fitted = atoms @ np.linalg.pinv(atoms) @ observations.reshape(2, -1, 1)
+        inverse = np.linalg.pinv(atoms * known.reshape(2, -1, 1))
+        fitted = atoms @ inverse @ np.nan_to_num(observations).reshape(2, -1, 1)
         return np.sum(np.abs(fitted.reshape(target.shape) - target) ** 2)
 
     rng = np.random.default_rng(0)

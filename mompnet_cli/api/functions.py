@@ -40,7 +40,7 @@ def calibrate(
 
     Args:
         observations: Complex (n, bs, ms, subcarrier): the least-squares channel estimates Y, with
-            NaN for any antenna or subcarrier that an observation lacks.
+            NaN for any value that was not observed.
         training: What is learned, and how. Default: `Training()`.
         start: An earlier calibration to continue from. Default: nominal hardware.
         anchors: Users at surveyed positions, as rows of (observation, x, y, z) in metres; or "map",
@@ -68,7 +68,7 @@ def estimate(
 
     Args:
         observations: Complex (n, bs, ms, subcarrier): the least-squares channel estimates Y, with
-            NaN for any antenna or subcarrier that an observation lacks.
+            NaN for any value that was not observed.
         calibration: From `calibrate` or `load`. What it was given about the radio and the site
             replaces the defaults below. Default: nominal hardware.
     """

@@ -13,6 +13,7 @@ from mompnet_cli.localization.direct import real_cosines
 from mompnet_cli.localization.evidence import SAME, nearest_wave
 from mompnet_cli.physics.hardware import BS, DELAY, MS
 from mompnet_cli.physics.manifold import SINGLE
+from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 
@@ -83,7 +84,8 @@ def main_wavefronts(
     system, fit, rows = estimator.system, fit.trimmed(), np.arange(len(users))
     outputs, main = estimator.aligned(observations, users), (rows, fit.energies.argmax(axis=1))
     if (densities := outputs.densities).min() < 1:
-        outputs = outputs.without_holes(estimator.outputs(fit, users))
+        filled = map(Measurement.filled, outputs.own, outputs.values, estimator.outputs(fit, users))
+        outputs = outputs._replace(values=np.array([*filled]))
     # With two polarizations, only the ports that receive most of each main path count.
     gains = fit.gains.reshape(*fit.present.shape, -1)
     parts = np.abs(gains[main]).argmax(axis=1)

@@ -250,6 +250,20 @@ class Measurement:
         mixed = tuple(dim for dim, each in enumerate(own.axes) if each.mixes)
         return replace(own, holes=np.broadcast_to(holes.any(mixed, keepdims=True), own.shape))
 
+    @property
+    def product(self) -> "Measurement":
+        """The same without its holes."""
+        return self if self.holes is None else Measurement(self.axes)
+
+    def filled(self, outputs: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+        """The data set's `outputs`, with the holes filled in from `fitted` ones.
+
+        What those leave of the other values is divided by the density. A sum over many values then
+        has the expectation that it would have without holes, and the noise of fewer values.
+        """
+        left = self.narrow(outputs - fitted) / (self.density or 1)
+        return self.widen(self.product.narrow(fitted) + left)
+
     def lines(self, axis: int) -> np.ndarray:
         """What is observed along one `axis`, for each choice of an output of the others."""
         if self.holes is None:

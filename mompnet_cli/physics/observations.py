@@ -36,7 +36,7 @@ class Observations:
     """Y = H + N for n links. The values themselves may stay on disk."""
 
     system: System
-    values: Rows  # complex (n, bs, ms, subcarrier); zero where nothing was observed
+    values: Rows  # complex (n, bs, ms, subcarrier); with gaps as `Outputs` reads them
     noise_variances: np.ndarray  # (n,)
     users: np.ndarray  # (n,) indices into `labels`
     labels: list[str]

@@ -99,21 +99,6 @@ class Outputs(NamedTuple):
                 projected[rows] = own.widen(own.narrow(outputs[rows]))
         return projected
 
-    def without_holes(self, fitted: np.ndarray) -> "Outputs":
-        """With the holes filled in from `fitted` outputs.
-
-        What those leave of the other values is divided by the density. A sum over many values then
-        has the expectation that it would have without holes, and the noise of fewer values.
-        """
-        values, own = self.values.copy(), self.own.copy()
-        for rows, holed in self.groups():
-            if holed.holes is not None:
-                product = Measurement(holed.axes)
-                left = holed.narrow(values[rows] - fitted[rows]) / (holed.density or 1)
-                values[rows] = product.widen(product.narrow(fitted[rows]) + left)
-                own = [product if each is holed else each for each in own]
-        return Outputs(values, self.shared, own)
-
 
 def _present(readings: np.ndarray) -> list[np.ndarray]:
     """Which readings along each axis are not zero throughout, (n, N). An observation that is zero

@@ -8,6 +8,7 @@ from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.physics.beams import combiner_noise
 from mompnet_cli.physics.hardware import BS
+from mompnet_cli.physics.outputs import zero_filled
 from mompnet_cli.physics.system import System
 from mompnet_cli.sources.arrays import Array
 
@@ -66,7 +67,9 @@ def with_rf_chains(system: System, sample: np.ndarray) -> System:
     assert system.combiners is not None
     kept, (antennas, beams) = system.axes[BS].observed, system.combiners.shape
     usual = replace(system, rf_chains=min(antennas, beams))
-    y = sample[:, kept][..., system.observed[np.argsort(system.offsets_hz[system.observed])]]
+    y = zero_filled(sample)[:, kept][
+        ..., system.observed[np.argsort(system.offsets_hz[system.observed])]
+    ]
     y = y[np.all(y.any(axis=(2, 3)), axis=1)].astype(complex)
     if y.shape[3] < _FEWEST_SUBCARRIERS or not len(y):
         return usual

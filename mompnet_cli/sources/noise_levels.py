@@ -32,6 +32,8 @@ def white_part(system: System, sample: np.ndarray) -> tuple[System, list[Notice]
             dead = np.union1d(getattr(system, f"dead_{end}"), list(copied))
             system = replace(system, **{f"dead_{end}": dead})  # type: ignore[arg-type]
     # Only observations with the same pilots can be compared, so the commonest ones stand for all.
+    if not len(sample := sample[np.isfinite(sample).all(axis=(1, 2, 3))]):
+        return system, notices  # Holes would spread the paths over all delays.
     heard = sample.any(axis=(1, 2))
     patterns, counts = np.unique(heard, axis=0, return_counts=True)
     usual = patterns[counts.argmax()]

@@ -48,7 +48,7 @@ def with_combs(
     comb = max(comb, 1)
     if has_gaps.any():
         console.say(
-            f"Gaps: {has_gaps.sum()} observations lack some antennas, beams or subcarriers"
+            f"Gaps: {has_gaps.sum()} observations lack some of their values"
             + f", and their pilots lie on combs of step {comb}" * (comb > 1)
         )
     message = (

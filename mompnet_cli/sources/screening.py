@@ -7,19 +7,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from mompnet_cli.common.errors import require
+from mompnet_cli.common.rows import concatenate
 from mompnet_cli.common.wording import some
+from mompnet_cli.physics.channels import energy
+from mompnet_cli.physics.outputs import is_observed, zero_filled
 from mompnet_cli.sources.layout import Tensor
 
 _MAGNITUDES = (1e-30, 1e30)  # Rounding: what single precision holds, with room to compute.
 # Chosen: fading averages out over antennas and observations, so no pilot's mean power is this far
 # from the others'.
 _LOUD, _QUIET, _ENOUGH_TO_AVERAGE = 10, 0.01, 32
+# Chosen: zeros form a pattern if so many times as many lie in whole lines as outside them.
+_PATTERN = 10
 _SAMPLE_VALUES = 2**22  # Budget: the most in a sample.
 
 
 @dataclass(frozen=True)
 class Screened:
-    """Observations with zeros in place of whatever is left out."""
+    """Observations with zeros for antennas and subcarriers that they lack, and NaN for holes."""
 
     tensor: Tensor
     unused: list[np.ndarray]  # the indices left out along each of `AXES`
@@ -34,13 +39,9 @@ class Screened:
         return self[rows[np.linspace(0, len(rows) - 1, count).astype(int)]]
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        values = self.tensor[rows]
+        values = _without(self.tensor[rows], self.unused)
         values[self.powers[rows] == 0] = 0
-        if self.has_gaps[rows].any():
-            values[~np.isfinite(values)] = 0
-        for axis, indices in enumerate(self.unused, start=1):
-            np.moveaxis(values, axis, 0)[indices] = 0
-        return values
+        return _marked(values)[0] if self.has_gaps[rows].any() else values
 
 
 def screen(
@@ -96,25 +97,53 @@ def screen(
         )
         used[2] &= ~idle
 
-    def measure(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's mean power, and whether any of its values is missing."""
-        values = tensor[rows]
-        for axis, kept in enumerate(used, start=1):
-            np.moveaxis(values, axis, 0)[~kept] = 0
-        parts = np.ascontiguousarray(without_nan(values, rows))
-        counts = np.count_nonzero(parts.reshape(len(rows), -1), axis=1)
-        parts = parts.reshape(len(rows), -1).view(np.float32)
-        powers = np.einsum("nv,nv->n", parts, parts, dtype=float) / np.maximum(counts, 1)
-        return powers, counts < math.prod(map(np.count_nonzero, used))
+    unused = [np.flatnonzero(~kept) for kept in used]
 
-    powers, lacking = map(np.concatenate, zip(*map(measure, batches), strict=True))
+    def measure(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each row's mean power, whether it lacks any value, and whether its zeros are holes."""
+        values, size = _without(tensor[rows], unused), math.prod(map(np.count_nonzero, used))
+        has_pattern, counts = np.zeros(len(rows), bool), is_observed(values).sum(axis=(1, 2, 3))
+        if (counts < size).any():
+            has_pattern = _marked(values)[1]
+        return energy(zero_filled(values)) / np.maximum(counts, 1), counts < size, has_pattern
+
+    powers, lacking, has_pattern = concatenate(map(measure, batches))
+    if has_pattern.any():
+        notify(
+            f"In {has_pattern.sum()} observations, zeros form a pattern, as if each port had its "
+            "own comb. They are taken as not observed. NaN says that without a notice."
+        )
     if not powers.all():
         notify(
             f"{(powers == 0).sum()} observations are NaN or zero throughout, and their estimates "
             "are zero."
         )
-    unused = [np.flatnonzero(~kept) for kept in used]
     return Screened(tensor, unused, powers, lacking & (powers > 0))
+
+
+def _without(values: np.ndarray, unused: Sequence[np.ndarray]) -> np.ndarray:
+    for axis, indices in enumerate(unused, start=1):
+        np.moveaxis(values, axis, 0)[indices] = 0
+    return values
+
+
+def _marked(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`values` as `Screened` gives them, and which rows have zeros that are taken for holes.
+
+    Quantized data has zeros here and there. Zeros that were not observed fill whole lines along an
+    axis, such as all BS antennas for one port and one subcarrier.
+    """
+    known, dims = zero_filled(values), (1, 2, 3)
+    is_zero = known == 0
+    has = [~is_zero.all(axis=tuple({*dims} - {dim}), keepdims=True) for dim in dims]
+    is_inside, in_lines = has[0] & has[1] & has[2], np.zeros_like(is_zero)
+    for dim, own in zip(dims, has, strict=True):
+        in_lines |= is_zero.all(axis=dim, keepdims=True) & (own.sum(axis=dim, keepdims=True) > 1)
+    zeros = is_inside & (values == 0)
+    lined, loose = (np.sum(zeros & each, axis=dims) for each in (in_lines, ~in_lines))
+    has_pattern = lined > _PATTERN * (loose + 1)
+    holes = (is_inside & is_zero & ~zeros) | (zeros & in_lines & has_pattern[:, None, None, None])
+    return np.where(holes, np.nan, known), has_pattern
 
 
 def _checked_peaks(sizes: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -136,21 +165,3 @@ def _idle(
     strange = (spectrum > _LOUD * typical) | (spectrum < _QUIET * typical)
     idle = (~varies & varies.any()) | (strange & (samples >= _ENOUGH_TO_AVERAGE))
     return idle & ((heard & ~idle).sum() > heard.sum() / 2)
-
-
-def without_nan(readings: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """With zero in place of NaN, which must fill whole antennas, beams or subcarriers."""
-    is_finite = np.isfinite(readings)
-    if is_finite.all():
-        return readings
-    readings, is_stray = np.where(is_finite, readings, readings.dtype.type(0)), ~is_finite
-    for others in [(2, 3), (1, 3), (1, 2)]:
-        is_stray &= readings.any(axis=others, keepdims=True)
-    row, bs, ms, subcarrier = np.unravel_index(is_stray.argmax(), is_stray.shape)
-    require(
-        not is_stray.any(),
-        f"Observation {rows[row]} has NaN or infinity on subcarrier "
-        f"{subcarrier}, BS antenna {bs} and MS antenna {ms}. An observation may lack whole "
-        "antennas, beams or subcarriers. Check axes=, or set that whole subcarrier to NaN there.",
-    )
-    return readings

@@ -14,6 +14,7 @@ from mompnet_cli.common.parallel import split_rows
 from mompnet_cli.config.schema import Config
 from mompnet_cli.physics.links import PLACE_KEYS, Place
 from mompnet_cli.physics.observations import hold_out
+from mompnet_cli.physics.outputs import is_observed
 from mompnet_cli.pipeline.surroundings import Surroundings
 from mompnet_cli.sources.antennas import Panel
 from mompnet_cli.sources.containers import open_arrays
@@ -109,7 +110,9 @@ def run(config: Config) -> None:
                 return values, None
             channels = truth.channels[rows]
             require(
-                np.isfinite(data.system.measurement.beamformed(channels)[values != 0]).all(),
+                np.isfinite(
+                    data.system.measurement.beamformed(channels)[is_observed(values)]
+                ).all(),
                 "channels holds NaN or infinity where the observations do not. "
                 "Correct it or leave it out.",
             )

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mompnet_cli.physics.channels import energy
+from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.physics.outputs import Outputs
 from mompnet_cli.recovery import errors
 from mompnet_cli.recovery.diffuse.scatterer import Scatterer
@@ -14,6 +15,7 @@ from mompnet_cli.recovery.fit import Fit
 # Tuned: where the paths alone leave only noise, their channel gets this weight beside the one with
 # a diffuse part. The two err in different ways, so their mean is better than either.
 _WEIGHT_OF_PATHS = 0.4
+_SETTLED = 0.9  # Budget: holes are filled in again while that lowers the noise by this factor.
 _STRONG = 150  # Tuned: in noise variances. Among scattering, a weaker path is better taken for it.
 
 
@@ -28,7 +30,7 @@ def with_diffuse_parts(
 ) -> np.ndarray:
     """All but the strong paths are estimated again as scattering. The errors and the diffuse shares
     of `fit` are updated in place. `is_capped` marks the rows whose search ran out of atoms."""
-    measurement, densities = outputs.shared, outputs.densities
+    measurement = outputs.shared
     variances = np.maximum(fit.noise_variances, 1e-7 * fit.norms**2 / fit.sizes)  # single precision
     is_strong = fit.energies > _STRONG * variances[:, None]
     channels, strong = synthesize(fit), synthesize(replace(fit, gains=fit.scaled(is_strong)))
@@ -38,22 +40,26 @@ def with_diffuse_parts(
     freedom = fit.sizes + np.sqrt(fit.sizes) - measurement.absorbed * fit.counts
     left = np.maximum(fit.residual_energies - freedom * variances, 0) * growth
 
-    # The solver needs every value. Filling holes in turns some of the residual into noise.
-    fitted = measurement.apply(channels)
-    outputs, powers = outputs.without_holes(fitted), fit.residual_energies / fit.sizes
-    levels = variances + (1 / densities - 1) * np.maximum(powers, variances)
-    sizes = np.sqrt(levels).astype(np.float32)[:, None, None, None]
-    residuals, signals = ((outputs.values - h) / sizes for h in (fitted, measurement.apply(strong)))
+    fitted, of_strong_paths = measurement.apply(channels), measurement.apply(strong)
     for row in np.flatnonzero(fit.observed_energies).tolist():
-        own, clusters = outputs.own[row], scatterer.clusters(fit, row)
-        if not scatterer.is_needed(own, residuals[row], fit, row, clusters, faint[row]):
+        own, y, clusters = outputs.own[row], outputs.values[row], scatterer.clusters(fit, row)
+        filled, level = _without_holes(own, y, fitted[row], variances[row])
+        residual = (filled - fitted[row]) / level**0.5
+        if not scatterer.is_needed(own.product, residual, fit, row, clusters, faint[row]):
             continue
-        part, (error, in_gaps), fit.wiener_filtered[row] = scatterer(
-            own, signals[row], user=users[row], period=fit.periods[row], clusters=clusters
-        )
-        change = strong[row] + part * sizes[row] - channels[row]
-        error = of_strong[row] + error * levels[row]
-        fit.errors[row] = error + in_gaps * levels[row]
+        while True:  # Each estimate fills any holes in better than the one before.
+            signal = (filled - of_strong_paths[row]) / level**0.5
+            part, (error, in_gaps), fit.wiener_filtered[row] = scatterer(
+                own.product, signal, user=users[row], period=fit.periods[row], clusters=clusters
+            )
+            channel = strong[row] + part * level**0.5
+            filled, lower = _without_holes(own, y, measurement.apply(channel), variances[row])
+            if not lower < _SETTLED * level:
+                break
+            level = lower
+        change = channel - channels[row]
+        error = of_strong[row] + error * level
+        fit.errors[row] = error + in_gaps * level
         weight = _WEIGHT_OF_PATHS * error / (error + left[row] + 1e-300)
         channels[row] += (1 - weight * (not is_capped[row])) * change
         excess = fit.residual_energies[row] - fit.sizes[row] * variances[row]
@@ -61,3 +67,15 @@ def with_diffuse_parts(
         paths = fit.observed_energies[row] - fit.residual_energies[row]
         fit.diffuse_shares[row] = excess / max(excess + paths, np.finfo(float).tiny)
     return channels
+
+
+def _without_holes(
+    own: Measurement, outputs: np.ndarray, fitted: np.ndarray, variance: float
+) -> tuple[np.ndarray, float]:
+    """The solver needs every value. Filling the holes in turns some of the residual into noise."""
+    if own.holes is None:
+        return outputs, float(variance)
+    power = energy(own.narrow(outputs - fitted)[None])[0] / own.size
+    return own.filled(outputs, fitted), float(
+        variance + (1 / own.density - 1) * max(power, variance)
+    )
