@@ -145,7 +145,7 @@ def training(folder: Path) -> None:
 
         def one_pass(hardware, rows):
             return np.concatenate(
-                [h for h, _ in data.map(PathEstimator(data.system, hardware), rows, 1024)]
+                [h for h, _ in data.map(PathEstimator(data.system, hardware), rows)]
             )
 
         def row(name, seconds, hardware):

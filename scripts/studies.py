@@ -51,7 +51,7 @@ class Bench:
         with open_dataset(self.folder / "dataset.h5") as dataset:
             data, meter = dataset.data, NoiseMeter(dataset.data.system.measurement)
             for count in (min(200, len(data)), len(data)):
-                parts = data.map(lambda y, *_: meter.measure(y), np.arange(count), 1024)
+                parts = data.map(lambda y, *_: meter.measure(y), np.arange(count))
                 variances, is_shared = pool(np.concatenate(list(parts)))
                 if is_shared and count < len(data):
                     variances = np.full(len(data), np.median(variances))

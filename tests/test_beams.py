@@ -1,6 +1,7 @@
 """Hybrid beamforming, on observations that are written out here as Wᴴ (H F + N)."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -167,7 +168,8 @@ def test_simultaneous_omp_finds_paths_that_lie_on_its_grid():
     ],
 )
 def test_a_codebook_that_misses_or_confuses_directions_draws_a_notice(beams, finding):
-    notices = codebook_notices(replace(SYSTEM, combiners=beams), Prior())
+    data = SimpleNamespace(system=replace(SYSTEM, combiners=beams))
+    notices = codebook_notices(SimpleNamespace(data=data, prior=Prior()))
     assert [finding in notice.message for notice in notices] == [True] * bool(finding)
 
 

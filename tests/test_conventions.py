@@ -47,7 +47,7 @@ def anchored(y, positions_m, rows=ANCHORS, layout=None, yaw_deg=0):
     system = System(*y.shape[1:3], OFFSETS_HZ, 3.5e9, bs_layout=layout)
     data = Observations(system, y.astype(np.complex64), np.full(40, 2e-6), np.zeros(40, int), ["0"])
     model, site = Calibration.nominal(system, ["0"], Recovery()), Site(BS, np.radians(yaw_deg))
-    return apply_anchors(model, data, Anchors(rows, positions_m), site, 1024)
+    return apply_anchors(model, data, Anchors(rows, positions_m), site)
 
 
 Y, USERS = observed(LINE)

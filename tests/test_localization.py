@@ -104,7 +104,7 @@ def biased(estimator):
 
 
 def anchored(model, data, rows):
-    model, doubts = apply_anchors(model, data, Anchors(np.array(rows), POSITIONS[rows]), SITE, 1024)
+    model, doubts = apply_anchors(model, data, Anchors(np.array(rows), POSITIONS[rows]), SITE)
     return model, [doubt.message for doubt in doubts]
 
 

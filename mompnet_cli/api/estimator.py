@@ -15,10 +15,8 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.observations import judge
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import InputError, require
-from mompnet_cli.common.limits import DEFAULT_MEMORY_MB
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import single_threaded_blas
-from mompnet_cli.common.rows import concatenate
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.system import System
@@ -83,8 +81,8 @@ class Estimator:
                 pipeline, model, notices = prepare(observations, calibration, options)
                 data, model, known = pipeline.data, model.for_other_data(), pipeline.surroundings
                 rows, measure = np.arange(len(data)), pipeline.estimator(model, judges=True)
-                parts = data.map(lambda *batch: measure(*batch)[2:], rows, pipeline.memory_mb)
-                paths, misfits = concatenate(parts)
+                paths, misfits = data.collect(lambda *batch: measure(*batch)[2:], rows)
+                assert paths is not None
                 goodness, lasting = pipeline.checker(model).check(rows, misfits)
                 paths, labels = paths.only(goodness.is_sound), data.labels
             elif calibration is None:
@@ -141,8 +139,7 @@ class Estimator:
             data = replace(data, users=indices[data.users], labels=self._labels)
             batches, locator = remembered(self._prepared, data.system, self._prepare)
             rows = np.arange(len(data))
-            parts = data.map(batches, rows, DEFAULT_MEMORY_MB)
-            channels, fit, paths, misfits = concatenate(parts)
+            channels, fit, paths, misfits = data.collect(batches, rows)
             assert fit is not None and paths is not None and misfits is not None
             goodness = judge(misfits, batches.model, data, rows).goodness
             found, news = locate_all(locator, paths.only(goodness.is_sound), data, rows)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.common.rows import concatenate
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
@@ -13,5 +12,5 @@ def estimator_for(model: Calibration, data: Observations) -> PathEstimator:
     return PathEstimator(data.system, model.for_users(data.labels).hardware, model.recovery)
 
 
-def fit_rows(model: Calibration, data: Observations, rows: np.ndarray, memory_mb: int) -> Fit:
-    return concatenate(data.map(estimator_for(model, data).fit, rows, memory_mb))
+def fit_rows(model: Calibration, data: Observations, rows: np.ndarray) -> Fit:
+    return data.collect(estimator_for(model, data).fit, rows)

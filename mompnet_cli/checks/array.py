@@ -11,10 +11,8 @@ from mompnet_cli.checks.overfitting import is_one_direction
 from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, Sample
 from mompnet_cli.common.notices import CHANNELS_HOLD, Effect, Notice
 from mompnet_cli.localization.direct import real_cosines
-from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import BS
-from mompnet_cli.physics.system import System
 
 # Tuned: of the main path's power; with true hardware the median is under 0.0005.
 _NOTICEABLE = 0.007
@@ -36,9 +34,9 @@ def _advice(model: Calibration) -> str:
     return advice + radio * (model.kind == "paper")
 
 
-def grating_lobes(system: System, prior: Prior) -> Notice | None:
-    spacing = 1 / system.periods[BS].min()
-    if spacing <= 0.5 + 1e-3 or prior.sector_deg is not None:
+def grating_lobes(sample: Sample) -> Notice | None:
+    spacing = 1 / sample.data.system.periods[BS].min()
+    if spacing <= 0.5 + 1e-3 or sample.prior.sector_deg is not None:
         return None
     clear = np.degrees(np.arcsin(max(1 / spacing - 1, 0)))
     which = f"directions over {clear:.0f}° from broadside" if clear else "all directions"
@@ -50,12 +48,12 @@ def grating_lobes(system: System, prior: Prior) -> Notice | None:
     return Notice("grating_lobes", message)
 
 
-def plane_waves(sample: Sample, unseen_rows: np.ndarray) -> Notice | None:
+def plane_waves(sample: Sample) -> Notice | None:
     """Whether the usual observation's strongest path is a plane wave to the model."""
     model, data = sample.model, sample.data
-    if len(unseen := np.intersect1d(unseen_rows, sample.candidates)) >= 4:
-        sample = replace(sample, among=unseen)
-    seen = wavefronts_at_bs(model, sample.floored, sample.clearest, sample.memory_mb)
+    if len(unseen := np.intersect1d(sample.unseen_rows, sample.candidates)) >= 4:
+        sample = replace(sample, candidates=unseen)
+    seen = wavefronts_at_bs(model, sample.floored, sample.clearest)
     misfit = float(np.median(seen.misfits))
     if misfit < _NOTICEABLE:
         return None

@@ -11,7 +11,7 @@ from mompnet_cli.checks import table
 from mompnet_cli.checks.misfits import Misfits, measure
 from mompnet_cli.checks.observations import GoodnessOfFit, Judgement, judge, judge_quickly
 from mompnet_cli.checks.sample import Sample
-from mompnet_cli.common.notices import NOT_WHITE, Notice, Trait, of_channels, traits
+from mompnet_cli.common.notices import Notice, Trait, of_channels, traits
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Observations
@@ -32,17 +32,16 @@ class Checker:
     unseen_rows: np.ndarray  # by training
     site: Site
     prior: Prior
-    memory_mb: int
 
     def check(self, rows: np.ndarray, misfits: Misfits | None = None) -> Checked:
         """Each of `rows`, and the whole data set. Their `misfits` are measured unless given."""
-        misfits = misfits or measure(self.model, self.data, rows, self.memory_mb)
+        misfits = misfits or measure(self.model, self.data, rows)
         judgement = judge(misfits, self.model, self.data, rows)
         return Checked(judgement.goodness, self.notices(judgement))
 
     def check_channels(self) -> Checked:
         """The same of every row, for someone who wants no positions."""
-        judgement = judge_quickly(self.model, self.data, np.arange(len(self.data)), self.memory_mb)
+        judgement = judge_quickly(self.model, self.data, np.arange(len(self.data)))
         return Checked(judgement.goodness, of_channels(self.notices(judgement)))
 
     def notices(self, judgement: Judgement, just_trained: bool = False) -> list[Notice]:
@@ -53,18 +52,7 @@ class Checker:
         if model.anchoring:
             earlier = [n for n in earlier if Trait.SETTLED_BY_ANCHORS not in traits(n)]
         among = np.setdiff1d(np.arange(len(data)), judgement.set_aside)
-        case = table.Case(
-            sample=Sample(
-                model.for_data(data),
-                data,
-                self.memory_mb,
-                among=among if len(among) else None,
-                synchronized=self.prior.synchronized,
-            ),
-            site=self.site,
-            prior=self.prior,
-            unseen_rows=self.unseen_rows,
-            just_trained=just_trained,
-            found={NOT_WHITE: [n for n in self.data_notices if n.check == NOT_WHITE]},
-        )
-        return [*dict.fromkeys(earlier), *judgement.notices, *table.notices(case)]
+        among = among if len(among) else np.arange(len(data))
+        sample = Sample(model.for_data(data), data, self.site, self.prior, among, self.unseen_rows)
+        of_table = table.notices(sample, self.data_notices, just_trained)
+        return [*dict.fromkeys(earlier), *judgement.notices, *of_table]

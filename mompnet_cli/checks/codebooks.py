@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from mompnet_cli.checks.sample import Sample
 from mompnet_cli.common.notices import Effect, Notice
-from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import AXES, BS
 from mompnet_cli.physics.manifold import SINGLE, Manifold
@@ -17,8 +17,8 @@ _FEWEST = 5  # Tuned: with fewer beams, two paths often look like one from a thi
 _OVERSAMPLING, _MOST_DIRECTIONS = 4, 1024  # Budget: for each beamwidth, and in all.
 
 
-def codebook_notices(system: System, prior: Prior) -> list[Notice]:
-    notices = []
+def codebook_notices(sample: Sample) -> list[Notice]:
+    system, notices = sample.data.system, []
     for axis in system.hidden_ends:
         if finding := _finding(system, axis):
             message = (
@@ -26,7 +26,7 @@ def codebook_notices(system: System, prior: Prior) -> list[Notice]:
                 "some channels can be far off at the antennas. Use more beams, or beams with "
                 "random phases."
             )
-            is_risky = axis == BS and prior.sector_deg is None
+            is_risky = axis == BS and sample.prior.sector_deg is None
             notices.append(Notice("codebook", message, Effect.WEAKENS if is_risky else Effect.NONE))
     return notices
 

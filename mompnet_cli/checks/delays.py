@@ -5,9 +5,8 @@ import numpy as np
 from mompnet_cli.checks.sample import Sample
 from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.localization.locator import DirectLocator
-from mompnet_cli.localization.positions import Prior, Status
+from mompnet_cli.localization.positions import Status
 from mompnet_cli.physics.hardware import DELAY
-from mompnet_cli.physics.links import Site
 from mompnet_cli.recovery.coverage import late_shares
 
 _CLEAR = 50  # Chosen: in noise variances, three times the usual detection level.
@@ -98,7 +97,7 @@ def conjugated(sample: Sample) -> Notice | None:
     # Channels that were all scaled to one power would fit any equal delays.
     unranged = _range_spread_db(np.ones(len(clear)), levels)
     reversed_power = (
-        sample.synchronized
+        sample.prior.synchronized
         and len(clear) >= _ENOUGH
         and early >= late
         and as_is > max(1, 4 * mirrored)
@@ -118,9 +117,9 @@ def conjugated(sample: Sample) -> Notice | None:
     return Notice("conjugate", message, Effect.WITHHOLDS)
 
 
-def timing(sample: Sample, site: Site, prior: Prior) -> Notice | None:
+def timing(sample: Sample) -> Notice | None:
     (clear, delays, levels), direct = _main_paths(sample), sample.strongest_paths[1]
-    if not len(clear) or not direct.found.any():
+    if not (sample.prior.synchronized and len(clear) and direct.found.any()):
         return None
     # A delay just below zero shows as one at the far end of the range.
     cell = sample.data.system.delay_cell
@@ -132,7 +131,8 @@ def timing(sample: Sample, site: Site, prior: Prior) -> Notice | None:
         )
         return Notice("timing", message, Effect.WITHHOLDS)
     strong = levels >= np.median(levels)
-    status = DirectLocator(sample.model, site, prior).locate(direct).status[clear[strong]]
+    locator = DirectLocator(sample.model, sample.site, sample.prior)
+    status = locator.locate(direct).status[clear[strong]]
     if strong.sum() >= 4 and np.mean(status == Status.IMPOSSIBLE) > 0.6:
         message = (
             "Most of the strongest paths are too short to reach a user at the stated height. Check "
@@ -140,7 +140,7 @@ def timing(sample: Sample, site: Site, prior: Prior) -> Notice | None:
             "localization.synchronized=false."
         )
         return Notice("timing", message, Effect.WITHHOLDS)
-    if len(clear) < _ENOUGH or not prior.use_power:
+    if len(clear) < _ENOUGH or not sample.prior.use_power:
         return None
     # Users may transmit with different powers, so each is also taken on its own.
     users, relative = direct.users[clear], levels.copy()

@@ -20,7 +20,7 @@ _FEWEST = 4  # Chosen: observations, and antennas, to judge by.
 
 def large_array(sample: Sample) -> Notice | None:
     system = sample.data.system
-    fit = fit_rows(sample.prober(1), sample.floored, sample.clearest, sample.memory_mb)
+    fit = fit_rows(sample.prober(1), sample.floored, sample.clearest)
     rows, paths = sample.clearest[fit.counts > 0], fit.coordinates[fit.counts > 0, 0]
     if min(len(rows), len(system.live[BS])) < _FEWEST or BS in system.hidden_ends:
         return None

@@ -20,10 +20,13 @@ _FAR_BETTER = 8  # Tuned: a reading that misses this many times less is right, w
 _ASTRAY, _STEEP = 0.15, 0.1  # Chosen: a share of the direct paths, and the sine of their elevation.
 
 
-def wrong_layout(sample: Sample, site: Site, prior: Prior) -> Notice | None:
+def wrong_layout(sample: Sample) -> Notice | None:
     """Users may be at any heights. But if another reading of the array puts them all at one, and
     the stated reading does not, that is no coincidence."""
     model, system, direct = sample.model, sample.data.system, sample.strongest_paths[1]
+    site, prior = sample.site, sample.prior
+    if not prior.synchronized:
+        return _wrong_side(sample, site, prior)
     if not system.sees_elevation or model.anchoring is not None:
         return None
     usable = direct.found & (direct.ranges_m > 0)
@@ -71,7 +74,7 @@ def wrong_layout(sample: Sample, site: Site, prior: Prior) -> Notice | None:
     return None
 
 
-def wrong_side(sample: Sample, site: Site, prior: Prior) -> Notice | None:
+def _wrong_side(sample: Sample, site: Site, prior: Prior) -> Notice | None:
     """Without a clock there are no heights to compare. But paths must lead toward the users'."""
     system, direct = sample.data.system, sample.strongest_paths[1]
     if not system.sees_elevation or prior.height_m is None or direct.found.sum() < _FEWEST_USERS:

@@ -8,7 +8,7 @@ import numpy as np
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.wavefronts import SIGMAS, Wavefronts, main_wavefronts
-from mompnet_cli.common.rows import concatenate
+from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
@@ -52,17 +52,11 @@ def quick(model: Calibration) -> Calibration:
     return replace(model, recovery=replace(recovery, search="sequential", sweeps=2))
 
 
-def measure(model: Calibration, data: Observations, rows: np.ndarray, memory_mb: int) -> Misfits:
+def measure(model: Calibration, data: Observations, rows: np.ndarray) -> Misfits:
     estimator = estimator_for(model, data)
-    parts = data.map(lambda *b: Misfits.of(estimator, estimator.fit(*b), *b), rows, memory_mb)
-    return concatenate(parts)
+    return data.collect(lambda *batch: Misfits.of(estimator, estimator.fit(*batch), *batch), rows)
 
 
-def wavefronts_at_bs(
-    model: Calibration, data: Observations, rows: np.ndarray, memory_mb: int
-) -> Wavefronts:
+def wavefronts_at_bs(model: Calibration, data: Observations, rows: np.ndarray) -> Wavefronts:
     estimator = estimator_for(quick(model), data)
-    parts = data.map(
-        lambda *b: main_wavefronts(estimator, estimator.fit(*b), *b)[0], rows, memory_mb
-    )
-    return concatenate(parts)
+    return data.collect(lambda *b: main_wavefronts(estimator, estimator.fit(*b), *b)[BS], rows)

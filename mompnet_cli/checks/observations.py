@@ -94,11 +94,9 @@ def judge(misfits: Misfits, model: Calibration, data: Observations, rows: np.nda
     return Judgement(rows, goodness, float(share), bool(runs), notices)
 
 
-def judge_quickly(
-    model: Calibration, data: Observations, rows: np.ndarray, memory_mb: int
-) -> Judgement:
+def judge_quickly(model: Calibration, data: Observations, rows: np.ndarray) -> Judgement:
     """The same for rows that need no estimate."""
-    return judge(measure(quick(model), data, rows, memory_mb), model, data, rows)
+    return judge(measure(quick(model), data, rows), model, data, rows)
 
 
 def _runs(odd: np.ndarray, telling: np.ndarray) -> list[tuple[int, int]]:

@@ -11,7 +11,6 @@ import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.common.rows import concatenate
 from mompnet_cli.physics.channels import energy, white_noise
 from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.observations import Observations
@@ -45,7 +44,7 @@ def is_one_direction(cosines: np.ndarray) -> bool:
     return bool(np.median(gaps) < _ONE_DIRECTION)
 
 
-def score(model: Calibration, data: Observations, rows: np.ndarray, memory_mb: int) -> Score:
+def score(model: Calibration, data: Observations, rows: np.ndarray) -> Score:
     """With fresh noise n like its own, y + αn and y - n/α have independent noise. So the distance
     from the estimate on the first to the second measures that estimate's error."""
     estimator = estimator_for(model, data)
@@ -64,4 +63,4 @@ def score(model: Calibration, data: Observations, rows: np.ndarray, memory_mb: i
         )
 
     count = np.clip(_VALUES // data.system.observed_size, 4, _ROWS)
-    return concatenate(data.map(measure, rows[:: -(-len(rows) // count)], memory_mb))
+    return data.collect(measure, rows[:: -(-len(rows) // count)])

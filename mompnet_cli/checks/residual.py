@@ -23,7 +23,7 @@ def subcarrier_order(sample: Sample) -> Notice | None:
         return None
     other = replace(system, offsets_hz=np.fft.ifftshift(ascending) if is_sorted else ascending)
     ours, theirs = (
-        fit_rows(sample.prober(2), replace(sample.floored, system=each), rows, sample.memory_mb)
+        fit_rows(sample.prober(2), replace(sample.floored, system=each), rows)
         for each in (system, other)
     )
     explained, instead = (1 - fit.residual_energies / fit.norms**2 for fit in (ours, theirs))
@@ -55,10 +55,7 @@ def stated_noise(sample: Sample) -> Notice | None:
     picks = np.sort(np.argsort(left)[: -(-len(left) // 2) : len(left) // 16 + 1])
     rows = sample.rows[heard[picks]]
     aligned = estimator_for(sample.model, data).aligned
-    parts = data.map(
-        lambda y, _, users: meter.of_outputs(aligned(y, users)), rows, sample.memory_mb
-    )
-    measured, freedom = np.concatenate(list(parts)).T
+    measured, freedom = data.collect(lambda y, _, u: meter.of_outputs(aligned(y, u)), rows).T
     ratio = np.median(np.maximum(measured, floors[picks]) / stated[picks])
     if sample.model.recovery.diffuse:  # That estimator lowers a variance that is too high itself.
         ratio = max(ratio, 1)
@@ -92,7 +89,7 @@ def _atom_cap(sample: Sample) -> Notice | None:
             "receive filter does that. Train with hardware=full, which estimates both."
         )
         return Notice("cap", message, Effect.WEAKENS)
-    own = fit_rows(sample.model, sample.data, rows, sample.memory_mb)
+    own = fit_rows(sample.model, sample.data, rows)
     cap, lost = own.gains.shape[1], sample.unexplained(own, rows)
     if np.mean(own.counts == cap) > 0.5 and lost > max(2 * left, _SERIOUS):
         message = (

@@ -8,7 +8,9 @@ import numpy as np
 from mompnet_cli.calibration.fitting import fit_rows
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.localization.direct import DirectPaths, find_direct_paths
+from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics.channels import energy
+from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.recovery.settings import Recovery
@@ -28,13 +30,10 @@ _LEAST_NOISE = 1e-5
 class Sample:
     model: Calibration
     data: Observations
-    memory_mb: int
-    among: np.ndarray | None = None  # the rows to choose from; by default all
-    synchronized: bool = True
-
-    @property
-    def candidates(self) -> np.ndarray:
-        return np.arange(len(self.data)) if self.among is None else self.among
+    site: Site
+    prior: Prior
+    candidates: np.ndarray  # the rows to choose from
+    unseen_rows: np.ndarray  # by training
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -46,8 +45,7 @@ class Sample:
     def energies(self) -> np.ndarray:
         """‖y‖² of each observation of the data set; 0 outside the sample."""
         energies, observe = np.zeros(len(self.data)), self.data.system.observe
-        parts = self.data.map(lambda y, *_: energy(observe(y).values), self.rows, self.memory_mb)
-        energies[self.rows] = np.concatenate(list(parts))
+        energies[self.rows] = self.data.collect(lambda y, *_: energy(observe(y).values), self.rows)
         return energies
 
     @cached_property
@@ -76,18 +74,13 @@ class Sample:
     @cached_property
     def strongest_paths(self) -> tuple[Fit, DirectPaths]:
         """The first few paths of every row."""
-        return find_direct_paths(
-            self.prober(_STRONGEST_PATHS),
-            self.floored,
-            self.rows,
-            self.memory_mb,
-            self.synchronized,
-        )
+        prober = self.prober(_STRONGEST_PATHS)
+        return find_direct_paths(prober, self.floored, self.rows, self.prior.synchronized)
 
     @cached_property
     def all_paths(self) -> Fit:
         """Of the clearest rows."""
-        return fit_rows(self.prober(), self.floored, self.clearest, self.memory_mb)
+        return fit_rows(self.prober(), self.floored, self.clearest)
 
     def unexplained(self, fit: Fit, rows: np.ndarray) -> float:
         """The median share of the signal that `fit` leaves of `rows`, well beyond the noise."""

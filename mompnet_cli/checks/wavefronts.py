@@ -28,9 +28,6 @@ class Wavefronts(NamedTuple):
     noise: np.ndarray  # (n,) the variance of one entry, from noise and from diffuse scattering
     freedom: np.ndarray  # (n,) the entries that were observed, less one
 
-    def take(self, rows: np.ndarray) -> "Wavefronts":
-        return Wavefronts(*(values[rows] for values in self))
-
     @property
     def resolutions(self) -> np.ndarray:
         """The least misfit that stands out from the noise."""

@@ -1,9 +1,12 @@
 """Records whose fields are arrays with one row for each observation."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from dataclasses import is_dataclass
+from typing import Any, TypeVar
 
 import numpy as np
+
+Record = TypeVar("Record")
 
 
 def concatenate(records: Iterable[Any]) -> Any:
@@ -17,6 +20,14 @@ def concatenate(records: Iterable[Any]) -> Any:
     columns = zip(*(p if isinstance(p, tuple) else vars(p).values() for p in parts), strict=True)
     joined = map(concatenate, columns)
     return tuple(joined) if type(first) is tuple else type(first)(*joined)
+
+
+def take(record: Record, rows: np.ndarray | int) -> Record:
+    """Some rows of an array, or of each array in a dataclass or a named tuple."""
+    if isinstance(record, tuple) or is_dataclass(record):
+        fields = record if isinstance(record, tuple) else vars(record).values()
+        return type(record)(*(take(each, rows) for each in fields))  # type: ignore[misc, return-value]
+    return record[rows] if isinstance(record, np.ndarray) else record  # type: ignore[return-value]
 
 
 def alike(masks: Sequence[np.ndarray]) -> list[np.ndarray]:

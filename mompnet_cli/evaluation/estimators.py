@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from mompnet_cli.calibration.model import Anchoring, Calibration
-from mompnet_cli.common import limits
 from mompnet_cli.evaluation import bounds
 from mompnet_cli.evaluation.lmmse import KroneckerLmmse, covariance_sums
 from mompnet_cli.evaluation.somp import somp
@@ -47,7 +46,6 @@ class Setting:
     truth: Truth
     site: Site
     train_rows: np.ndarray
-    memory_mb: int = limits.DEFAULT_MEMORY_MB
     on_map: bool = False  # whether the paths are to be located on one
     synchronized: bool = True
 
@@ -131,9 +129,7 @@ def _lmmse(setting: Setting) -> ChannelEstimator | None:
     if not is_complete or setting.truth.channels is None or max(system.shape) > _MOST_LMMSE_LENGTH:
         return None
     sums = data.map(
-        lambda y, variances, _: covariance_sums(zero_filled(y), variances),
-        setting.train_rows,
-        setting.memory_mb,
+        lambda y, variances, _: covariance_sums(zero_filled(y), variances), setting.train_rows
     )
     lmmse = KroneckerLmmse.learn(sums)
     return lambda batch: Estimate(lmmse(zero_filled(batch.observations), batch.noise_variances))

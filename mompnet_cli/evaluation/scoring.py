@@ -52,7 +52,6 @@ class Scoring:
             truth=truth,
             site=self._surroundings.place.site,
             train_rows=dataset.train_rows,
-            memory_mb=pipeline.memory_mb,
             on_map=self._surroundings.uses_map,
             synchronized=self._surroundings.is_synchronized,
         )
@@ -139,7 +138,7 @@ class Scoring:
         rows = rows[:: -(-len(rows) // _MOST_ANTENNA_ROWS)]
         errors = {}
         for name, model in models.items():
-            scores = withheld_antennas(model, self._data, rows, self._pipeline.memory_mb)
+            scores = withheld_antennas(model, self._data, rows)
             errors[name] = scores.errors
         errors["noise_floor"] = scores.values * self._data.noise_variances[rows]
         if scores.energies.any():

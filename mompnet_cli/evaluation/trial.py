@@ -88,7 +88,7 @@ class Trial:
 
     def _over_rows(self, measure: Callable[[Batch], Measured]) -> Measured:
         data = self.setting.data
-        batches = data.batches(self.rows, self.setting.memory_mb)
+        batches = data.batches(self.rows)
         results = parallel_map(lambda rows: measure(Batch(rows, *data.read(rows))), batches)
         return concatenate(console.track("Evaluating", results, len(batches)))
 

@@ -34,9 +34,7 @@ def can_withhold(data: Observations) -> bool:
     return len(data.system.axes[BS].observed) >= _FOLDS
 
 
-def withheld_antennas(
-    model: Calibration, data: Observations, rows: np.ndarray, memory_mb: int
-) -> Withheld:
+def withheld_antennas(model: Calibration, data: Observations, rows: np.ndarray) -> Withheld:
     system, estimator = data.system, estimator_for(model, data)
     kept = system.axes[BS].observed
     if system.sees_elevation:  # Every fourth of a planar array's could be a whole row.
@@ -56,4 +54,4 @@ def withheld_antennas(
         sizes = is_withheld.sum(axis=(1, 2, 3))
         return Withheld(energy(misses), energy(target), sizes, fit.counts)
 
-    return concatenate(parallel_map(score, data.batches(np.arange(len(rows)), memory_mb)))
+    return concatenate(parallel_map(score, data.batches(np.arange(len(rows)))))

@@ -17,6 +17,7 @@ from mompnet_cli.checks.observations import MANY, MISFIT, Judgement, judge_quick
 from mompnet_cli.checks.overfitting import Score, score
 from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, evenly_spaced
 from mompnet_cli.common import console
+from mompnet_cli.common.rows import take
 
 if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
@@ -40,7 +41,7 @@ def train_until_sound(first: "Trainer", train: Callable[["Trainer", int], Calibr
 
     def attempt(trainer: "Trainer") -> Attempt:
         model = train(trainer, next(numbers))
-        return Attempt(trainer, model, judge_quickly(model, first.data, sample, first.memory_mb))
+        return Attempt(trainer, model, judge_quickly(model, first.data, sample))
 
     attempts = [attempt(first)]
     if first.schedule.is_cut_short or len(first.data.system.observed) < FEWEST_SUBCARRIERS:
@@ -79,9 +80,7 @@ def _may_overfit(trainer: "Trainer") -> bool:
 
 
 def _score(attempt: Attempt) -> Score:
-    return score(
-        attempt.model, attempt.trainer.data, attempt.trainer.rows, attempt.trainer.memory_mb
-    )
+    return score(attempt.model, attempt.trainer.data, attempt.trainer.rows)
 
 
 def _may_hold_two_states(attempt: Attempt) -> bool:
@@ -100,14 +99,14 @@ def _next(
     is_first = len(last.rows) == len(first.rows)
     if judgement.odd_share < 0.5 and not judgement.singles_out and is_first:
         return None
-    seen = wavefronts_at_bs(model, first.data, judgement.rows, first.memory_mb)
+    seen = wavefronts_at_bs(model, first.data, judgement.rows)
     odd = np.flatnonzero(seen.misfits > MISFIT)
-    if len(odd) > MANY * len(judgement.rows) and not seen.take(odd).blames_hardware():
+    if len(odd) > MANY * len(judgement.rows) and not take(seen, odd).blames_hardware():
         return None  # The channel is rich, and those observations are as good as any.
 
     if judgement.odd_share < 0.5:
         if len(judgement.rows) < len(first.rows):
-            judgement = judge_quickly(model, first.data, first.rows, first.memory_mb)
+            judgement = judge_quickly(model, first.data, first.rows)
         rows = judgement.sound_rows
         spoiling, unused = np.setdiff1d(last.rows, rows), np.setdiff1d(rows, last.rows)
         is_settled = len(spoiling) <= 0.03 * len(rows) and len(unused) <= 0.25 * len(rows)
@@ -116,7 +115,7 @@ def _next(
     # Most do not fit. Follow the largest group that shows one state of the hardware.
     if len(odd) < FEWEST_TO_TRAIN:
         return None
-    group = judgement.rows[odd[seen.take(odd).largest_alike()]]
+    group = judgement.rows[odd[take(seen, odd).largest_alike()]]
     others = np.sum(seen.resolutions < MISFIT / 2) - len(group)
     is_one_of_several = max(others / 3, FEWEST_TO_TRAIN) <= len(group) <= 4 * others
     can_restart = last.can_initialize and not last.initializes

@@ -20,9 +20,7 @@ _ROWS_EACH = 16  # Budget: the observations of each user that are compared.
 _GAIN = 0.01
 
 
-def unmirrored(
-    model: Calibration, data: Observations, rows: np.ndarray, memory_mb: int
-) -> Calibration:
+def unmirrored(model: Calibration, data: Observations, rows: np.ndarray) -> Calibration:
     """With the opposite errors for each MS whose strongest paths fit those better."""
     ms, design = model.hardware.ms, data.system.designs[MS]
     rows = rows[shuffled_ranks(data.users[rows]) < _ROWS_EACH]
@@ -32,9 +30,8 @@ def unmirrored(
 
     def explained(hardware: Hardware) -> np.ndarray:
         """For each user, the sum over its observations of the share that one path explains."""
-        fit = PathEstimator(data.system, hardware, Recovery(max_atoms=1)).fit
-        shares = [f.energies[:, 0] / f.norms**2 for f in data.map(fit, rows, memory_mb)]
-        return np.bincount(data.users[rows], np.concatenate(shares), ms.devices)
+        fit = data.collect(PathEstimator(data.system, hardware, Recovery(max_atoms=1)).fit, rows)
+        return np.bincount(data.users[rows], fit.energies[:, 0] / fit.norms**2, ms.devices)
 
     theirs, ours = explained(replace(model.hardware, ms=opposite)), explained(model.hardware)
     counts = np.bincount(data.users[rows], minlength=ms.devices)

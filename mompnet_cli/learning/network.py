@@ -143,9 +143,7 @@ class MOMPnet(ChannelModel):
         data = Observations(self.system, y, variances, user.astype(int), model.labels)
         fresh = {BS: np.zeros(1, int), MS: np.unique(data.users)}
         fresh |= {axis: np.zeros(0, int) for axis in self.system.hidden_ends}
-        self.assign(
-            initialize(data, np.arange(len(y)), model.hardware, fresh, limits.DEFAULT_MEMORY_MB)
-        )
+        self.assign(initialize(data, np.arange(len(y)), model.hardware, fresh))
 
     def fit(self, x: Any = None, *arguments: Any, **keywords: Any) -> Any:
         """Keras's `fit`. Without a target `y`, it minimizes the paper's unsupervised cost (4)."""

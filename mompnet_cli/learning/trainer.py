@@ -8,10 +8,8 @@ import numpy as np
 
 from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
-from mompnet_cli.common.rows import concatenate
 from mompnet_cli.learning import ambiguities
 from mompnet_cli.learning.gradients import Backward
 from mompnet_cli.learning.initialization.start import initialize
@@ -40,7 +38,6 @@ class Trainer:
     rows: np.ndarray
     origin: Calibration  # nominal, or an earlier model
     training: Training
-    memory_mb: int = limits.DEFAULT_MEMORY_MB
     forces_initialization: bool = False  # even with the paper's hardware model
     frees_crosstalk: bool = True  # whether the coupling of any two antennas may be learned
 
@@ -105,8 +102,8 @@ class Trainer:
         """Rows that come round again are read once, if they fit a share of the budget."""
         size = 8 * len(self.rows) * math.prod(self.data.system.observed_shape)
         again = self.steps > self.schedule.steps_per_epoch
-        fits = size <= 2**20 * self.memory_mb / 6
-        return self.data.loaded(self.rows, self.memory_mb) if again and fits else self.data
+        fits = size <= 2**20 * self.data.memory_mb / 6
+        return self.data.loaded(self.rows) if again and fits else self.data
 
     def start(self) -> Calibration:
         """The model before the first step. It keeps any users of `origin` that `data` lacks."""
@@ -121,7 +118,7 @@ class Trainer:
         hardware = model.hardware.including(self.learned, *self.data.system.shape[2:])
         states = self._updater.states(model.optimizer, hardware.ms.devices)
         if self.initializes:
-            hardware = initialize(self._loaded, self.rows, hardware, self._fresh, self.memory_mb)
+            hardware = initialize(self._loaded, self.rows, hardware, self._fresh)
         return replace(
             model,
             system=self.data.system,
@@ -182,7 +179,7 @@ class Trainer:
         estimator, rows = self._estimator(model, self.schedule.at(step)), self._batch(step)
         forward = Backward.shared(model, self._updater).at(estimator)
         loss, total = 0.0, dict[int, Derivatives]()
-        for part, derivatives in self._loaded.map(forward, rows, self.memory_mb):
+        for part, derivatives in self._loaded.map(forward, rows):
             loss += part
             total = {axis: total[axis].joined(d) if total else d for axis, d in derivatives.items()}
         return loss / len(rows), total
@@ -191,7 +188,7 @@ class Trainer:
         """Judged on the paths of a sample, which stand for those of all."""
         every = -(-len(self.rows) // _SAMPLE)
         rows = self.rows[::every]
-        fit = concatenate(self._loaded.map(self._estimator(model, plan).fit, rows, self.memory_mb))
+        fit = self._loaded.collect(self._estimator(model, plan).fit, rows)
         return ambiguities.settled(model, fit, self.data.users[rows], every, self._fresh)
 
     def step(self, model: Calibration) -> Calibration:
@@ -213,7 +210,7 @@ class Trainer:
         if plan.settles:
             model = self._settled(model, plan)
         if plan.checks_mirrors:
-            model = unmirrored(model, self._loaded, self.rows, self.memory_mb)
+            model = unmirrored(model, self._loaded, self.rows)
         model = ambiguities.held_near_design(model)
         if (step + 1) * _SNAPSHOTS // self.steps > step * _SNAPSHOTS // self.steps:
             model = replace(model, snapshots=model.snapshots | {step + 1: model.hardware})

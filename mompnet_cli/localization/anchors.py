@@ -30,7 +30,6 @@ def apply_anchors(
     data: Observations,
     anchors: Anchors,
     site: Site,
-    memory_mb: int,
     synchronized: bool = True,
 ) -> tuple[Calibration, list[Notice]]:
     """The model with true direction cosines, and a notice for each anchor that was of no use.
@@ -45,7 +44,7 @@ def apply_anchors(
     def paths(row_shift: int) -> DirectPaths:
         rows = np.maximum(anchors.rows + row_shift, 0)
         timed = synchronized and not kind.any_delays
-        return find_direct_paths(sharp, data, rows, memory_mb, timed)[1]
+        return find_direct_paths(sharp, data, rows, timed)[1]
 
     def fitted(convention: Convention) -> AnchorFit:
         return fit_anchors(

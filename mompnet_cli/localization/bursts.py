@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mompnet_cli.common.notices import Notice
+from mompnet_cli.common.rows import take
 from mompnet_cli.localization.positions import CLOSE_M, Locations, Offsets
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 
@@ -29,7 +30,7 @@ def with_bursts(
         sure = rows[np.isfinite(own.stds_m[rows])]
         if len(rows) == 1 or not len(sure):
             continue
-        (lengths_m, stds_m), tried = own.take(sure), np.s_[:_MOST_TRIED, None]
+        (lengths_m, stds_m), tried = take(own, sure), np.s_[:_MOST_TRIED, None]
         gaps = (lengths_m - lengths_m[tried] + wrap_m / 2) % wrap_m - wrap_m / 2
         agree = np.abs(gaps) < CLOSE_M + _SIGMAS * np.hypot(stds_m, stds_m[tried])
         best = agree.sum(axis=1).argmax()
@@ -45,7 +46,7 @@ def with_bursts(
         )
         return found, [Notice("bursts", message)]
     if len(helped := np.flatnonzero(np.isfinite(shared.stds_m))):
-        again = vars(locate(helped, shared.take(helped)))
+        again = vars(locate(helped, take(shared, helped)))
         fields = {name: values.copy() for name, values in vars(found).items() if values is not None}
         for name, values in fields.items():
             values[helped] = again[name]

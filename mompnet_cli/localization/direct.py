@@ -8,7 +8,6 @@ import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.common.rows import concatenate
 from mompnet_cli.localization.evidence import Evidence, is_clear
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.elements import amplitude_gain
@@ -51,11 +50,6 @@ class DirectPaths:
 
     def only(self, sound: np.ndarray) -> "DirectPaths":
         return replace(self, found=self.found & sound)
-
-    def take(self, rows: np.ndarray) -> "DirectPaths":
-        arrays = {n: v[rows] for n, v in vars(self).items() if isinstance(v, np.ndarray)}
-        echoes = self.echoes and Echoes(*(values[rows] for values in self.echoes))
-        return replace(self, **arrays, echoes=echoes)
 
 
 def direct_paths(
@@ -154,11 +148,11 @@ def _earliest_rivals(
 
 
 def find_direct_paths(
-    model: Calibration, data: Observations, rows: np.ndarray, memory_mb: int, timed: bool = True
+    model: Calibration, data: Observations, rows: np.ndarray, timed: bool = True
 ) -> tuple[Fit, DirectPaths]:
     """All paths of a few `rows`, and the direct ones among them."""
     estimator = estimator_for(model, data)
-    fit = concatenate(data.map(estimator.fit, rows, memory_mb))
+    fit = data.collect(estimator.fit, rows)
     return fit, direct_paths(fit, data.users[rows], estimator, timed, model.is_nominal)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from mompnet_cli.common.keys import documented, key
 from mompnet_cli.common.notices import Effect, Notice
+from mompnet_cli.common.rows import take
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 
 TOLERANCE_M = 5.0  # Chosen: a fix on the map is wrong beyond this.
@@ -81,9 +82,6 @@ class Offsets(NamedTuple):
     lengths_m: np.ndarray
     stds_m: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Offsets":
-        return Offsets(self.lengths_m[rows], self.stds_m[rows])
-
 
 @dataclass(frozen=True)
 class Locations:
@@ -118,7 +116,7 @@ class Locations:
 
     def take(self, rows: np.ndarray) -> Self:
         """Only the given rows."""
-        return replace(self, **{n: v[rows] for n, v in vars(self).items() if v is not None})
+        return take(self, rows)
 
     def without(self, rows: np.ndarray, status: Status) -> Self:
         """With no fix, for this reason, where `rows` (n,) is true."""

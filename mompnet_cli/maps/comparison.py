@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
+from mompnet_cli.common.rows import take
 from mompnet_cli.maps.fading import NEPER_DB
 from mompnet_cli.maps.observed import ObservedPaths
 from mompnet_cli.maps.posterior import Fixes
@@ -32,9 +33,9 @@ class Comparison:
         """Of two mirror positions that fit alike, either will do."""
         halves = (distinct_matches(seen, fixes.arrivals) > 1) & (fixes.chances > 0.4)
         rows = np.flatnonzero(fixes.are_sure | halves)
-        kept = Fixes(*(values[rows] for values in fixes))
+        kept = take(fixes, rows)
         matched = kept.positions_m, kept.offsets_m, kept.arrivals, kept.pulls
-        return cls(arrivals, seen.take(rows), *matched, kept.absences.sum())
+        return cls(arrivals, take(seen, rows), *matched, kept.absences.sum())
 
     @property
     def walls(self) -> np.ndarray:

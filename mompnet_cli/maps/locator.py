@@ -9,7 +9,7 @@ from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import parallel_map, split_rows
-from mompnet_cli.common.rows import concatenate
+from mompnet_cli.common.rows import concatenate, take
 from mompnet_cli.localization.biases import common_delay_std_m, range_stds_m
 from mompnet_cli.localization.positions import Locations, Offsets, Prior, Status
 from mompnet_cli.maps.adjustment import Adjustment
@@ -66,19 +66,21 @@ class MapLocator:
         )
         if seen is None:
             return locator
-        compiled.prepare(lambda: locator._fixes(seen.take(np.zeros(1, int))))
+        compiled.prepare(lambda: locator._fixes(take(seen, np.zeros(1, int))))
         rows = np.random.default_rng(0).permutation(np.flatnonzero(seen.counts))
         is_shifted = model.hardware_model.any_phases and model.anchoring is None
         is_vague = trust.is_timed and trust.length_std_m >= _VAGUE_M
         if is_shifted and not model.system.sees_elevation and not is_vague:
             locator, unanchored = locator._with_any_linear_phase(
-                seen.take(rows[: _SAMPLES[-1]]), model.system.bs_antennas
+                take(seen, rows[: _SAMPLES[-1]]), model.system.bs_antennas
             )
         for size in _SAMPLES if len(rows) >= FEWEST_LINKS else ():
             if size > _SAMPLES[0] and prior.height_m is not None and prior.height_spread_m:
-                locator = locator._with_likeliest_heights(seen.take(rows[: _SAMPLES[0]]), prior)
+                locator = locator._with_likeliest_heights(take(seen, rows[: _SAMPLES[0]]), prior)
             is_last = size == _SAMPLES[-1]
-            locator = locator._learned(seen.take(rows[:size]), unanchored, prior.use_power, is_last)
+            locator = locator._learned(
+                take(seen, rows[:size]), unanchored, prior.use_power, is_last
+            )
         return locator
 
     def _with_any_linear_phase(
@@ -89,7 +91,7 @@ class MapLocator:
         paths = sample.is_distinct.sum(axis=1)
         if np.sum(paths > 1) < FEWEST_LINKS:
             return self, self.bias
-        few = sample.take(np.argsort(-np.minimum(paths, 3), kind="stable")[:FEWEST_LINKS])
+        few = take(sample, np.argsort(-np.minimum(paths, 3), kind="stable")[:FEWEST_LINKS])
         offset = np.arange(len(self.bias.mean)) == 1
         shifts = np.linspace(-1, 1, min(_SHIFTS_EACH * antennas + 1, _MOST_SHIFTS))
         trials = [replace(self, bias=self.bias._replace(mean=shift * offset)) for shift in shifts]
@@ -136,7 +138,7 @@ class MapLocator:
 
         def locate(rows: np.ndarray) -> Fixes:
             trusts = [trust._replace(length_std_m=std_m) for std_m in stds_m[rows].tolist()]
-            return best_fixes(self.arrivals, seen.take(rows), trusts, self.poses)
+            return best_fixes(self.arrivals, take(seen, rows), trusts, self.poses)
 
         fixes = concatenate(parallel_map(locate, split_rows(np.arange(len(seen.counts)), 10)))
         fixes.offsets_m[:] += 0 if known is None else known.lengths_m
@@ -151,7 +153,7 @@ class MapLocator:
         count = len(seen.counts)
         blocks = np.array_split(np.arange(count), -(-count // _BLOCK))
         return concatenate(
-            self._locate(seen.take(rows), known and known.take(rows)) for rows in blocks
+            self._locate(take(seen, rows), known and take(known, rows)) for rows in blocks
         )
 
     def _locate(self, seen: ObservedPaths, known: Offsets | None) -> Locations:
@@ -189,13 +191,13 @@ def _height_std_m(prior: Prior) -> float:
 
 
 def apply_map(
-    model: Calibration, data: Observations, scene: SceneMap, prior: Prior, memory_mb: int
+    model: Calibration, data: Observations, scene: SceneMap, prior: Prior
 ) -> tuple[Calibration, list[Notice]]:
     """As `apply_anchors`, from reflections that must agree with the map's walls."""
     unanchored = replace(model, anchoring=None)
     estimator = estimator_for(model.off_grid(), data)
     rows = np.sort(np.random.default_rng(0).permutation(len(data))[: _SAMPLES[-1]])
-    fit = concatenate(data.map(estimator.fit, rows, memory_mb))
+    fit = data.collect(estimator.fit, rows)
     seen = ObservedPaths.of(fit, data.users[rows], unanchored, estimator)
     locator = MapLocator.compared(scene, seen, unanchored, prior)
     if locator.agreement.is_confirmed:

@@ -94,9 +94,6 @@ class ObservedPaths(NamedTuple):
         coordinates[..., -1] = (coordinates[..., -1] - lengths_m[:, None]) % wrap_m
         return self._replace(coordinates=coordinates)
 
-    def take(self, rows: np.ndarray) -> "ObservedPaths":
-        return ObservedPaths(*(values[rows] for values in self))
-
 
 def mean_bandwidths(of_axes: Iterable[np.ndarray]) -> np.ndarray:
     """How fast the response turns with each of a path's coordinates, on average over the MSs."""

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 from scipy.special import ndtr
 
+from mompnet_cli.common.rows import take
 from mompnet_cli.localization.positions import CLOSE_M, TOLERANCE_M
 from mompnet_cli.maps.matching import Matches, match
 from mompnet_cli.maps.observed import ObservedPaths
@@ -96,7 +97,7 @@ def _best(
     order = np.argsort(-found.scores)
     order = order[found.scores[order] > found.scores[order[0]] - _NEGLIGIBLE]
     rest = np.logaddexp.reduce(found.scores[order[_MOST_CELLS:]])
-    found = Matches(*(values[order[:_MOST_CELLS]] for values in found))
+    found = take(found, order[:_MOST_CELLS])
     sources = np.where(found.arrivals >= 0, arrivals.sources[found.arrivals], -1)[
         :, : seen.counts[row]
     ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import AXES, BS, DELAY, MS, Hardware
-from mompnet_cli.physics.manifold import NumPy
+from mompnet_cli.physics.manifold import Namespace
 from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.physics.system import System
 
@@ -74,7 +74,7 @@ def synthesize(
     dtype: type = np.complex128,
 ) -> np.ndarray:
     """The channel of each row of `paths`, through the `hardware` of its user."""
-    (own, devices), whole, xp = hardware.of_users(users), system.measurement.whole, NumPy(dtype)
+    (own, devices), whole, xp = hardware.of_users(users), system.measurement.whole, Namespace(dtype)
     manifolds = whole.manifolds(own.blocks)
     return whole.delayed(whole.synthesize(manifolds, paths, devices, xp), manifolds, devices, xp=xp)
 

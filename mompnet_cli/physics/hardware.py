@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mompnet_cli.physics import blocks
-from mompnet_cli.physics.manifold import Manifold, NumPy
+from mompnet_cli.physics.manifold import Manifold, Namespace
 
 AXES = ("bs", "ms", "subcarrier")
 BS, MS, DELAY = range(3)
@@ -114,7 +114,7 @@ class Aperture:
 
     def response(self, coordinates: np.ndarray, dtype: type = np.complex128) -> np.ndarray:
         """a(u) for `coordinates` (U, K) or (U, K, C), as (U, K, N). Either U may be 1."""
-        return self.manifold().response(np.atleast_3d(coordinates), NumPy(dtype))
+        return self.manifold().response(np.atleast_3d(coordinates), Namespace(dtype))
 
     def bandwidth(self) -> np.ndarray:
         """How fast a(u) turns with u, (U,)."""

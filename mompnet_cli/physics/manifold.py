@@ -2,54 +2,25 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 Tensor = Any  # a NumPy array or a TensorFlow tensor
 
 
-class Namespace(Protocol):
-    """What the hardware's equations need beyond operators and indexing."""
+@dataclass(frozen=True)
+class Namespace:
+    """What the equations need beyond operators and indexing. A subclass has it in TensorFlow."""
+
+    dtype: type = np.complex128  # the working precision
 
     def complex(self, values: Tensor) -> Tensor:
         """`values` as complex numbers in double precision."""
-
-    def wave(self, cycles: Tensor) -> Tensor:
-        """exp(+j2π `cycles`), in the working precision."""
-
-    def working(self, values: Tensor) -> Tensor:
-        """Complex `values` in the working precision."""
-
-    def take(self, values: Tensor, indices: Tensor, axis: int) -> Tensor: ...
-
-    def along(self, matrix: np.ndarray, tensors: Tensor, axis: int) -> Tensor:
-        """A constant `matrix` applied along one axis, in the precision of `tensors`."""
-
-    def cycled(self, masks: np.ndarray, like: Tensor) -> Tensor:
-        """The rows of `masks` again and again, until there are as many as `like` has."""
-
-    def transpose(self, matrices: Tensor) -> Tensor: ...
-
-    def conj(self, values: Tensor) -> Tensor: ...
-
-    def total(self, values: Tensor) -> Tensor:
-        """The sum along the last dimension."""
-
-    def flatten(self, tensors: Tensor) -> Tensor:
-        """(n, K, A, B) as (n, K, A · B)."""
-
-    def reshape(self, values: Tensor, shape: tuple[int, ...]) -> Tensor: ...
-
-
-@dataclass(frozen=True)
-class NumPy:
-    dtype: type = np.complex128
-
-    def complex(self, values: Tensor) -> Tensor:
         return np.asarray(values, np.complex128)
 
     def wave(self, cycles: Tensor) -> Tensor:
+        """exp(+j2π `cycles`), in the working precision."""
         waves: np.ndarray = np.empty(cycles.shape, self.dtype)
         # Whole cycles go in double precision, so that single precision holds what is left.
         phase = (2 * np.pi * (cycles - np.rint(cycles))).astype(waves.real.dtype)
@@ -57,12 +28,14 @@ class NumPy:
         return waves
 
     def working(self, values: Tensor) -> Tensor:
+        """Complex `values` in the working precision."""
         return np.asarray(values, self.dtype)
 
     def take(self, values: Tensor, indices: Tensor, axis: int) -> Tensor:
         return np.take(values, indices, axis)
 
     def along(self, matrix: np.ndarray, tensors: Tensor, axis: int) -> Tensor:
+        """A constant `matrix` applied along one axis, in the precision of `tensors`."""
         matrix = matrix.astype(np.result_type(tensors, np.complex64), copy=False)
         before, after = tensors.shape[:axis], tensors.shape[axis + 1 :]
         if not after:
@@ -71,6 +44,7 @@ class NumPy:
         return product.reshape(*before, len(matrix), *after)
 
     def cycled(self, masks: np.ndarray, like: Tensor) -> Tensor:
+        """The rows of `masks` again and again, until there are as many as `like` has."""
         return masks[np.arange(like.shape[-2]) % len(masks)]
 
     def transpose(self, matrices: Tensor) -> Tensor:
@@ -80,16 +54,18 @@ class NumPy:
         return values.conj()
 
     def total(self, values: Tensor) -> Tensor:
+        """The sum along the last dimension."""
         return values.sum(axis=-1)
 
     def flatten(self, tensors: Tensor) -> Tensor:
+        """(n, K, A, B) as (n, K, A · B)."""
         return tensors.reshape(*tensors.shape[:2], tensors.shape[2] * tensors.shape[3])
 
     def reshape(self, values: Tensor, shape: tuple[int, ...]) -> Tensor:
         return values.reshape(shape)
 
 
-DOUBLE, SINGLE = NumPy(), NumPy(np.complex64)
+DOUBLE, SINGLE = Namespace(), Namespace(np.complex64)
 
 
 class Manifold(NamedTuple):

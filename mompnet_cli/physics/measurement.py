@@ -15,7 +15,7 @@ from mompnet_cli.common.parallel import split_rows
 from mompnet_cli.common.rows import alike
 from mompnet_cli.physics import blocks, paths
 from mompnet_cli.physics.axes import Axis
-from mompnet_cli.physics.manifold import DOUBLE, Manifold, Namespace, NumPy, Tensor
+from mompnet_cli.physics.manifold import DOUBLE, Manifold, Namespace, Tensor
 
 _CACHED_VALUES = 2**16  # Budget: the values of the atoms' factors that are formed at once.
 
@@ -151,7 +151,7 @@ class Measurement:
         manifolds: Sequence[Manifold],
         found: paths.Multipath,
         users: np.ndarray,
-        xp: NumPy = DOUBLE,
+        xp: Namespace = DOUBLE,
     ) -> np.ndarray:
         """The outputs that the paths of each row give, before the chains' delays."""
         outputs: np.ndarray = np.zeros((len(users), *self.shape), xp.dtype)

@@ -9,6 +9,7 @@ import numpy as np
 
 from mompnet_cli.common import limits
 from mompnet_cli.common.parallel import parallel_map, split_rows, worker_count
+from mompnet_cli.common.rows import concatenate
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.system import System
 
@@ -41,6 +42,7 @@ class Observations:
     users: np.ndarray  # (n,) indices into `labels`
     labels: list[str]
     bursts: np.ndarray | None = None  # (n,) equal for observations that share a timing offset
+    memory_mb: int = limits.DEFAULT_MEMORY_MB  # for the batches that are worked on at once
 
     def __len__(self) -> int:
         return len(self.users)
@@ -49,31 +51,33 @@ class Observations:
         """The values, noise variances and users of `rows`: what an estimator takes."""
         return self.values[rows], self.noise_variances[rows], self.users[rows]
 
-    def loaded(self, rows: np.ndarray, memory_mb: int) -> "Observations":
+    def loaded(self, rows: np.ndarray) -> "Observations":
         """The same, with `rows` in memory and no others."""
         ordered = np.sort(rows)
         values = np.empty((len(rows), *self.system.observed_shape), np.complex64)
-        for places in split_rows(np.arange(len(rows)), self.batch_rows(memory_mb)):
+        for places in split_rows(np.arange(len(rows)), self.batch_rows):
             values[places] = self.values[ordered[places]]
         return replace(self, values=_Loaded(ordered, values))
 
-    def batch_rows(self, memory_mb: int) -> int:
-        return limits.batch_rows(
-            tuple(map(max, self.system.shape, self.system.observed_shape)), memory_mb
-        )
+    @property
+    def batch_rows(self) -> int:
+        largest = tuple(map(max, self.system.shape, self.system.observed_shape))
+        return limits.batch_rows(largest, self.memory_mb)
 
-    def batches(self, rows: np.ndarray, memory_mb: int) -> list[np.ndarray]:
+    def batches(self, rows: np.ndarray) -> list[np.ndarray]:
         """Pieces of `rows` that fit the memory, and give every core the same work."""
-        most, workers = self.batch_rows(memory_mb), worker_count()
+        most, workers = self.batch_rows, worker_count()
         pieces = max(math.ceil(len(rows) / (most * workers)), 1) * workers
         size = max(math.ceil(len(rows) / pieces), _WORTH_A_THREAD // self.system.observed_size, 1)
         return split_rows(rows, min(size, most))
 
-    def map(
-        self, work: Callable[..., Result], rows: np.ndarray, memory_mb: int
-    ) -> Iterator[Result]:
+    def map(self, work: Callable[..., Result], rows: np.ndarray) -> Iterator[Result]:
         """`work` on what `read` returns for one batch of `rows` after another, on every core."""
-        return parallel_map(lambda batch: work(*self.read(batch)), self.batches(rows, memory_mb))
+        return parallel_map(lambda batch: work(*self.read(batch)), self.batches(rows))
+
+    def collect(self, work: Callable[..., Result], rows: np.ndarray) -> Result:
+        """The results of `map`, joined row after row."""
+        return concatenate(self.map(work, rows))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.checker import Checked, Checker
 from mompnet_cli.checks.observations import GoodnessOfFit, judge_quickly, too_strong
-from mompnet_cli.common import console, limits
+from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import parallel_map, split_rows
@@ -49,7 +49,6 @@ class Pipeline:
     data: Observations
     surroundings: Surroundings
     test_rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
-    memory_mb: int = limits.DEFAULT_MEMORY_MB
     data_notices: Sequence[Notice] = ()  # from when the data was read
 
     def calibrate(
@@ -67,7 +66,7 @@ class Pipeline:
         known, notices = self.surroundings, trainer.notices()
         # Only a look at every row can name the right ones.
         if judgement.singles_out and len(judgement.rows) < len(self.data):
-            judgement = judge_quickly(model, self.data, np.arange(len(self.data)), self.memory_mb)
+            judgement = judge_quickly(model, self.data, np.arange(len(self.data)))
         if isinstance(anchors, Anchors):
             anchors, complaints = _sound_anchors(anchors, judgement.set_aside)
             notices += complaints
@@ -94,17 +93,17 @@ class Pipeline:
         checks = np.flatnonzero(hold_out(self.data.users, share if spare else 0))
         rows = np.setdiff1d(np.arange(count), np.union1d(self.test_rows, checks))
         origin = replace(start, check_rows=checks)
-        return Trainer(self.data, rows, origin, training, self.memory_mb)
+        return Trainer(self.data, rows, origin, training)
 
     def _anchored(
         self, model: Calibration, anchors: Anchors | SceneMap
     ) -> tuple[Calibration, list[Notice]]:
         if isinstance(anchors, Anchors):
             site, is_timed = self.surroundings.place.site, self.surroundings.is_synchronized
-            return apply_anchors(model, self.data, anchors, site, self.memory_mb, is_timed)
+            return apply_anchors(model, self.data, anchors, site, is_timed)
         from mompnet_cli.maps.locator import apply_map  # SciPy's parts load slowly.
 
-        return apply_map(model, self.data, anchors, self.surroundings.prior_on_map, self.memory_mb)
+        return apply_map(model, self.data, anchors, self.surroundings.prior_on_map)
 
     def unseen_rows(self, model: Calibration) -> np.ndarray:
         return self.test_rows if len(self.test_rows) else model.check_rows
@@ -117,7 +116,6 @@ class Pipeline:
             unseen_rows=self.unseen_rows(model),
             site=self.surroundings.place.site,
             prior=self.surroundings.prior,
-            memory_mb=self.memory_mb,
         )
 
     def estimator(self, model: Calibration, judges: bool = False) -> BatchEstimator:
@@ -149,7 +147,7 @@ class Pipeline:
             filled[rows] += is_gap[rows] * estimator(y[rows], variances[rows], users[rows])[0]
             return np.where(is_gap, y, correction(filled, users))
 
-        return correction, self.data.map(corrected, np.arange(len(self.data)), self.memory_mb)
+        return correction, self.data.map(corrected, np.arange(len(self.data)))
 
     def locate(
         self,
@@ -160,7 +158,7 @@ class Pipeline:
     ) -> Located:
         """What the checks leave of the positions. The rows' `paths` are found unless given."""
         if paths is None:
-            paths = concatenate(self.data.map(self.estimator(model).paths, rows, self.memory_mb))
+            paths = self.data.collect(self.estimator(model).paths, rows)
         sound = checked.goodness.is_sound if checked else np.ones(len(rows), bool)
         paths, notices = paths.only(sound), list(checked.notices if checked else ())
         locator, notices = self.surroundings.locator(model.for_data(self.data), paths, notices)
@@ -178,7 +176,7 @@ class Pipeline:
         if self.surroundings.uses_map:
             self.surroundings.scene_map  # noqa: B018 - It may fail, so it is loaded first.
         estimator, rows = self.estimator(model, judges=True), np.arange(len(self.data))
-        batches, parts = split_rows(rows, self.data.batch_rows(self.memory_mb)), []
+        batches, parts = split_rows(rows, self.data.batch_rows), []
         # This thread does the reading too, so that no worker waits for HDF5 while it writes.
         found = parallel_map(lambda batch: estimator(*batch), map(self.data.read, batches))
         for (channels, fit, *rest), batch in zip(

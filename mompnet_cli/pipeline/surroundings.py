@@ -12,6 +12,7 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.common.errors import InputError, require
 from mompnet_cli.common.notices import Effect, Notice, Trait, of_channels, traits
+from mompnet_cli.common.rows import take
 from mompnet_cli.localization.bursts import with_bursts
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.locator import DirectLocator
@@ -207,5 +208,5 @@ def locate_all(
         found,
         bursts=data.bursts[rows],
         wrap_m=data.system.max_range_m,
-        locate=lambda some, offsets: locate(paths.take(some), offsets),
+        locate=lambda some, offsets: locate(take(paths, some), offsets),
     )

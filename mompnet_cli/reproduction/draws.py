@@ -18,7 +18,7 @@ from scipy import fft
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common.parallel import split_rows
-from mompnet_cli.common.rows import concatenate
+from mompnet_cli.common.rows import concatenate, take
 from mompnet_cli.evaluation.location_scores import location_errors
 from mompnet_cli.evaluation.parameters import parameter_errors
 from mompnet_cli.learning.settings import Training
@@ -102,10 +102,7 @@ class _Noisy:
     deviation: np.float32
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        paths = Multipath(
-            self.paths.gains[rows], self.paths.coordinates[rows], self.paths.counts[rows]
-        )
-        channels = self.truth.channels(paths, self.users[rows])
+        channels = self.truth.channels(take(self.paths, rows), self.users[rows])
         for channel, pick in zip(channels, self.picks[rows], strict=True):
             channel += self.deviation * self.noise[pick]
         return channels
@@ -157,7 +154,8 @@ class DrawStudy:
             np.float32(np.sqrt(variances[0])),
         )
         labels = [str(user) for user in range(self.users)]
-        data = Observations(system, values, variances, np.where(self.is_test, 0, users), labels)
+        known = np.where(self.is_test, 0, users)
+        data = Observations(system, values, variances, known, labels, memory_mb=self.memory_mb)
         return data, hardware, energies / (system.observed_size * variances)
 
     def run(self, impairments: Impairments, draw: int) -> dict[str, float]:
@@ -165,14 +163,8 @@ class DrawStudy:
         data, truth, snrs = self._observe(impairments, draw)
         start = Calibration.nominal(self.system, data.labels, self.recovery)
         rows = np.flatnonzero(self.is_test)
-        trainer = Trainer(
-            data,
-            np.flatnonzero(~self.is_test),
-            start,
-            replace(self.training, seed=draw),
-            self.memory_mb,
-        )
-        learned = trainer.train().hardware.bs
+        training = replace(self.training, seed=draw)
+        learned = Trainer(data, np.flatnonzero(~self.is_test), start, training).train().hardware.bs
         # Every state has a nominal MS, as an unseen user does.
         first_atom = Calibration.nominal(self.system, ["0"], replace(self.recovery, max_atoms=1))
         models = [
@@ -186,7 +178,7 @@ class DrawStudy:
             theirs = authors_picks(batch[0], self.system, arrays, self.recovery.oversampling)
             return [*theirs, *(direct_paths(e.fit(*batch), batch[2], e) for e in estimators)]
 
-        columns = list(zip(*data.map(pick, rows, self.memory_mb), strict=True))
+        columns = list(zip(*data.map(pick, rows), strict=True))
         ours = [concatenate(parts) for parts in columns[len(STATES) :]]
         positions, sight = self.links.positions_m[rows], self.links.line_of_sight[rows]
         figures = {

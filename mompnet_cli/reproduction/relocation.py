@@ -30,7 +30,7 @@ def with_other_anchors(run: Config) -> None:
             )
             rough = replace(exact, positions_m=exact.positions_m + errors)
             model = apply_anchors(
-                inputs.model, pipeline.data, rough, pipeline.surroundings.place.site, run.memory_mb
+                inputs.model, pipeline.data, rough, pipeline.surroundings.place.site
             )[0]
             trained = model.snapshots[len(model.losses)]  # Anchors are applied after training.
             unanchored = replace(model, hardware=trained, anchoring=None)

@@ -113,9 +113,7 @@ def _angle_delay(run: Config, dataset: Dataset, channels: Simulation, model: Cal
     nominal = Calibration.nominal(system, data.labels, model.recovery)
     first_atom = replace(model.recovery, max_atoms=1)
     before, after, ideal = (
-        find_direct_paths(
-            replace(model, hardware=hardware, recovery=first_atom), data, rows, run.memory_mb
-        )[1]
+        find_direct_paths(replace(model, hardware=hardware, recovery=first_atom), data, rows)[1]
         for hardware in (nominal.hardware, model.hardware, channels.hardware)
     )
     snrs = channels.energies(rows) / (system.observed_size * data.noise_variances[rows])

@@ -72,7 +72,9 @@ class Reader:
             notices += coloured
         labels, users = fields.users()
         variances = np.full(len(rows), variances, float)
-        data = Observations(system, values, variances, users, labels, fields.bursts())
+        data = Observations(
+            system, values, variances, users, labels, fields.bursts(), self.memory_mb
+        )
         return Reading(data, values, sample, notices)
 
     def with_pilots(self, heard: np.ndarray) -> System:

@@ -54,7 +54,7 @@ class Inputs:
 def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> Iterator[Inputs]:
     """With the model that `choice` names: `nominal`, a file or a folder, or else the run's own."""
     source = config.folder / "dataset.h5"
-    with open_dataset(source) as dataset:
+    with open_dataset(source, config.memory_mb) as dataset:
         data, header = dataset.data, hdf5.header(source, "dataset")
         identities, history = {"dataset": header.identity}, header.provenance.history
         setup = dataset.setup
@@ -85,7 +85,7 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
             report(overruled(inherited.estimator, data.system))
         tests = np.flatnonzero(dataset.is_test)
         surroundings = Surroundings(data.system, dataset.place, setup | config.setup)
-        pipeline = Pipeline(data, surroundings, tests, config.memory_mb, dataset.notices)
+        pipeline = Pipeline(data, surroundings, tests, dataset.notices)
         yield Inputs(inherited, dataset, model, pipeline, identities, history, own)
 
 

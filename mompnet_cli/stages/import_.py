@@ -118,7 +118,7 @@ def run(config: Config) -> None:
             )
             return values, channels
 
-        batches = split_rows(np.arange(len(data)), data.batch_rows(config.memory_mb))
+        batches = split_rows(np.arange(len(data)), data.batch_rows)
         write_dataset(
             path,
             Dataset(data, is_test, place, setup, (*notices, *others)),

@@ -92,19 +92,20 @@ def write_dataset(
 
 
 @contextmanager
-def open_dataset(path: Path) -> Iterator[Dataset]:
+def open_dataset(path: Path, memory_mb: int = limits.DEFAULT_MEMORY_MB) -> Iterator[Dataset]:
     """The data set, with its observations left on disk. Ground truth is not touched."""
     with hdf5.open_file(path, "dataset") as file:
         with hdf5.parsing(path):
             values, system = file["observations"], records.read_system(file["system"])
             limits.check_shape(len(values), values.shape[1:])
             data = Observations(
-                system,
-                StoredRows(values),
-                file["noise_variance"][()],
-                file["user"][()],
-                list(file["user_labels"].asstr()[()]),
-                file["burst"][()] if "burst" in file else None,
+                system=system,
+                values=StoredRows(values),
+                noise_variances=file["noise_variance"][()],
+                users=file["user"][()],
+                labels=list(file["user_labels"].asstr()[()]),
+                bursts=records.optional(file, "burst", None),
+                memory_mb=memory_mb,
             )
             place = records.read_place(file["scene"])
             setup = (

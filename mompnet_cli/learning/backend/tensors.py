@@ -6,13 +6,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mompnet_cli.learning.backend import tf
+from mompnet_cli.physics.manifold import Namespace
 from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.physics.outputs import Outputs
 
 _ALIGNMENT = 64  # Standard: in bytes, what TensorFlow requires.
 
 
-class TensorFlow:
+class TensorFlow(Namespace):
     """The `Namespace` that training differentiates."""
 
     def complex(self, values: tf.Tensor) -> tf.Tensor:
@@ -55,7 +56,7 @@ class TensorFlow:
         return tf.reshape(values, shape)
 
 
-TENSORFLOW = TensorFlow()
+TENSORFLOW = TensorFlow(np.complex64)
 
 
 def aligned_like(values: np.ndarray) -> np.ndarray:

@@ -12,7 +12,6 @@ from scipy import fft
 
 from mompnet_cli.calibration.hardware_models import WIDEST_REACH
 from mompnet_cli.common.parallel import parallel_map
-from mompnet_cli.common.rows import concatenate
 from mompnet_cli.learning.initialization.array_fit import ArrayModel, Match
 from mompnet_cli.learning.initialization.directions import SteeringVectors
 from mompnet_cli.physics import blocks, layouts
@@ -31,7 +30,6 @@ def initialize(
     rows: np.ndarray,
     hardware: Hardware,
     fresh: dict[int, np.ndarray],
-    memory_mb: int,
 ) -> Hardware:
     """`hardware`, in which the `fresh` devices of the BS and of the MS are found anew."""
     wanted = rows if len(fresh[BS]) else rows[np.isin(data.users[rows], fresh[MS])]
@@ -39,7 +37,7 @@ def initialize(
         return hardware
     ranks = shuffled_ranks(data.users[wanted])
     most = max(_ROWS_EACH, _ROWS_IN_ALL // len(np.unique(data.users[wanted])))
-    start = _Start(data, np.sort(wanted[ranks < most]), fresh, memory_mb)
+    start = _Start(data, np.sort(wanted[ranks < most]), fresh)
     hardware = start.with_delays(hardware)
     band_ghz = 1e-9 * np.ptp(data.system.offsets_hz)
     if any(np.ptp(each.get("delays", 0)) * band_ghz > 2 for each in hardware.blocks):
@@ -52,7 +50,6 @@ class _Start:
     data: Observations
     rows: np.ndarray
     fresh: dict[int, np.ndarray]
-    memory_mb: int
 
     @cached_property
     def _probes(self) -> np.ndarray:
@@ -119,7 +116,7 @@ class _Start:
             return hardware
         manifolds = system.manifolds(values, observed_only=True)
         totals: dict[int, dict[int, np.ndarray]] = {BS: {}, MS: {}}
-        for bs, ms, users in self.data.map(lag_spectra, self.rows, self.memory_mb):
+        for bs, ms, users in self.data.map(lag_spectra, self.rows):
             for axis, device, spectra in [
                 (BS, 0, bs),
                 *((MS, *pair) for pair in zip(users, ms, strict=True)),
@@ -149,7 +146,7 @@ class _Start:
                 *(own + share[:, None] for own, share in zip(impurities, lost.T, strict=True)),
             )
 
-        found = concatenate(self.data.map(steering_vectors, self.rows, self.memory_mb))
+        found = self.data.collect(steering_vectors, self.rows)
 
         def fit(job: tuple[int, int]) -> None:
             axis, device = job
