@@ -11,7 +11,7 @@ from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS, HardwareMod
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.wording import some
-from mompnet_cli.physics.hardware import BS, MS, Aperture, Hardware, block_name
+from mompnet_cli.physics.hardware import BS, MS, Aperture, Hardware, names_of
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.settings import Recovery
@@ -124,8 +124,7 @@ class Calibration:
     @cached_property
     def is_nominal(self) -> bool:
         """Whether the BS is still exactly as designed."""
-        names = [block_name(BS, name) for name in self.hardware.bs.more]
-        designed = self.system.nominal(1, names).bs.to_vector()
+        designed = self.system.nominal(1, names_of(self.hardware)).bs.to_vector()
         return np.array_equal(self.hardware.bs.to_vector(), designed)
 
     def for_data(self, data: Observations) -> Self:
@@ -209,9 +208,7 @@ class Calibration:
             return np.concatenate([known, unknown])[rows]
 
         def rearranged(hardware: Hardware) -> Hardware:
-            known = hardware.ms.blocks
-            names = [block_name(MS, name) for name in known]
-            ideal = self.system.nominal(1, names).ms.blocks
+            known, ideal = hardware.ms.blocks, self.system.nominal(1, names_of(hardware)).ms.blocks
             return replace(hardware, ms=Aperture.of({n: pick(known[n], ideal[n]) for n in known}))
 
         optimizer = dict(self.optimizer)

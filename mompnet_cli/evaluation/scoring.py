@@ -19,7 +19,7 @@ from mompnet_cli.evaluation.trial import Measured, Trial, chosen_estimators
 from mompnet_cli.evaluation.withheld import choose_withheld
 from mompnet_cli.evaluation.withheld_antennas import can_withhold, withheld_antennas
 from mompnet_cli.localization.positions import Locations, Status
-from mompnet_cli.physics.hardware import BS, block_name
+from mompnet_cli.physics.hardware import BS, names_of
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.pipeline import Located, Pipeline
 from mompnet_cli.pipeline.batches import BatchEstimator
@@ -248,6 +248,6 @@ class Scoring:
 
 def _is_as_designed(model: Calibration) -> bool:
     """Whether every block of every device still has its nominal value."""
-    names = [block_name(axis, n) for axis, own in enumerate(model.hardware.blocks) for n in own]
-    pairs = zip(model.hardware.blocks, model.system.nominal(1, names).blocks, strict=True)
+    designed = model.system.nominal(1, names_of(model.hardware))
+    pairs = zip(model.hardware.blocks, designed.blocks, strict=True)
     return all((ours[name] == nominal[name]).all() for ours, nominal in pairs for name in ours)

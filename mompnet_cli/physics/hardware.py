@@ -12,6 +12,7 @@ from mompnet_cli.physics.manifold import Manifold, Namespace
 
 AXES = ("bs", "ms", "subcarrier")
 BS, MS, DELAY = range(3)
+ENDS = AXES[:DELAY]
 PAPER_BLOCKS = ("gains", "positions", "coupling")
 
 
@@ -198,3 +199,8 @@ def parse_block_name(name: str) -> tuple[int, str]:
     if end in AXES:
         return AXES.index(end), block
     return getattr(blocks.BLOCKS.get(name), "axis", None) or DELAY, name
+
+
+def names_of(hardware: Hardware) -> list[str]:
+    """The `block_name` of every block that it holds."""
+    return [block_name(axis, block) for axis, own in enumerate(hardware.blocks) for block in own]

@@ -24,14 +24,11 @@ def write_calibration_csv(path: Path, model: Calibration) -> None:
     laid_out = system.bs_layout is not None or system.ms_layout is not None
     header += " x_wavelengths y_wavelengths z_wavelengths" * laid_out
     # Any other block with one number for an antenna or a device gets a column, or two if complex.
-    more = {
-        n: v for array in (hardware.bs, hardware.ms) for n, v in array.more.items() if v.ndim <= 2
-    }
+    more = {n: v for n, v in {**hardware.bs.more, **hardware.ms.more}.items() if v.ndim <= 2}
     for name, values in more.items():
-        unit = f"_{BLOCKS[name].unit}" * (BLOCKS[name].unit != "1")
-        header += (
-            f" {name}_magnitude {name}_phase_deg" if np.iscomplexobj(values) else f" {name}{unit}"
-        )
+        unit = "" if BLOCKS[name].unit == "1" else f"_{BLOCKS[name].unit}"
+        endings = ["_magnitude", "_phase_deg"] if np.iscomplexobj(values) else [unit]
+        header += "".join(f" {name}{ending}" for ending in endings)
 
     def others(array: Aperture, device: int, antenna: int) -> Iterator[float]:
         for name in more:

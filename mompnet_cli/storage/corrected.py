@@ -15,6 +15,8 @@ from mompnet_cli.storage.estimates import goodness_fields
 from mompnet_cli.storage.hdf5 import Field, Provenance
 from mompnet_cli.storage.rows import write_rows
 
+_AS_THEY_WERE = ("frequencies_hz", "carrier_hz", "slants_deg")
+
 
 def write_corrected(
     path: Path,
@@ -28,24 +30,19 @@ def write_corrected(
     shape, (at_bs, at_ms) = (len(data), *data.system.shape), correction.antenna_positions
     system = records.system_fields(data.system)
     fields = {
-        "user": Field(data.users, "index", "observation"),
-        "user_labels": Field(data.labels, "1", "user"),
+        **records.user_fields(data),
         "bs_antenna_positions": Field(at_bs[0], "wavelength", "bs xyz"),
         "user_antenna_positions": Field(at_ms, "wavelength", "user ms xyz"),
-        **{n: f for n, f in records.system_fields(data.system).items() if n.endswith("slants_deg")},
         "uncorrected_noise_variance": Field(data.noise_variances, "channel²", "observation"),
         "correction/bs": Field(correction.bs[0], "1", "bs chain"),
         "correction/ms": Field(correction.ms, "1", "user ms chain"),
         "correction/subcarrier": Field(correction.subcarriers, "1", "subcarrier"),
-        **{name: system[name] for name in ("frequencies_hz", "carrier_hz")},
+        **{name: system[name] for name in system if name.endswith(_AS_THEY_WERE)},
     }
     with hdf5.stream(path, "corrected", provenance, 8 * math.prod(shape)) as file:
         records.put_notices(file, notices)
         hdf5.put(file, fields | goodness_fields(goodness))
-        values = hdf5.reserve(
-            file, "observations", shape, np.complex64, "channel", records.CHANNEL_AXES
-        )
-        start = 0
+        values, start = records.reserve_channels(file, "observations", shape), 0
         for batch in batches:
             write_rows(values, start, batch)
             start += len(batch)

@@ -18,7 +18,7 @@ from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.storage import hdf5, records
 from mompnet_cli.storage.hdf5 import Field, Provenance
-from mompnet_cli.storage.records import CHANNEL_AXES, under
+from mompnet_cli.storage.records import under
 from mompnet_cli.storage.rows import StoredRows
 
 
@@ -52,8 +52,7 @@ def write_dataset(
     """Write `dataset`, whose observations and true channels arrive in order as `batches`."""
     data = dataset.data
     fields = {
-        "user": Field(data.users, "index", "observation"),
-        "user_labels": Field(data.labels, "1", "user"),
+        **records.user_fields(data),
         "noise_variance": Field(data.noise_variances, "channel²", "observation"),
         "is_test": Field(dataset.is_test, "1", "observation"),
         **under("system", records.system_fields(data.system)),
@@ -80,10 +79,7 @@ def write_dataset(
         file.attrs["told"] = json.dumps(provenance.config.get("told", {}) | setup)
         records.put_notices(file, dataset.notices)
         hdf5.put(file, fields)
-        arrays = [
-            hdf5.reserve(file, n, shape, np.complex64, "channel", CHANNEL_AXES)
-            for n, shape in shapes.items()
-        ]
+        arrays = [records.reserve_channels(file, name, shape) for name, shape in shapes.items()]
         start = 0
         for batch in batches:
             for array, values in zip(arrays, batch, strict=False):
@@ -104,15 +100,11 @@ def open_dataset(path: Path, memory_mb: int = limits.DEFAULT_MEMORY_MB) -> Itera
                 noise_variances=file["noise_variance"][()],
                 users=file["user"][()],
                 labels=list(file["user_labels"].asstr()[()]),
-                bursts=records.optional(file, "burst", None),
+                bursts=file["burst"][()] if "burst" in file else None,
                 memory_mb=memory_mb,
             )
-            place = records.read_place(file["scene"])
-            setup = (
-                Setup.from_keys(json.loads(file.attrs["told"]))
-                if "told" in file.attrs
-                else _setup_in_version_1(file, place)
-            )
+            place, told = records.read_place(file["scene"]), file.attrs.get("told")
+            setup = Setup.from_keys(json.loads(told)) if told else _setup_in_version_1(file, place)
             dataset = Dataset(data, file["is_test"][()], place, setup, records.read_notices(file))
             _check(dataset, values)
         yield dataset

@@ -20,14 +20,24 @@ from mompnet_cli.storage import hdf5, records
 from mompnet_cli.storage.hdf5 import Field, Provenance
 from mompnet_cli.storage.rows import write_rows
 
-# Each field of `PathTable`, in order: its name in the file and its unit.
-_PATHS = [
-    ("count", "1"),
-    ("gain", "channel"),
-    ("delay_s", "s"),
-    ("bs_cosine", "1"),
-    ("ms_cosine", "1"),
-]
+_PATHS = {
+    "counts": ("paths/count", "1", "observation"),
+    "gains": ("paths/gain", "channel", "observation path bs_slant ms_slant"),
+    "delays_s": ("paths/delay_s", "s", "observation path"),
+    "bs_cosines": ("paths/bs_cosine", "1", "observation path"),
+    "ms_cosines": ("paths/ms_cosine", "1", "observation path"),
+}
+_LOCATIONS = {
+    "candidates": ("positions", "m", "observation mirror xyz"),
+    "chosen": ("position", "m", "observation xyz"),
+    "uncertainty_m": ("position_uncertainty", "m", "observation"),
+    "confidence": ("los_confidence", "1", "observation"),
+    "status": ("fix_status", "code", "observation"),
+    "map_confidence": ("position_confidence", "1", "observation"),
+    "timing_offsets_s": ("timing_offset", "s", "observation"),
+    "timing_uncertainty_s": ("timing_uncertainty", "s", "observation"),
+    "direction_cosines": ("direction_cosines", "1", "observation array_axis"),
+}
 
 
 @dataclass(frozen=True)
@@ -39,24 +49,18 @@ class EstimatesWriter:
 
     def write_batch(self, start: int, channels: np.ndarray, fit: Fit) -> None:
         write_rows(self.channels, start, channels)
-        fields = {
-            **{
-                f"paths/{name}": (values, unit)
-                for (name, unit), values in zip(_PATHS, path_table(self.system, fit), strict=True)
-            },
-            **{
-                f"paths/{end}_angles": (values, "rad")
-                for end, values in path_angles(self.system, fit).items()
-            },
-            "diffuse_share": (fit.diffuse_shares, "1"),
-            "wiener_filtered": (fit.wiener_filtered, "1"),
-            "error_variance": (fit.errors / math.prod(self.system.shape), "channel²"),
+        variances = fit.errors / math.prod(self.system.shape)
+        fields = records.fields_of(path_table(self.system, fit), _PATHS) | {
+            "diffuse_share": Field(fit.diffuse_shares, "1", "observation"),
+            "wiener_filtered": Field(fit.wiener_filtered, "1", "observation"),
+            "error_variance": Field(variances, "channel²", "observation"),
         }
-        for name, (values, unit) in fields.items():
+        for end, angles in path_angles(self.system, fit).items():
+            fields[f"paths/{end}_angles"] = Field(angles, "rad", "observation path azimuth_zenith")
+        for name, (values, unit, axes) in fields.items():
             if name not in self.arrays:  # A chunk for each batch, so that none is read back.
                 shape = (len(self.channels), *values.shape[1:])
-                last = ["bs_slant", "ms_slant"] if name == "paths/gain" else ["azimuth_zenith"]
-                axes = " ".join(["observation", "path", *last][: values.ndim])
+                axes = " ".join(axes.split()[: values.ndim])  # One polarization has no slants.
                 self.arrays[name] = hdf5.reserve(
                     self.file, name, shape, values.dtype, unit, axes, len(values)
                 )
@@ -66,21 +70,7 @@ class EstimatesWriter:
         self, locations: Locations, goodness: GoodnessOfFit, notices: list[Notice]
     ) -> None:
         records.put_notices(self.file, notices)
-        fields = {
-            "positions": Field(locations.candidates, "m", "observation mirror xyz"),
-            "position": Field(locations.chosen, "m", "observation xyz"),
-            "position_uncertainty": Field(locations.uncertainty_m, "m", "observation"),
-            "los_confidence": Field(locations.confidence, "1", "observation"),
-            "fix_status": Field(locations.status, "code", "observation"),
-        }
-        optional = {
-            "position_confidence": (locations.map_confidence, "1", "observation"),
-            "timing_offset": (locations.timing_offsets_s, "s", "observation"),
-            "timing_uncertainty": (locations.timing_uncertainty_s, "s", "observation"),
-            "direction_cosines": (locations.direction_cosines, "1", "observation array_axis"),
-        }
-        fields |= {name: Field(*each) for name, each in optional.items() if each[0] is not None}
-        hdf5.put(self.file, fields | goodness_fields(goodness))
+        hdf5.put(self.file, records.fields_of(locations, _LOCATIONS) | goodness_fields(goodness))
         self.file["fix_status"].attrs["codes"] = " ".join(s.name.lower() for s in Status)
 
 
@@ -91,16 +81,9 @@ def create_estimates(
     shape = (len(data), *data.system.shape)
     with hdf5.stream(path, "estimates", provenance, 8 * math.prod(shape)) as file:
         file.attrs["anchors"] = anchors
-        channels = hdf5.reserve(
-            file, "channels", shape, np.complex64, "channel", records.CHANNEL_AXES
-        )
-        fields = {
-            "user": Field(data.users, "index", "observation"),
-            "user_labels": Field(data.labels, "1", "user"),
-            "frequencies_hz": records.system_fields(data.system)["frequencies_hz"],
-        }
-        hdf5.put(file, fields)
-        yield EstimatesWriter(file, channels, data.system)
+        frequencies = records.system_fields(data.system)["frequencies_hz"]
+        hdf5.put(file, records.user_fields(data) | {"frequencies_hz": frequencies})
+        yield EstimatesWriter(file, records.reserve_channels(file, "channels", shape), data.system)
 
 
 def goodness_fields(goodness: GoodnessOfFit) -> dict[str, Field]:

@@ -79,6 +79,12 @@ def put(group: h5py.Group, fields: Mapping[str, Field], compress: bool = False) 
         _label(group.create_dataset(name, data=array, **options), unit, axes)
 
 
+def read_field(item: h5py.Dataset) -> Any:
+    """An array, or a plain number or text."""
+    values = (item.asstr() if h5py.check_string_dtype(item.dtype) else item)[()]
+    return values.item() if isinstance(values, np.generic) else values
+
+
 def reserve(
     group: h5py.Group,
     name: str,

@@ -10,7 +10,7 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Anchoring, Calibration
 from mompnet_cli.physics import blocks
-from mompnet_cli.physics.hardware import AXES, block_name
+from mompnet_cli.physics.hardware import AXES, names_of
 from mompnet_cli.physics.links import PLACE_KEYS
 from mompnet_cli.recovery.settings import Recovery
 from mompnet_cli.storage import hdf5, records
@@ -18,6 +18,12 @@ from mompnet_cli.storage.hdf5 import Field, Provenance
 from mompnet_cli.storage.records import under
 
 _STATES = (*AXES, "bs_distant")  # the names of the optimizer's states
+_ANCHORING = {
+    "count": ("count", "1", ""),
+    "rows": ("rows", "index", "anchor"),
+    "bend": ("bend", "1", "coordinate term"),
+    "range_std_m": ("range_std", "m", ""),
+}
 
 
 def model_file(path: str | Path) -> Path:
@@ -42,13 +48,10 @@ def write_model(path: Path, model: Calibration, provenance: Provenance | None = 
             axes = " ".join(["device", "parameter", "parameter"][: values.ndim])
             fields[f"optimizer/{_STATES[axis]}/{name}"] = Field(values, "1", axes)
     if model.anchoring is not None:
-        fields["anchors/count"] = Field(model.anchoring.count)
-        fields["anchors/rows"] = Field(model.anchoring.rows, "index", "anchor")
+        fields |= under("anchors", records.fields_of(model.anchoring, _ANCHORING))
         covariance = model.anchoring.covariance
         axes = "coordinate " * (covariance.ndim - 2) + "stretch_offset " * 2
         fields["anchors/covariance"] = Field(covariance, "1", axes)
-        fields["anchors/bend"] = Field(model.anchoring.bend, "1", "coordinate term")
-        fields["anchors/range_std"] = Field(model.anchoring.range_std_m, "m")
         stds = [model.anchoring.user_range_stds_m.get(label, np.nan) for label in model.labels]
         fields["anchors/user_range_std"] = Field(stds, "m", "user")
     identity = hdf5.digest([provenance.recipe, *map(blocks.pack, model.hardware.blocks)])
@@ -67,13 +70,14 @@ def _plain(value: Any) -> Any:
 
 def read_model(path: Path) -> Calibration:
     with hdf5.open_file(path, "model") as file, hdf5.parsing(path):
-        snapshots = file.get("history/snapshots", {})
+        snapshots, told = file.get("history/snapshots", {}), file.attrs.get("told")
+        labels = list(hdf5.read_field(file["user_labels"]))
         model = Calibration(
             system=records.read_system(file["system"]),
-            labels=list(file["user_labels"].asstr()[()]),
+            labels=labels,
             hardware=records.read_hardware(file["hardware"]),
             recovery=Recovery(**json.loads(file.attrs["recovery"])),
-            anchoring=_read_anchoring(file["anchors"]) if "anchors" in file else None,
+            anchoring=_read_anchoring(file["anchors"], labels) if "anchors" in file else None,
             optimizer={
                 _STATES.index(axis): {name: array[()] for name, array in state.items()}
                 for axis, state in file.get("optimizer", {}).items()
@@ -82,17 +86,13 @@ def read_model(path: Path) -> Calibration:
             snapshots={
                 int(s): records.read_hardware(snapshots[s]) for s in sorted(snapshots, key=int)
             },
-            told=json.loads(file.attrs["told"])
-            if "told" in file.attrs
-            else _inherited_in_version_1(file),
-            check_rows=records.optional(file, "check_rows", np.zeros(0, int)),
+            told=json.loads(told) if told else _inherited_in_version_1(file),
+            check_rows=np.array(file.get("check_rows", ()), int),
             doubts=records.read_notices(file),
             kind=str(file.attrs.get("hardware", "paper")),
         )
-        held = model.hardware.blocks
-        names = [block_name(axis, name) for axis, values in enumerate(held) for name in values]
-        nominal = model.system.nominal(len(model.labels), names)
-        for ours, theirs in zip(held, nominal.blocks, strict=True):
+        nominal = model.system.nominal(len(labels), names_of(model.hardware))
+        for ours, theirs in zip(model.hardware.blocks, nominal.blocks, strict=True):
             vector = blocks.pack(ours)
             if vector.shape != blocks.pack(theirs).shape or not np.isfinite(vector).all():
                 raise ValueError("its parameters are not finite, or not those of its arrays")
@@ -105,14 +105,10 @@ def _inherited_in_version_1(file: h5py.File) -> dict[str, Any]:
     return {key: config[key] for key in PLACE_KEYS if config.get(key) is not None}
 
 
-def _read_anchoring(group: h5py.Group) -> Anchoring:
-    rows = records.optional(group, "rows", np.zeros(0, int))
-    range_std_m = float(records.optional(group, "range_std", 0))
-    bend = records.optional(group, "bend", np.zeros((1, 0)))
-    stds = zip(
-        group.file["user_labels"].asstr()[()],
-        records.optional(group, "user_range_std", []),
-        strict=False,
+def _read_anchoring(group: h5py.Group, labels: list[str]) -> Anchoring:
+    stds = zip(labels, group.get("user_range_std", ()), strict=False)
+    return Anchoring(
+        covariance=group["covariance"][()],
+        user_range_stds_m={label: float(std) for label, std in stds if np.isfinite(std)},
+        **records.attributes_in(group, _ANCHORING),
     )
-    own = {label: float(std) for label, std in stds if np.isfinite(std)}
-    return Anchoring(int(group["count"][()]), group["covariance"][()], rows, range_std_m, bend, own)

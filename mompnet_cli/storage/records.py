@@ -10,21 +10,83 @@ import numpy as np
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice, from_records, to_records
 from mompnet_cli.physics.blocks import BLOCKS
-from mompnet_cli.physics.hardware import AXES, DELAY, MS, Hardware, block_name, parse_block_name
+from mompnet_cli.physics.hardware import (
+    AXES,
+    BS,
+    DELAY,
+    ENDS,
+    MS,
+    Hardware,
+    block_name,
+    parse_block_name,
+)
 from mompnet_cli.physics.links import Links, Place, Site
+from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System
-from mompnet_cli.storage.hdf5 import Field
+from mompnet_cli.storage.hdf5 import Field, read_field, reserve
 
-CHANNEL_AXES = "observation bs ms subcarrier"
+# For each attribute of a record: its name in a file, its unit and its axes.
+Layout = Mapping[str, tuple[str, str, str]]
+_SITE: Layout = {
+    "position_m": ("bs_position", "m", "xyz"),
+    "yaw_rad": ("bs_yaw", "rad", ""),
+    "downtilt_rad": ("bs_downtilt", "rad", ""),
+}
+_PLACE: Layout = {
+    "user_height_m": ("user_height", "m", ""),
+    "ground_m": ("ground", "m", ""),
+    "height_spread_m": ("height_spread", "m", ""),
+    "radius_m": ("radius", "m", ""),
+    "outlines_m": ("outlines", "m", "segment end xy"),
+    **{name: (name, "1", "") for name in ("name", "file", "credit")},
+}
+_SYSTEM: Layout = {
+    "offsets_hz": ("offsets_hz", "Hz", "subcarrier"),
+    "missing": ("missing", "index", "missing"),
+    "first_delay_s": ("first_delay", "s", ""),
+    "combiners": ("combiners", "1", "bs beam"),
+    "precoders": ("precoders", "1", "ms beam"),
+    **{name: (name, "1", "") for name in ("rf_chains", "comb", "bs_pattern")},
+    **{f"dead_{end}": (f"dead_{end}", "index", "dead") for end in ENDS},
+    **{f"{end}_layout": (f"{end}_antenna_positions", "wavelength", f"{end} xyz") for end in ENDS},
+    **{f"{end}_slants_deg": (f"{end}_slants_deg", "deg", end) for end in ENDS},
+}
+_LINKS: Layout = {
+    "path_counts": ("path_count", "1", "link"),
+    "positions_m": ("position", "m", "link xyz"),
+    "yaws_rad": ("yaw", "rad", "link"),
+    "line_of_sight": ("line_of_sight", "1", "link"),
+    "gains": ("gain", "1", "path"),
+    "delays_s": ("delay", "s", "path"),
+    "bs_angles_rad": ("bs_angles", "rad", "path azimuth_zenith"),
+    "ms_angles_rad": ("ms_angles", "rad", "path azimuth_zenith"),
+    "cross_gains": ("cross_gain", "1", "path"),
+    "horizontal_gains": ("horizontal_gain", "1", "path bs_polarization"),
+}
+
+
+def fields_of(record: object, layout: Layout) -> dict[str, Field]:
+    """An attribute that is None is not stored."""
+    held = {name: (getattr(record, own), *rest) for own, (name, *rest) in layout.items()}
+    return {name: Field(*each) for name, each in held.items() if each[0] is not None}
+
+
+def attributes_in(group: h5py.Group, layout: Layout) -> dict[str, Any]:
+    """The inverse of that. What a file of an earlier format lacks is left to its default."""
+    return {own: read_field(group[name]) for own, (name, _, _) in layout.items() if name in group}
+
+
+def user_fields(data: Observations) -> dict[str, Field]:
+    labels = Field(data.labels, "1", "user")
+    return {"user": Field(data.users, "index", "observation"), "user_labels": labels}
+
+
+def reserve_channels(file: h5py.File, name: str, shape: tuple[int, ...]) -> h5py.Dataset:
+    return reserve(file, name, shape, np.complex64, "channel", "observation bs ms subcarrier")
 
 
 def under(group: str, fields: Mapping[str, Field]) -> dict[str, Field]:
     return {f"{group}/{name}": field for name, field in fields.items()}
-
-
-def optional(group: h5py.Group, name: str, default: Any) -> Any:
-    """An array that files of an earlier format version lack."""
-    return group[name][()] if name in group else default
 
 
 def put_notices(file: h5py.File, found: Iterable[Notice]) -> None:
@@ -36,105 +98,31 @@ def read_notices(file: h5py.File) -> tuple[Notice, ...]:
 
 
 def place_fields(place: Place) -> dict[str, Field]:
-    outlines = np.zeros((0, 2, 2), np.float32) if place.outlines_m is None else place.outlines_m
-    return {
-        "bs_position": Field(place.site.position_m, "m", "xyz"),
-        "bs_yaw": Field(place.site.yaw_rad, "rad"),
-        "bs_downtilt": Field(place.site.downtilt_rad, "rad"),
-        "user_height": Field(place.user_height_m, "m"),
-        "ground": Field(place.ground_m, "m"),
-        "height_spread": Field(place.height_spread_m, "m"),
-        "name": Field(place.name),
-        "file": Field(place.file),
-        "credit": Field(place.credit),
-        "radius": Field(place.radius_m, "m"),
-        "outlines": Field(outlines, "m", "segment end xy"),
-    }
+    no_walls = {"outlines": Field(np.zeros((0, 2, 2), np.float32), *_PLACE["outlines_m"][1:])}
+    return no_walls | fields_of(place.site, _SITE) | fields_of(place, _PLACE)
 
 
 def read_place(group: h5py.Group) -> Place:
-    return Place(
-        site=Site(
-            group["bs_position"][()],
-            float(group["bs_yaw"][()]),
-            float(optional(group, "bs_downtilt", 0)),
-        ),
-        user_height_m=float(group["user_height"][()]),
-        name=group["name"].asstr()[()],
-        credit=group["credit"].asstr()[()],
-        radius_m=float(group["radius"][()]),
-        outlines_m=group["outlines"][()],
-        ground_m=float(optional(group, "ground", 0)),
-        height_spread_m=float(optional(group, "height_spread", 0)),
-        file=group["file"].asstr()[()] if "file" in group else "",
-    )
+    return Place(Site(**attributes_in(group, _SITE)), **attributes_in(group, _PLACE))
 
 
 def system_fields(system: System) -> dict[str, Field]:
     require(not system.further_axes, "Files hold no further axes. Save the arrays of `hardware`.")
-    layouts = {
-        f"{end}_antenna_positions": Field(layout, "wavelength", f"{end} xyz")
-        for end, layout in [("bs", system.bs_layout), ("ms", system.ms_layout)]
-        if layout is not None
-    }
-    axes = {
-        f"{end}_axes": Field(axes, "1", "coordinate xyz")
-        for end, axes in zip(AXES, system.array_axes, strict=False)
-    }
-    beams = {
-        name: Field(matrix, "1", f"{end} beam")
-        for end, name in [("bs", "combiners"), ("ms", "precoders")]
-        if (matrix := getattr(system, name)) is not None
-    }
-    slants = {
-        f"{end}_slants_deg": Field(own, "deg", end)
-        for end, own in [("bs", system.bs_slants_deg), ("ms", system.ms_slants_deg)]
-        if own is not None
-    }
-    return {
-        **slants,
-        **beams,
-        "rf_chains": Field(system.rf_chains, "1"),
-        "comb": Field(system.comb, "1"),
-        "first_delay": Field(system.first_delay_s, "s"),
-        **layouts,
-        **axes,
-        "bs_pattern": Field(system.bs_pattern),
+    return fields_of(system, _SYSTEM) | {
+        "bs_axes": Field(system.array_axes[BS], "1", "coordinate xyz"),
+        "ms_axes": Field(system.array_axes[MS], "1", "coordinate xyz"),
         "antennas": Field(system.shape[:2], "1", "bs_ms"),
         "antenna_spacing": Field([system.bs_spacing, system.ms_spacing], "wavelength", "bs_ms"),
         "carrier_hz": Field(float(system.carrier_hz), "Hz"),
-        "offsets_hz": Field(system.offsets_hz, "Hz", "subcarrier"),
         "frequencies_hz": Field(system.carrier_hz + system.offsets_hz, "Hz", "subcarrier"),
-        "missing": Field(system.missing, "index", "missing"),
-        "dead_bs": Field(system.dead_bs, "index", "dead"),
-        "dead_ms": Field(system.dead_ms, "index", "dead"),
     }
 
 
 def read_system(group: h5py.Group) -> System:
-    (bs, ms), (bs_spacing, ms_spacing) = group["antennas"][()], group["antenna_spacing"][()]
-    offsets, carrier = group["offsets_hz"][()], float(group["carrier_hz"][()])
-    return System(
-        int(bs),
-        int(ms),
-        offsets,
-        carrier,
-        float(bs_spacing),
-        float(ms_spacing),
-        group["missing"][()],
-        optional(group, "dead_bs", np.zeros(0, int)),
-        optional(group, "dead_ms", np.zeros(0, int)),
-        optional(group, "bs_antenna_positions", None),
-        optional(group, "ms_antenna_positions", None),
-        group["bs_pattern"].asstr()[()] if "bs_pattern" in group else "iso",
-        optional(group, "bs_slants_deg", None),
-        optional(group, "ms_slants_deg", None),
-        combiners=optional(group, "combiners", None),
-        precoders=optional(group, "precoders", None),
-        rf_chains=int(optional(group, "rf_chains", 1)),
-        comb=int(optional(group, "comb", 1)),
-        first_delay_s=float(optional(group, "first_delay", 0)),
-    )
+    values = attributes_in(group, _SYSTEM) | {"carrier_hz": read_field(group["carrier_hz"])}
+    for end, count, spacing in zip(ENDS, group["antennas"], group["antenna_spacing"], strict=True):
+        values |= {f"{end}_antennas": int(count), f"{end}_spacing": float(spacing)}
+    return System(**values)
 
 
 def hardware_fields(hardware: Hardware) -> dict[str, Field]:
@@ -158,33 +146,12 @@ def read_hardware(group: h5py.Group) -> Hardware:
     return Hardware.of(values)
 
 
-# Each field of `Links`, in order: its name in a file, its unit and its axes.
-_LINKS = [
-    ("path_count", "1", "link"),
-    ("position", "m", "link xyz"),
-    ("yaw", "rad", "link"),
-    ("line_of_sight", "1", "link"),
-    ("gain", "1", "path"),
-    ("delay", "s", "path"),
-    ("bs_angles", "rad", "path azimuth_zenith"),
-    ("ms_angles", "rad", "path azimuth_zenith"),
-    ("cross_gain", "1", "path"),
-    ("horizontal_gain", "1", "path bs_polarization"),
-]
-
-
 def links_fields(links: Links) -> dict[str, Field]:
-    return {
-        name: Field(values, unit, axes)
-        for (name, unit, axes), values in zip(_LINKS, vars(links).values(), strict=True)
-    }
+    return fields_of(links, _LINKS)
 
 
 def read_links(group: h5py.Group) -> Links:
-    count = len(group["gain"])
-    cross = optional(group, "cross_gain", np.zeros(count, complex))
-    horizontal = optional(group, "horizontal_gain", np.zeros((count, 2), complex))
-    links = Links(*(group[name][()] for name, _, _ in _LINKS[:-2]), cross, horizontal)  # type: ignore[call-arg]
+    links = Links(**{"cross_gains": 0 * group["gain"][()]} | attributes_in(group, _LINKS))
     if links.path_counts.sum() != len(links.gains):
         raise ValueError("its path counts do not match its paths")
     return links

@@ -45,17 +45,15 @@ def read_results(path: Path) -> Results:
 
     def keep(name: str, item: h5py.HLObject) -> None:
         if isinstance(item, h5py.Dataset):
-            arrays[name] = (item.asstr() if h5py.check_string_dtype(item.dtype) else item)[()]
+            arrays[name] = hdf5.read_field(item)
 
     with hdf5.open_file(path, "results") as file, hdf5.parsing(path):
         file.visititems(keep)
+        states = file.get("hardware", {})
         return Results(
-            arrays,
-            json.loads(arrays.pop("metrics")),
-            {
-                name: records.read_hardware(group)
-                for name, group in file.get("hardware", {}).items()
-            },
-            records.read_place(file["scene"]) if "scene" in file else None,
-            records.read_system(file["system"]) if "system" in file else None,
+            arrays=arrays,
+            metrics=json.loads(arrays.pop("metrics")),
+            hardware={name: records.read_hardware(group) for name, group in states.items()},
+            place=records.read_place(file["scene"]) if "scene" in file else None,
+            system=records.read_system(file["system"]) if "system" in file else None,
         )
