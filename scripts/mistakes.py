@@ -23,13 +23,13 @@ import numpy as np
 
 from mompnet_cli import Prior, calibrate, estimate
 from mompnet_cli.cli.main import main as command
+from mompnet_cli.physics.axes import Antennas
 from mompnet_cli.physics.channels import energy, noise_variances
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
 from mompnet_cli.physics.layouts import panel
 from mompnet_cli.physics.observations import Anchors
 from mompnet_cli.physics.simulation import Simulation, add_noise
 from mompnet_cli.physics.system import System, centred
-from mompnet_cli.sources.antennas import Antennas
 from mompnet_cli.sources.scene_xml import SceneXml
 from mompnet_cli.sources.scenes import scene_file
 from mompnet_cli.storage.paths import Trace, read_trace

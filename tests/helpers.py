@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from mompnet_cli.cli.main import main
-from mompnet_cli.config.schema import Config, SystemConfig
+from mompnet_cli.config.schema import Config
 from mompnet_cli.physics import blocks
 from mompnet_cli.physics.channels import energy, noise_variances, synthesize, white_noise
 from mompnet_cli.physics.hardware import PAPER_BLOCKS, Hardware
@@ -21,6 +21,7 @@ from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.physics.system import System, centred
+from mompnet_cli.sources.settings import SystemConfig
 from mompnet_cli.stages.impair import system_of
 from mompnet_cli.storage.paths import read_trace
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from mompnet_cli.checks.observations import GoodnessOfFit
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
+from mompnet_cli.common.wording import by
 from mompnet_cli.localization.positions import Locations
 from mompnet_cli.physics.channels import PathTable, path_angles, path_table
 from mompnet_cli.physics.links import Place
@@ -55,7 +56,7 @@ class Estimates:
     def __repr__(self) -> str:
         count, *shape = self.channels.shape
         return (
-            f"Estimates({count} channels of {'×'.join(map(str, shape))}, "
+            f"Estimates({count} channels of {by(shape)}, "
             f"{self.paths.counts.mean():.1f} paths each, "
             f"{np.isfinite(self.positions[:, 0, 0]).sum()} located, {len(self.doubts)} notices)"
         )

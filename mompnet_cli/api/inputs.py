@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,16 +18,17 @@ from mompnet_cli.common.notices import Notice
 from mompnet_cli.config.schema import SceneConfig
 from mompnet_cli.localization.positions import Prior, UnstatedHeight
 from mompnet_cli.physics.elements import PATTERNS
+from mompnet_cli.physics.hardware import ENDS
 from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.system import System
 from mompnet_cli.pipeline import Pipeline
 from mompnet_cli.pipeline.surroundings import Surroundings
 from mompnet_cli.recovery.settings import Recovery
-from mompnet_cli.sources.antennas import Panel
 from mompnet_cli.sources.arrays import Array
 from mompnet_cli.sources.layout import Tensor
-from mompnet_cli.sources.measurements import Assumptions, understand
+from mompnet_cli.sources.measurements import understand
 from mompnet_cli.sources.noise_levels import ESTIMATE
+from mompnet_cli.sources.settings import ImportConfig, SystemConfig
 
 _ARRAYS = (
     *("user", "noise_variance", "frequencies_hz", "burst", "combiners", "precoders"),
@@ -41,56 +42,42 @@ def prepare(
     """Read the observations as `import` would. What is not given comes from a `known` model."""
     given, notices = stated(options), list[Notice]()
     setup = setup_of(known, given)
-    arrays: dict[str, Any] = {name: value for name, value in given.items() if name in _ARRAYS}
-    arrays["observations"] = observations
-    if isinstance(given.get("noise_variance"), str) and given["noise_variance"] == ESTIMATE:
-        del arrays["noise_variance"]
     fft_order = bool(setup.fft_order)
-    if known is not None:
-        system = known.system
-        given.setdefault("spacing", (system.bs_spacing, system.ms_spacing))
-        given.setdefault("bs_pattern", system.bs_pattern)
-        for end, layout in [("bs", system.bs_layout), ("ms", system.ms_layout)]:
-            if layout is not None:
-                arrays.setdefault(f"{end}_antenna_positions", layout)
-            if (slants := getattr(system, f"{end}_slants_deg")) is not None:
-                arrays.setdefault(f"{end}_slants_deg", slants)
-        if "frequencies_hz" not in arrays:
+    if system := known and known.system:
+        if "frequencies_hz" not in given:
             fft_order = bool(given.get("fft_order"))
             offsets = np.sort(system.offsets_hz) if "fft_order" in given else system.offsets_hz
-            arrays["frequencies_hz"] = system.carrier_hz + offsets
+            given["frequencies_hz"] = system.carrier_hz + offsets
             given.setdefault("carrier_hz", system.carrier_hz)
-        arrays |= _known_beams(system, observations, given, bool(setup.conjugate))
+        beams = _known_beams(system, observations, given, bool(setup.conjugate))
+        given = stated(cast(Options, arrays_of(system) | beams)) | given
         if system.combiners is not None and np.array_equal(
-            system.combiners, arrays.get("combiners", ())
+            system.combiners, given.get("combiners", ())
         ):
             given.setdefault("rf_chains", system.rf_chains)
+    if isinstance(given.get("noise_variance"), str) and given["noise_variance"] == ESTIMATE:
+        del given["noise_variance"]
     chains = given.get("rf_chains", 1)
     require(isinstance(chains, int | np.integer) and chains > 0, "rf_chains must be 1 or more.")
-    spacing, pattern = given.get("spacing"), given.get("bs_pattern") or "iso"
-    spacing = (0.5, 0.5) if spacing is None else spacing
+    spacing, pattern = given.get("spacing", (0.5, 0.5)), given.get("bs_pattern") or "iso"
     require(
         np.shape(spacing) == (2,) and min(spacing) > 0,
         "spacing must be two positive numbers: BS and MS.",
     )
     require(pattern in PATTERNS, f"bs_pattern must be {' or '.join(PATTERNS)}, not {pattern}.")
-    assumed = Assumptions(
+    keys = SystemConfig(bs_pattern=pattern, rf_chains=given.get("rf_chains"))
+    keys.bs_spacing, keys.ms_spacing = spacing
+    assumed = ImportConfig(
         axes=given.get("axes"),
-        carrier_hz=given.get("carrier_hz"),
-        bs=Panel(spacing[0]),
-        ms=Panel(spacing[1]),
         pilots=setup.pilots,
-        bs_pattern=pattern,
-        rf_chains=given.get("rf_chains"),
-        known=known.system if known else None,
         conjugate=bool(setup.conjugate),
         fft_order=fft_order,
+        carrier_hz=given.get("carrier_hz"),
+        system=keys,
     )
-    found = understand(
-        {name: Array.of(value) for name, value in arrays.items()},
-        assumed,
-        lambda message: notices.append(Notice("import", message)),
-    )
+    arrays = {name: Array.of(value) for name, value in given.items() if name in _ARRAYS}
+    arrays["observations"] = Array.of(observations)
+    found = understand(arrays, assumed, lambda text: notices.append(Notice("import", text)), system)
     data = found.data
     model = known or Calibration.nominal(data.system, data.labels, Recovery())
     model.check_fits(data.system)
@@ -99,6 +86,15 @@ def prepare(
     asked = given.get("estimator")
     notices += overruled(asked.estimator if isinstance(asked, Recovery) else asked, data.system)
     return pipeline, with_method(model, given), notices
+
+
+def arrays_of(system: System) -> dict[str, Any]:
+    """The options that describe its antennas."""
+    options = {"spacing": (system.bs_spacing, system.ms_spacing), "bs_pattern": system.bs_pattern}
+    for end in ENDS:
+        options[f"{end}_antenna_positions"] = getattr(system, f"{end}_layout")
+        options[f"{end}_slants_deg"] = getattr(system, f"{end}_slants_deg")
+    return options
 
 
 def _known_beams(
@@ -111,9 +107,7 @@ def _known_beams(
     shape = Tensor.of("observations", Array.of(observations), given.get("axes"), False).shape
     if shape[1:3] != system.observed_shape[:2]:
         return {}
-    return {
-        n: beams.conj() if conjugate else beams for n, beams in own.items() if beams is not None
-    }
+    return {name: w.conj() if conjugate else w for name, w in own.items() if w is not None}
 
 
 def with_method(model: Calibration, given: Options) -> Calibration:

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mompnet_cli.api.inputs import warn
+from mompnet_cli.api.inputs import arrays_of, warn
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
+from mompnet_cli.common.wording import by
 from mompnet_cli.config.stage_keys import STAGE_KEYS, is_among
 from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.hardware import Hardware
@@ -53,7 +54,7 @@ class SimulatedData:
         count, *shape = self.channels.shape
         snr = energy(self.channels).sum() / (math.prod(shape) * self.noise_variance.sum())
         return (
-            f"SimulatedData({count} observations of {'×'.join(map(str, shape))}, "
+            f"SimulatedData({count} observations of {by(shape)}, "
             f"{self.user.max() + 1} users, SNR {10 * np.log10(snr):.1f} dB)"
         )
 
@@ -77,11 +78,9 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
 
     typed = [*overrides, *_as_overrides(keys)]
     config = load(typed)
+    read = ("experiment", "memory_mb", *STAGE_KEYS["trace"], *STAGE_KEYS["impair"])
     for key in map(key_of, typed):
-        is_read = is_among(
-            key, ("experiment", "memory_mb", *STAGE_KEYS["trace"], *STAGE_KEYS["impair"])
-        )
-        require(is_read, f"{key} has no effect on simulate. Leave it out.")
+        require(is_among(key, read), f"{key} has no effect on simulate. Leave it out.")
     with tempfile.TemporaryDirectory() as folder, console.from_python() as notices:
         config = replace(config, run_dir=folder)
         report_idle(config, OF_PATHS + OF_SIMULATION)
@@ -97,14 +96,8 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
     warn(notices)
     place, anchors = dataset.place, impair.anchors(config, paths)
     prior = Surroundings(system, place, dataset.setup).prior
-    setup = {
+    setup = arrays_of(system) | {
         "frequencies_hz": system.carrier_hz + system.offsets_hz,
-        "spacing": (system.bs_spacing, system.ms_spacing),
-        "bs_antenna_positions": system.bs_layout,
-        "ms_antenna_positions": system.ms_layout,
-        "bs_slants_deg": system.bs_slants_deg,
-        "ms_slants_deg": system.ms_slants_deg,
-        "bs_pattern": system.bs_pattern,
         "prior": replace(prior, radius_m=place.radius_m if place.scene else None),
         "bs_position": dataset.setup.bs_position,
         "bs_yaw_deg": dataset.setup.bs_yaw_deg,
@@ -114,20 +107,20 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
         setup |= {name: getattr(system, name) for name in ("combiners", "precoders", "rf_chains")}
     assert truth.hardware is not None and truth.timing_offsets_s is not None
     return SimulatedData(
-        observations,
-        channels,
-        dataset.data.users,
-        dataset.data.noise_variances,
-        system.carrier_hz + system.offsets_hz,
-        paths.links.positions_m,
-        paths.links.line_of_sight,
-        dataset.is_test,
-        np.column_stack([anchors.rows, anchors.positions_m]),
-        place.site.position_m,
-        truth.hardware,
-        setup,
-        truth.timing_offsets_s,
-        dataset.data.bursts,
+        observations=observations,
+        channels=channels,
+        user=dataset.data.users,
+        noise_variance=dataset.data.noise_variances,
+        frequencies_hz=system.carrier_hz + system.offsets_hz,
+        positions=paths.links.positions_m,
+        line_of_sight=paths.links.line_of_sight,
+        is_test=dataset.is_test,
+        anchors=np.column_stack([anchors.rows, anchors.positions_m]),
+        bs_position=place.site.position_m,
+        hardware=truth.hardware,
+        setup=setup,
+        timing_offsets_s=truth.timing_offsets_s,
+        burst=dataset.data.bursts,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS, HardwareModel
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
-from mompnet_cli.common.wording import some
+from mompnet_cli.common.wording import by, some
 from mompnet_cli.physics.hardware import BS, MS, Aperture, Hardware, names_of
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System
@@ -67,7 +67,7 @@ class Calibration:
     def __repr__(self) -> str:
         fixed_by = f"{self.anchor_count} anchors" if self.anchor_count else "a map"
         return (
-            f"Calibration({'×'.join(map(str, self.system.shape))}, {len(self.labels)} users, "
+            f"Calibration({by(self.system.shape)}, {len(self.labels)} users, "
             f"hardware={self.kind!r}, estimator={self.recovery.estimator!r}, "
             f"{fixed_by if self.anchoring else 'no anchors'}, {len(self.doubts)} notices)"
         )

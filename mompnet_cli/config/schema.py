@@ -16,14 +16,12 @@ from mompnet_cli.config.stage_keys import INHERITED, STAGE_KEYS, is_among
 from mompnet_cli.evaluation.settings import Evaluation
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.physics.codebooks import CODEBOOKS
-from mompnet_cli.physics.elements import PATTERNS, POLARIZATIONS
 from mompnet_cli.physics.impairments import Impairments
-from mompnet_cli.physics.layouts import ORDERS, SIONNA_ORDER
 from mompnet_cli.physics.links import PLACE_KEYS
 from mompnet_cli.recovery.settings import METHODS, Recovery
+from mompnet_cli.sources.settings import ImportConfig
 
-PANEL_KEYS = ("spacing", "rows", "vertical_spacing", "order")
-_PRESET, _SNRS_DB, _SPACINGS = "the preset's", (-60, 120), (0.01, 100)
+_PRESET, _SNRS_DB = "the preset's", (-60, 120)
 _NOT_A_KEY = {"omegaconf_ignore": True}
 
 GROUPS = {"experiment": CONF / "experiment", "scene": SCENES, "impairments": CONF / "impairments"}
@@ -84,59 +82,6 @@ class TraceConfig:
     shard: int = key(0, "The part to trace, from 0.", (0, 99_999))
     delay_spread_ns: float = key(100.0, "The RMS delay spread of a CDL model.", (1, 1e4))
     pair: str | None = key(None, "DeepMIMO's transmitter and receiver set, as `t001_tx000_r000`.")
-
-
-@dataclass
-class SystemConfig:
-    bs_antennas: int = key(16, "The paper's N_B.")
-    ms_antennas: int = key(8, "The paper's N_M.")
-    subcarriers: int = key(128, "The paper's N_S: the OFDM subcarriers that carry a pilot.")
-    pilot_spacing_hz: float = key(1.44e6, "The distance between those subcarriers.", (1, 1e11))
-    bs_spacing: float = key(0.5, "The distance between BS antennas, in wavelengths.", _SPACINGS)
-    ms_spacing: float = key(0.5, "The same at an MS.", _SPACINGS)
-    bs_rows: int = key(1, "The rows of the BS: 1 for a ULA, or more for a planar array.")
-    ms_rows: int = key(1, "The same at an MS.")
-    bs_vertical_spacing: float | None = key(
-        None, "The distance between the BS's rows, in wavelengths.", _SPACINGS, "system.bs_spacing"
-    )
-    ms_vertical_spacing: float | None = key(
-        None, "The same at an MS.", _SPACINGS, "system.ms_spacing"
-    )
-    bs_order: str = key(SIONNA_ORDER, "The order in which the BS's antennas are listed.", ORDERS)
-    ms_order: str = key(SIONNA_ORDER, "The same at an MS.", ORDERS)
-    bs_circle: bool = key(False, "Put the BS's antennas on a horizontal circle.")
-    bs_pattern: str = key("iso", "The pattern of a BS antenna: `iso` or `tr38901`.", PATTERNS)
-    bs_polarization: str = key(
-        "V",
-        "`V`, or two ports on each antenna: `VH` or `cross`. `system.bs_antennas` counts ports.",
-        tuple(POLARIZATIONS),
-    )
-    ms_polarization: str = key("V", "The same at an MS.", tuple(POLARIZATIONS))
-    bs_beams: int | None = key(
-        None,
-        "Observe the BS's antennas through so many analog beams.",
-        (1, limits.MAX_SHAPE["BS antennas"]),
-        "no beams",
-    )
-    ms_beams: int | None = key(
-        None, "The same at an MS.", (1, limits.MAX_SHAPE["MS antennas"]), "no beams"
-    )
-    codebook: str = key(
-        "random",
-        "The beams: `random` phases, a `dft` sweep, random `subarrays`, or a file with your own "
-        "`combiners` and `precoders`.",
-    )
-    phase_bits: int = key(2, "The resolution of random phases.", (1, 16))
-    rf_chains: int | None = key(
-        None,
-        "How many consecutive BS beams are received at once, and so share their noise.",
-        (1, limits.MAX_SHAPE["BS antennas"]),
-        "all, or what an imported file's noise shows",
-    )
-
-    def panel(self, end: str) -> tuple[float, int, float | None, str]:
-        """The spacing, the rows, the vertical spacing and the order at `bs` or `ms`."""
-        return operator.attrgetter(*(f"{end}_{key}" for key in PANEL_KEYS))(self)
 
 
 def _optional(own: dataclasses.Field) -> tuple[str, Any, Any]:
@@ -212,7 +157,7 @@ class GatherConfig:
 
 
 @dataclass
-class Config:
+class _General:
     run_dir: str = key("runs/default", "The folder that is read and written.")
     seed: int = key(0, "The seed of impairments, noise and mini-batches.", (0, 2**32 - 1))
     memory_mb: int = key(
@@ -220,31 +165,15 @@ class Config:
     )
     checkpoint_s: float = key(2.0, "Seconds between checkpoints of `trace` and `train`.", (0, 1e6))
     reuse: bool = key(False, "Skip a stage whose file was made from the same inputs and settings.")
-
     source: str | None = key(
         None,
         "For `trace`: `shipped`, a paths.h5, a CSV file of paths, a DeepMIMO folder, or one of "
         "TR 38.901's `umi`, `uma` and `cdl-a` to `cdl-e`. For `import`: the file of observations.",
     )
-    axes: Any = key(
-        None, "The names of the file's axes, in order.", shown="observation,bs,ms,subcarrier"
-    )
-    field: str | None = key(
-        None,
-        "The name of the observations in the file.",
-        shown="observations, or its only complex array",
-    )
-    noise_variance: Any = key(
-        None, "The variance of one complex value, or `estimate`.", shown="the file's, or estimate"
-    )
-    pilots: str | None = key(
-        None, "The subcarriers to keep, as a Python slice such as `0::2`.", shown="all"
-    )
-    conjugate: bool = key(False, "The data is conjugated, or holds Q before I.")
-    fft_order: bool = key(False, "Subcarriers run from the carrier up, and then from the lowest.")
-    carrier_hz: float | None = key(
-        None, "The carrier frequency.", (1e6, 1e13), "the source's, or 28e9"
-    )
+
+
+@dataclass
+class Config(ImportConfig, _General):
     bs_position: list[float] | None = key(
         None, "`[x,y,z]` of the BS in metres.", shown="the scene's or the source's"
     )
@@ -296,7 +225,6 @@ class Config:
 
     scene: SceneConfig = dataclasses.field(default_factory=SceneConfig)
     trace: TraceConfig = dataclasses.field(default_factory=TraceConfig)
-    system: SystemConfig = dataclasses.field(default_factory=SystemConfig)
     impairments: Impairments = dataclasses.field(default_factory=Impairments)
     recovery: RecoveryConfig = dataclasses.field(default_factory=RecoveryConfig)
     train: Training = dataclasses.field(default_factory=lambda: Training(seed="${seed}"))  # type: ignore[arg-type]

@@ -24,12 +24,13 @@ class Rows(Protocol):
 
 
 @dataclass(frozen=True)
-class _Loaded:
-    rows: np.ndarray  # in ascending order
-    values: np.ndarray
+class OnDemand:
+    """Rows that a function makes when they are read."""
+
+    _of_rows: Callable[[np.ndarray], np.ndarray]
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        return self.values[self.rows.searchsorted(rows)]
+        return self._of_rows(rows)
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Observations:
         values = np.empty((len(rows), *self.system.observed_shape), np.complex64)
         for places in split_rows(np.arange(len(rows)), self.batch_rows):
             values[places] = self.values[ordered[places]]
-        return replace(self, values=_Loaded(ordered, values))
+        return replace(self, values=OnDemand(lambda some: values[ordered.searchsorted(some)]))
 
     @property
     def batch_rows(self) -> int:

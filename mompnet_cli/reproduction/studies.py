@@ -12,6 +12,7 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.parallel import parallel_map
+from mompnet_cli.common.wording import by
 from mompnet_cli.config.compose import load, preset
 from mompnet_cli.config.schema import Config
 from mompnet_cli.learning.settings import Training
@@ -220,7 +221,7 @@ def _effects(run: Config, channels: Simulation) -> Study:
     names, worlds = zip(*effects.effects(load(["impairments=realistic"]).impairments), strict=True)
     scores = list(console.track("Real radios", parallel_map(study.run, worlds), len(worlds)))
     fields = {key: Field([each[key] for each in scores], "dB", "effect") for key in scores[0]}
-    setting = f"{count} links of {'×'.join(map(str, system.shape))} at {effects.SNR_DB} dB"
+    setting = f"{count} links of {by(system.shape)} at {effects.SNR_DB} dB"
     return fields | {"effects": Field(names, "1", "effect")}, {"setting": setting}
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,23 +16,27 @@ _UNITS = {"metres": 1.0, "centimetres": 1e-2, "millimetres": 1e-3}
 
 
 @dataclass(frozen=True)
-class Antennas:
+class Design:
     """One end's array, as `System` takes it."""
 
     spacing: float
     layout: np.ndarray | None = None  # None for a ULA along y
     slants_deg: np.ndarray | None = None  # of each port, if there are two polarizations
 
-    def with_slants(self, slants_deg: np.ndarray) -> "Antennas":
+    def at_end(self, end: str) -> dict[str, Any]:
+        """As arguments of `System`."""
+        return {f"{end}_{name}": value for name, value in vars(self).items()}
+
+    def with_slants(self, slants_deg: np.ndarray) -> "Design":
         """With a port of each slant on every antenna. Each slant lists the antennas in order."""
         places = np.tril(slants_deg[:, None] == slants_deg, -1).sum(axis=1)
         single = (
             layouts.panel(places.max() + 1, 1, self.spacing) if self.layout is None else self.layout
         )
-        return Antennas(self.spacing, single[places], slants_deg)
+        return Design(self.spacing, single[places], slants_deg)
 
     @classmethod
-    def on_a_circle(cls, count: int, spacing: float) -> "Antennas":
+    def on_a_circle(cls, count: int, spacing: float) -> "Design":
         """Level, with the first antenna toward x."""
         require(count >= 3, "A circle takes three antennas or more. Raise system.bs_antennas.")
         ring = spacing / (2 * np.sin(np.pi / count)) * np.exp(2j * np.pi * np.arange(count) / count)
@@ -46,7 +51,7 @@ class Antennas:
         wavelength_m: float,
         notify: Callable[[str], None],
         slants_deg: np.ndarray | None = None,
-    ) -> "Antennas":
+    ) -> "Design":
         """From `positions` (N, 3) in wavelengths, about any origin."""
         positions = np.atleast_2d(np.squeeze(positions))
         if positions.ndim == 3 and positions.shape[2] == 3:  # a panel's rows and columns
@@ -104,7 +109,7 @@ class Panel:
     vertical_spacing: float | None = None
     order: str = layouts.SIONNA_ORDER
 
-    def antennas(self, end: str, count: int, slants_deg: np.ndarray | None = None) -> Antennas:
+    def antennas(self, end: str, count: int, slants_deg: np.ndarray | None = None) -> Design:
         if slants_deg is not None:
             require(
                 2 * np.sum(slants_deg == slants_deg[0]) == count,
@@ -119,7 +124,7 @@ class Panel:
         )
         layout = layouts.panel(count, self.rows, self.spacing, self.vertical_spacing, self.order)
         is_line = self.rows == 1 and np.array_equal(layout, layouts.panel(count, 1, self.spacing))
-        return Antennas(self.spacing, None if is_line else layout)
+        return Design(self.spacing, None if is_line else layout)
 
 
 def named_slants(end: str, polarization: str, count: int) -> np.ndarray | None:

@@ -1,9 +1,8 @@
 """Make sense of a user's observations and the fields beside them, or say why not."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from dataclasses import field as field_of
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from mompnet_cli.common.wording import some
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT, System
 from mompnet_cli.physics.truth import Truth
-from mompnet_cli.sources.antennas import Antennas, Panel, checked_slants, named_slants
+from mompnet_cli.sources.antennas import Design, Panel, checked_slants, named_slants
 from mompnet_cli.sources.arrays import Array
 from mompnet_cli.sources.band import band, in_fft_order
 from mompnet_cli.sources.beams import require_one_polarization_behind_beams
@@ -22,6 +21,7 @@ from mompnet_cli.sources.fields import Fields
 from mompnet_cli.sources.layout import Tensor
 from mompnet_cli.sources.noise_levels import check_noise, white_part
 from mompnet_cli.sources.reader import Reader
+from mompnet_cli.sources.settings import ImportConfig
 from mompnet_cli.sources.variables import find_observations, join_parts, lookup
 
 _SWAPPED_ENDS = Notice(
@@ -30,28 +30,6 @@ _SWAPPED_ENDS = Notice(
     "exchange bs and ms in axes=. If not, say so with axes=observation,bs,ms,subcarrier.",
     Effect.WEAKENS,
 )
-
-
-@dataclass(frozen=True)
-class Assumptions:
-    """What is stated about a file, or taken for granted where it is silent."""
-
-    field: str | None = None
-    axes: str | Sequence[str] | None = None
-    carrier_hz: float | None = None
-    pilot_spacing_hz: float = 1.44e6
-    bs: Panel = field_of(default_factory=Panel)
-    ms: Panel = field_of(default_factory=Panel)
-    pilots: str | slice | None = None
-    bs_pattern: str = "iso"
-    bs_polarization: str = "V"
-    ms_polarization: str = "V"
-    rf_chains: int | None = None
-    known: System | None = None  # a calibration's
-    noise_variance: float | str | None = None
-    conjugate: bool = False
-    fft_order: bool = False
-    memory_mb: int = limits.DEFAULT_MEMORY_MB
 
 
 @dataclass(frozen=True)
@@ -64,19 +42,21 @@ class Measurements:
 
 def understand(
     arrays: Mapping[str, Array],
-    assumed: Assumptions,
+    assumed: ImportConfig,
     notify: Callable[[str], None],
+    known: System | None = None,
+    memory_mb: int = limits.DEFAULT_MEMORY_MB,
     make_room: Callable[[int], None] = lambda _: None,
 ) -> Measurements:
     """Check and describe the arrays. The observations are read in batches and left in place.
 
-    `make_room` is given their size in bytes before any long work, so that it can refuse them.
+    A system is `known` from a calibration. `make_room` is given the observations' size in bytes
+    before any long work, so that it can refuse them.
     """
-    arrays = join_parts(arrays)
+    arrays, keys = join_parts(arrays), assumed.system
     name = find_observations(arrays, assumed.field)
-    tensor = Tensor.of(
-        name, arrays[name], assumed.axes or _axes_of_a_panel(arrays, name), assumed.conjugate
-    )
+    axes = assumed.axes or _axes_of_a_panel(arrays, name)
+    tensor = Tensor.of(name, arrays[name], axes, assumed.conjugate)
     count, bs, ms, subcarriers = tensor.shape
     limits.check_shape(count, (bs, ms, subcarriers))
     tensor.exact(0, 1)  # A file that is hollow or damaged says so before its size is weighed.
@@ -98,16 +78,17 @@ def understand(
     carrier, offsets = band(
         fields.numbers("frequencies_hz", (subcarriers,)),
         None if stated is None else float(stated),
-        assumed.known.carrier_hz if assumed.known else DEFAULT_CARRIER_HZ,
+        known.carrier_hz if known else DEFAULT_CARRIER_HZ,
         subcarriers,
-        assumed.pilot_spacing_hz,
+        keys.pilot_spacing_hz,
     )
     offsets = in_fft_order(offsets) if assumed.fft_order else offsets
 
-    def antennas(end: str, count: int, panel: Panel) -> Antennas:
+    def antennas(end: str, count: int) -> Design:
+        panel = keys.panel(end)
         name, slants = f"{end}_antenna_positions", fields.numbers(f"{end}_slants_deg", (count,))
         if slants is None:
-            slants = named_slants(end, getattr(assumed, f"{end}_polarization"), count)
+            slants = named_slants(end, getattr(keys, f"{end}_polarization"), count)
         slants = None if slants is None else checked_slants(f"{end}_slants_deg", slants)
         if (positions := fields.antenna_positions(name)) is None:
             return panel.antennas(end, count, slants)
@@ -116,9 +97,9 @@ def understand(
             f"The file has {name}. Leave system.{end}_rows, system.{end}_order and "
             f"system.{end}_vertical_spacing out.",
         )
-        return Antennas.at(name, positions, count, SPEED_OF_LIGHT / carrier, notify, slants)
+        return Design.at(name, positions, count, SPEED_OF_LIGHT / carrier, notify, slants)
 
-    at_bs, at_ms = antennas("bs", bs, assumed.bs), antennas("ms", ms, assumed.ms)
+    at_bs, at_ms = antennas("bs", bs), antennas("ms", ms)
     console.say(f"Antennas: {at_bs} at the BS, {at_ms} at the MS")
     truth = Truth(fields.channels((bs, ms, subcarriers)), fields.positions())
     bs_position = fields.numbers("bs_position", (3,))
@@ -128,25 +109,16 @@ def understand(
         ms_antennas=ms,
         offsets_hz=offsets,
         carrier_hz=carrier,
-        bs_spacing=at_bs.spacing,
-        ms_spacing=at_ms.spacing,
-        bs_layout=at_bs.layout,
-        ms_layout=at_ms.layout,
-        bs_pattern=assumed.bs_pattern,
-        bs_slants_deg=at_bs.slants_deg,
-        ms_slants_deg=at_ms.slants_deg,
+        bs_pattern=keys.bs_pattern,
         combiners=combiners,
         precoders=precoders,
-        rf_chains=1 if combiners is None else assumed.rf_chains or 1,
+        rf_chains=1 if combiners is None else keys.rf_chains or 1,
+        **at_bs.at_end("bs") | at_ms.at_end("ms"),
     )
     require_one_polarization_behind_beams(design)
-    reader = Reader(
-        design,
-        chosen_pilots(assumed.pilots, subcarriers),
-        assumed.known,
-        finds_rf_chains=combiners is not None and not assumed.rf_chains,
-        memory_mb=assumed.memory_mb,
-    )
+    finds_rf_chains = combiners is not None and not keys.rf_chains
+    pilots = chosen_pilots(assumed.pilots, subcarriers)
+    reader = Reader(design, pilots, known, finds_rf_chains, memory_mb)
     given = fields.noise_variances() if assumed.noise_variance is None else assumed.noise_variance
     variances = None if given is None or isinstance(given, str) else np.asarray(given)
     data, values, sample, notices = reader.read(fields, variances)
@@ -157,7 +129,7 @@ def understand(
     if variances is not None:
         check_noise(variances, values)
         notices += white_part(data.system, sample)[1]
-    if ms > bs > 1 and assumed.axes is None and assumed.known is None:
+    if ms > bs > 1 and assumed.axes is None and known is None:
         notices.append(_SWAPPED_ENDS)
     _describe(data, reader, values.powers.mean(), noise_is_given=variances is not None)
     return Measurements(data, truth, bs_position, notices)

@@ -8,7 +8,7 @@ import numpy as np
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import NOT_WHITE, Effect, Notice
 from mompnet_cli.common.parallel import parallel_map
-from mompnet_cli.common.wording import some
+from mompnet_cli.common.wording import by, some
 from mompnet_cli.physics.hardware import BS, MS
 from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.noise import NoiseMeter, pool
@@ -64,7 +64,7 @@ def measure_noise(
     variances = pool(np.concatenate(list(measured)))[0]
     if meter.is_rough:
         notify(
-            f"In observations of {'×'.join(map(str, values.tensor.shape[1:]))} the noise "
+            f"In observations of {by(values.tensor.shape[1:])} the noise "
             "cannot be told from paths and hardware errors, so its estimate is rough. Give "
             "noise_variance=, the variance of one value."
         )

@@ -8,12 +8,12 @@ import numpy as np
 
 from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
-from mompnet_cli.config.schema import SystemConfig
 from mompnet_cli.physics import codebooks
 from mompnet_cli.physics.hardware import BS, MS
 from mompnet_cli.physics.system import System
 from mompnet_cli.sources.beams import NAMES, checked_beams, require_one_polarization_behind_beams
 from mompnet_cli.sources.containers import open_arrays
+from mompnet_cli.sources.settings import SystemConfig
 from mompnet_cli.sources.variables import join_parts, lookup
 
 _SUBARRAYS = 4  # Chosen: without `system.rf_chains`.

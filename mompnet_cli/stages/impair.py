@@ -1,8 +1,7 @@
 """`mompnet impair`: arrays, impairments and noise on the traced paths."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,17 +10,18 @@ from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.parallel import parallel_map, split_rows
+from mompnet_cli.common.wording import by
 from mompnet_cli.config.idle import OF_SIMULATION, report_idle
 from mompnet_cli.config.schema import Config
 from mompnet_cli.config.stage_keys import STAGE_KEYS
 from mompnet_cli.physics.channels import noise_variances
 from mompnet_cli.physics.codebooks import CODEBOOKS
 from mompnet_cli.physics.elements import POLARIZATIONS
-from mompnet_cli.physics.observations import Anchors, Observations, hold_out
+from mompnet_cli.physics.observations import Anchors, Observations, OnDemand, hold_out
 from mompnet_cli.physics.simulation import Simulation, Tail, observe
 from mompnet_cli.physics.system import SPEED_OF_LIGHT, System, centred
 from mompnet_cli.physics.truth import Truth
-from mompnet_cli.sources.antennas import Antennas, Panel, named_slants
+from mompnet_cli.sources.antennas import Design, named_slants
 from mompnet_cli.stages.beamforming import with_beams
 from mompnet_cli.stages.reuse import reusable
 from mompnet_cli.storage import hdf5
@@ -35,14 +35,11 @@ _IN_FRONT = 0.3
 
 def run(config: Config) -> None:
     source, path = config.folder / "paths.h5", config.folder / "dataset.h5"
-    settings = config.select(*STAGE_KEYS["impair"]) | {
-        "told": config.given_values(config.handed_on)
-    }
+    told = config.given_values(config.handed_on)
+    settings = config.select(*STAGE_KEYS["impair"]) | {"told": told}
     paths, trace = hdf5.header(source, "paths"), read_trace(source)
-    inputs, history = (
-        {"paths": paths.identity},
-        {**paths.provenance.history, "impair": config.stated("impair")},
-    )
+    inputs = {"paths": paths.identity}
+    history = {**paths.provenance.history, "impair": config.stated("impair")}
     system = system_of(config, trace)
     report_idle(config, OF_SIMULATION)
     if config.system.codebook not in CODEBOOKS:
@@ -51,16 +48,14 @@ def run(config: Config) -> None:
     if not reusable(config, path, "dataset", origin):
         sizes = math.prod(system.shape) + math.prod(system.observed_shape)
         limits.check_space(path, 8 * len(trace.links) * sizes)
-        shape = "×".join(map(str, system.shape))
-        shape += (
-            f" through {'×'.join(map(str, system.observed_shape[:2]))} beams" * system.has_beams
-        )
+        shape = by(system.shape)
+        if system.has_beams:
+            shape += f" through {by(system.observed_shape[:2])} beams"
         dataset, truth, batches = impaired(config, trace)
         write_dataset(path, dataset, truth, batches, origin)
         console.say(
             f"Wrote {path}: {len(dataset.train_rows)} training and {dataset.is_test.sum()} test "
-            f"observations of {shape} from {config.users} users at "
-            f"{config.snr_db:g} dB."
+            f"observations of {shape} from {config.users} users at {config.snr_db:g} dB."
         )
         _report_wrapped(trace, system)
     elif (config.folder / "anchors.csv").exists():
@@ -101,16 +96,14 @@ def anchors(config: Config, trace: Trace) -> Anchors:
 
 def system_of(config: Config, trace: Trace) -> System:
     sizes = config.system
-    bs_slants, ms_slants = (
-        named_slants("bs", sizes.bs_polarization, sizes.bs_antennas),
-        named_slants("ms", sizes.ms_polarization, sizes.ms_antennas),
-    )
-    bs = Panel(*sizes.panel("bs")).antennas("bs", sizes.bs_antennas, bs_slants)
-    ms = Panel(*sizes.panel("ms")).antennas("ms", sizes.ms_antennas, ms_slants)
+    bs_slants = named_slants("bs", sizes.bs_polarization, sizes.bs_antennas)
+    ms_slants = named_slants("ms", sizes.ms_polarization, sizes.ms_antennas)
+    bs = sizes.panel("bs").antennas("bs", sizes.bs_antennas, bs_slants)
+    ms = sizes.panel("ms").antennas("ms", sizes.ms_antennas, ms_slants)
     if sizes.bs_circle:
         require(sizes.bs_rows == 1, "A circle has no rows. Leave system.bs_rows out.")
         ports = len(POLARIZATIONS[sizes.bs_polarization])
-        bs = Antennas.on_a_circle(sizes.bs_antennas // ports, sizes.bs_spacing)
+        bs = Design.on_a_circle(sizes.bs_antennas // ports, sizes.bs_spacing)
         bs = bs if bs_slants is None else bs.with_slants(bs_slants)
     for end, slants, gains in [
         ("bs", bs_slants, trace.links.cross_gains),
@@ -122,70 +115,47 @@ def system_of(config: Config, trace: Trace) -> System:
             "must be V. For two, trace a scene without source=, or use source=umi.",
         )
     system = System(
-        sizes.bs_antennas,
-        sizes.ms_antennas,
-        centred(sizes.subcarriers, sizes.pilot_spacing_hz),
-        trace.carrier_hz,
-        bs.spacing,
-        ms.spacing,
-        bs_layout=bs.layout,
-        ms_layout=ms.layout,
+        bs_antennas=sizes.bs_antennas,
+        ms_antennas=sizes.ms_antennas,
+        offsets_hz=centred(sizes.subcarriers, sizes.pilot_spacing_hz),
+        carrier_hz=trace.carrier_hz,
         bs_pattern=sizes.bs_pattern,
-        bs_slants_deg=bs_slants,
-        ms_slants_deg=ms_slants,
+        **bs.at_end("bs") | ms.at_end("ms"),
     )
     return with_beams(system, sizes, config.seed)
 
 
-@dataclass(frozen=True)
-class _OnDemand:
-    """The noisy half of what `of_rows` makes. No true channel can be read through it."""
-
-    _of_rows: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        return self._of_rows(rows)[0]
-
-
 def impaired(config: Config, trace: Trace) -> tuple[Dataset, Truth, Iterator[tuple]]:
     """The data set, its ground truth, and its observations and true channels batch by batch."""
-    (users, is_test), site, system = (
-        _split(config, trace),
-        trace.place.site,
-        system_of(config, trace),
-    )
-    if trace.place.site.downtilt_rad and not trace.links.cross_gains.any():
+    users, is_test = _split(config, trace)
+    site, system, faults = trace.place.site, system_of(config, trace), config.impairments
+    if site.downtilt_rad and not trace.links.cross_gains.any():
         console.notice(
             "These paths are of one polarization, so the tilted BS leaves out what the other "
             "would add. Trace a scene to get both."
         )
-    offsets_s = config.impairments.timing_offsets_s(users, np.random.default_rng([config.seed, 8]))
+    offsets_s = faults.timing_offsets_s(users, np.random.default_rng([config.seed, 8]))
     links = trace.links.delayed(offsets_s)
-    bursts = config.impairments.bursts(users) if config.impairments.burst_length > 1 else None
-    hardware = config.impairments.apply(
-        system.nominal(config.users), np.random.default_rng([config.seed, 0]), system
-    )
-    tail = Tail(config.impairments.diffuse_share, config.impairments.diffuse_decay_ns, config.seed)
+    bursts = faults.bursts(users) if faults.burst_length > 1 else None
+    rng = np.random.default_rng([config.seed, 0])
+    hardware = faults.apply(system.nominal(config.users), rng, system)
+    tail = Tail(faults.diffuse_share, faults.diffuse_decay_ns, config.seed)
     channels = Simulation(system, hardware, links, site, users, tail)
     largest = tuple(map(max, system.shape, system.observed_shape))
     batches = split_rows(np.arange(len(links)), limits.batch_rows(largest, config.memory_mb))
     energies = np.concatenate(list(parallel_map(channels.energies, batches)))
-    variances = noise_variances(
-        energies, math.prod(system.shape), config.snr_db, config.noise != "shared"
-    )
+    is_own = config.noise == "per_observation"
+    variances = noise_variances(energies, math.prod(system.shape), config.snr_db, is_own)
 
     def of_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         clean = channels[rows]
         return observe(system, clean, variances[rows], config.seed, rows), clean
 
     told = Setup.from_keys(config.given_values(config.handed_on))
-    labels, noisy = [str(user) for user in range(config.users)], _OnDemand(of_rows)
-    dataset = Dataset(
-        Observations(system, noisy, variances, users, labels, bursts),
-        is_test,
-        trace.place,
-        Setup.of_place(trace.place, system) | told,
-    )
+    labels = [str(user) for user in range(config.users)]
+    noisy = OnDemand(lambda rows: of_rows(rows)[0])
+    data = Observations(system, noisy, variances, users, labels, bursts)
+    dataset = Dataset(data, is_test, trace.place, Setup.of_place(trace.place, system) | told)
     located = np.isfinite(links.positions_m).any()
     truth = Truth(channels, links.positions_m if located else None, hardware, links, offsets_s)
     return dataset, truth, console.track("Impairing", parallel_map(of_rows, batches), len(batches))

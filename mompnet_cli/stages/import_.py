@@ -1,5 +1,6 @@
 """`mompnet import`: a user's observations as a data set."""
 
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 
@@ -16,26 +17,15 @@ from mompnet_cli.physics.links import PLACE_KEYS, Place
 from mompnet_cli.physics.observations import hold_out
 from mompnet_cli.physics.outputs import is_observed
 from mompnet_cli.pipeline.surroundings import Surroundings
-from mompnet_cli.sources.antennas import Panel
 from mompnet_cli.sources.containers import open_arrays
-from mompnet_cli.sources.measurements import Assumptions, understand
+from mompnet_cli.sources.measurements import understand
+from mompnet_cli.sources.settings import ImportConfig
 from mompnet_cli.stages.common import report
 from mompnet_cli.stages.reuse import reusable
 from mompnet_cli.storage import hdf5
 from mompnet_cli.storage.dataset import Dataset, write_dataset
 
-KEYS = (
-    "axes",
-    "field",
-    "carrier_hz",
-    "noise_variance",
-    "pilots",
-    "conjugate",
-    "fft_order",
-    "system",
-    "test_fraction",
-    *PLACE_KEYS,
-)
+_KEYS = (*(each.name for each in fields(ImportConfig)), "test_fraction", *PLACE_KEYS)
 
 
 def run(config: Config) -> None:
@@ -44,27 +34,9 @@ def run(config: Config) -> None:
     )
     source = Path(str(config.source)).expanduser()
     path = config.folder / "dataset.h5"
-    sizes = config.system
     require(
         source.resolve() != path.resolve(),
         f"{source} is the file that import writes. Choose another run_dir.",
-    )
-    assumed = Assumptions(
-        field=config.field,
-        axes=config.axes,
-        carrier_hz=config.carrier_hz,
-        noise_variance=config.noise_variance,
-        conjugate=config.conjugate,
-        fft_order=config.fft_order,
-        pilot_spacing_hz=sizes.pilot_spacing_hz,
-        bs=Panel(*sizes.panel("bs")),
-        ms=Panel(*sizes.panel("ms")),
-        pilots=config.pilots,
-        bs_pattern=sizes.bs_pattern,
-        bs_polarization=sizes.bs_polarization,
-        ms_polarization=sizes.ms_polarization,
-        rf_chains=sizes.rf_chains,
-        memory_mb=config.memory_mb,
     )
     notices = []
 
@@ -74,13 +46,13 @@ def run(config: Config) -> None:
 
     with open_arrays(source, config.folder) as arrays:
         told = config.given_values(config.handed_on)
-        settings = config.select(*KEYS) | {"source": source.name, "told": told}
-        origin = hdf5.Provenance(
-            settings, {"source": hdf5.file_digest(source)}, {"import": config.stated("import")}
-        )
+        settings = config.select(*_KEYS) | {"source": source.name, "told": told}
+        inputs, history = {"source": hdf5.file_digest(source)}, {"import": config.stated("import")}
+        origin = hdf5.Provenance(settings, inputs, history)
         if reusable(config, path, "dataset", origin):
             return
-        found = understand(arrays, assumed, notify, partial(limits.check_space, path))
+        make_room = partial(limits.check_space, path)
+        found = understand(arrays, config, notify, None, config.memory_mb, make_room)
         data, truth, setup = found.data, found.truth, config.setup
         if found.bs_position_m is not None:
             setup = Setup(bs_position=found.bs_position_m.tolist()) | setup
@@ -88,19 +60,11 @@ def run(config: Config) -> None:
         if place.site.position_m.any():
             setup = Setup(bs_position=place.site.position_m.tolist()) | setup
         report(others := [*found.notices, *implausible_units(data.system)])
-        console.say(
-            f"Geometry: BS at {place.site.position_m.tolist()} m, "
-            + (
-                "users at any height"
-                if data.system.sees_elevation and setup.user_height_m is None
-                else f"users at a height of {place.user_height_m:g} m"
-            )
-        )
-        known = [
-            n
-            for n, v in [("channels", truth.channels), ("positions", truth.positions_m)]
-            if v is not None
-        ]
+        is_unknown = data.system.sees_elevation and setup.user_height_m is None
+        height = "any height" if is_unknown else f"a height of {place.user_height_m:g} m"
+        console.say(f"Geometry: BS at {place.site.position_m.tolist()} m, users at {height}")
+        truths = {"channels": truth.channels, "positions": truth.positions_m}
+        known = [name for name, values in truths.items() if values is not None]
         is_test = hold_out(data.users, config.test_fraction if known else 0)
         console.say(f"Ground truth: {' and '.join(known) or 'none'}")
 
@@ -109,23 +73,18 @@ def run(config: Config) -> None:
             if truth.channels is None:
                 return values, None
             channels = truth.channels[rows]
+            readings = data.system.measurement.beamformed(channels)
             require(
-                np.isfinite(
-                    data.system.measurement.beamformed(channels)[is_observed(values)]
-                ).all(),
+                np.isfinite(readings[is_observed(values)]).all(),
                 "channels holds NaN or infinity where the observations do not. "
                 "Correct it or leave it out.",
             )
             return values, channels
 
         batches = split_rows(np.arange(len(data)), data.batch_rows)
-        write_dataset(
-            path,
-            Dataset(data, is_test, place, setup, (*notices, *others)),
-            truth,
-            console.track("Importing", map(read, batches), len(batches)),
-            origin,
-        )
+        dataset = Dataset(data, is_test, place, setup, (*notices, *others))
+        values = console.track("Importing", map(read, batches), len(batches))
+        write_dataset(path, dataset, truth, values, origin)
     console.say(f"Wrote {path}: {(~is_test).sum()} training and {is_test.sum()} test observations.")
     if "hardware" not in config.given:
         console.say(
