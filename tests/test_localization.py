@@ -163,8 +163,9 @@ def test_an_anchor_may_be_listed_only_once():
 
 
 def test_an_alias_is_folded_back_by_the_learned_spacing():
-    design = SYSTEM.designs[0]
-    folded = real_cosines(np.array([[-1.3], [0.4]]), design, 1.04 * design, Recovery(reach=1.4))
+    design, model = SYSTEM.designs[0], Calibration.nominal(SYSTEM, ["0"], Recovery(reach=1.4))
+    wider = replace(model.hardware, bs=model.hardware.bs.redirected(1.04, 0))
+    folded = real_cosines(replace(model, hardware=wider), np.array([[-1.3], [0.4]]))
     waves = np.exp(2j * np.pi * np.outer([-1.3, folded[0, 0]], 1.04 * design))
     assert abs(np.vdot(*waves)) == pytest.approx(8) and folded[0] > 0 and folded[1] == 0.4
 

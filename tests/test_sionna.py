@@ -118,7 +118,7 @@ def test_the_score_of_a_calibration_follows_its_true_error(clusters):
     data, true = clusters
     seen = Observations(true.system, data.observations, data.noise_variance, data.user, ["0"])
     nominal = replace(true, hardware=true.system.nominal())
-    right, wrong = (score(each, seen, np.arange(24), 64) for each in (true, nominal))
+    right, wrong = (score(each, seen, np.arange(24)) for each in (true, nominal))
     assert np.mean(right.errors < wrong.errors) > 0.7 and right.is_diffuse.mean() > 0.5
 
 

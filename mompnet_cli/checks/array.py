@@ -13,6 +13,7 @@ from mompnet_cli.common.notices import CHANNELS_HOLD, Effect, Notice
 from mompnet_cli.localization.direct import real_cosines
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import BS
+from mompnet_cli.physics.vectors import power
 
 # Tuned: of the main path's power; with true hardware the median is under 0.0005.
 _NOTICEABLE = 0.007
@@ -131,14 +132,10 @@ def unreal_directions(sample: Sample) -> Notice | None:
     model, (fit, direct) = sample.model, sample.strongest_paths
     if model.anchoring is None or model.recovery.reach == 1 or not direct.found.any():
         return None
-    bs, system = model.hardware.bs, model.system
-    found = system.cosines(fit.strongest, BS)
-    real = real_cosines(found, system.designs[BS], bs.points[0], model.recovery)
+    bs, found = model.hardware.bs, model.system.cosines(fit.strongest, BS)
+    real = real_cosines(model, found)
     ours, theirs = (bs.response(cosines[None, direct.found])[0] for cosines in (found, real))
-    overlaps = (
-        np.abs(np.vecdot(ours, theirs)) ** 2
-        / (np.vecdot(ours, ours) * np.vecdot(theirs, theirs)).real
-    )
+    overlaps = np.abs(np.vecdot(ours, theirs)) ** 2 / (power(ours) * power(theirs))
     if (share := np.mean(overlaps < _ALIAS)) < 3 * MANY:
         return None
     message = (

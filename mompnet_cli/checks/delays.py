@@ -6,6 +6,7 @@ from mompnet_cli.checks.sample import Sample
 from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Status
+from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import DELAY
 from mompnet_cli.recovery.coverage import late_shares
 
@@ -80,7 +81,7 @@ def conjugated(sample: Sample) -> Notice | None:
     fit, (clear, delays, levels) = sample.strongest_paths[0], _main_paths(sample)
     if len(clear) < _ENOUGH // 2 or sample.data.system.delay_cell > 1 / 8:
         return None
-    lags = (sample.data.system.delays(fit.coordinates[clear]) - delays[:, None] + 0.5) % 1 - 0.5
+    lags = wrapped(sample.data.system.delays(fit.coordinates[clear]) - delays[:, None])
     floors = np.maximum(
         0.003 * fit.energies[clear].max(axis=1),
         _CLEAR * sample.floored.noise_variances[sample.rows[clear]],

@@ -7,13 +7,11 @@ from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.localization.biases import cosine_covariance, cosine_variances
 from mompnet_cli.localization.conventions import Convention, of_the_array
 from mompnet_cli.localization.geometry import RangeAndAngles, mirror_directions
-from mompnet_cli.localization.positions import Prior
+from mompnet_cli.localization.positions import UNKNOWN_HEIGHT_M
 from mompnet_cli.localization.power import Levels, line_of_sight
 from mompnet_cli.physics.ground import USUAL_HEIGHT_M
 from mompnet_cli.physics.hardware import BS
-from mompnet_cli.physics.links import Site
 
-_USUAL_SPREAD_M = 0.5  # Chosen: of users whose height was not given.
 _FEWEST_USERS = 12  # Chosen: with line of sight, to speak of a common height.
 _WRONG, _RIGHT = 3.0, 0.7  # Tuned: the median miss, in standard deviations.
 _FAR_BETTER = 8  # Tuned: a reading that misses this many times less is right, whatever its miss.
@@ -26,7 +24,7 @@ def wrong_layout(sample: Sample) -> Notice | None:
     model, system, direct = sample.model, sample.data.system, sample.strongest_paths[1]
     site, prior = sample.site, sample.prior
     if not prior.synchronized:
-        return _wrong_side(sample, site, prior)
+        return _wrong_side(sample)
     if not system.sees_elevation or model.anchoring is not None:
         return None
     usable = direct.found & (direct.ranges_m > 0)
@@ -36,7 +34,7 @@ def wrong_layout(sample: Sample) -> Notice | None:
         return None
     cosines, ranges = direct.cosines[rows], direct.ranges_m[rows]
     variances = direct.cosine_stds[rows] ** 2 + cosine_variances(cosines, cosine_covariance(model))
-    spread_m = _USUAL_SPREAD_M if prior.height_m is None else max(prior.height_spread_m, 0.1)
+    spread_m = UNKNOWN_HEIGHT_M if prior.height_m is None else max(prior.height_spread_m, 0.1)
 
     def miss(convention: Convention, height_m: float | None) -> tuple[float, float]:
         """How far the users lie from `height_m`, or else from their own median; and that height."""
@@ -54,7 +52,9 @@ def wrong_layout(sample: Sample) -> Notice | None:
     # A BS at z = 0 has not been placed, so the usual height says nothing.
     expected = prior.height_m if prior.height_m is not None else USUAL_HEIGHT_M
     table = list(of_the_array(system, site))
-    for height_m in [expected] * bool(site.position_m[2] or prior.height_m is not None) + [None]:
+    for height_m in (
+        (expected, None) if site.position_m[2] or prior.height_m is not None else [None]
+    ):
         if (stated := miss(Convention(), height_m)[0]) < _WRONG:
             return None
         misses, levels = np.transpose([miss(each, height_m) for each in table])
@@ -74,9 +74,10 @@ def wrong_layout(sample: Sample) -> Notice | None:
     return None
 
 
-def _wrong_side(sample: Sample, site: Site, prior: Prior) -> Notice | None:
+def _wrong_side(sample: Sample) -> Notice | None:
     """Without a clock there are no heights to compare. But paths must lead toward the users'."""
     system, direct = sample.data.system, sample.strongest_paths[1]
+    site, prior = sample.site, sample.prior
     if not system.sees_elevation or prior.height_m is None or direct.found.sum() < _FEWEST_USERS:
         return None
     seen = RangeAndAngles(direct.cosines, direct.cosine_stds, direct.ranges_m, direct.range_stds_m)

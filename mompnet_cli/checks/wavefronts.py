@@ -14,6 +14,7 @@ from mompnet_cli.localization.evidence import SAME, nearest_wave
 from mompnet_cli.physics.hardware import BS, DELAY, MS
 from mompnet_cli.physics.manifold import SINGLE
 from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.vectors import power, unit
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 
@@ -36,7 +37,7 @@ class Wavefronts(NamedTuple):
     @property
     def misfits(self) -> np.ndarray:
         """The share of each path's power that surely lies off the plane wave."""
-        off = _power(self.received - self.expected) - self.freedom * self.noise
+        off = power(self.received - self.expected) - self.freedom * self.noise
         return np.maximum(off - self.resolutions, 0)
 
     @property
@@ -45,8 +46,8 @@ class Wavefronts(NamedTuple):
 
         Noise and scattering disturb amplitudes as much as phases, so this is the hardware's.
         """
-        amplitudes = _power(np.abs(self.received) - np.abs(self.expected))
-        off = _power(self.received - self.expected) - 3 * amplitudes
+        amplitudes = power(np.abs(self.received) - np.abs(self.expected))
+        off = power(self.received - self.expected) - 3 * amplitudes
         return np.maximum(off - self.resolutions, 0)
 
     def blames_hardware(self) -> bool:
@@ -56,9 +57,9 @@ class Wavefronts(NamedTuple):
         by about a third of their misfit or more. One wave through wrong hardware does not.
         """
         sizes, count = np.abs(self.received), len(self.received)
-        fading = _power(sizes - np.abs(self.expected))
+        fading = power(sizes - np.abs(self.expected))
         if count >= 4:
-            fading = np.minimum(fading, _power(sizes - sizes.mean(axis=0)) * count / (count - 1))
+            fading = np.minimum(fading, power(sizes - sizes.mean(axis=0)) * count / (count - 1))
         fading -= self.freedom * self.noise / 2
         return bool(np.median(fading / np.maximum(self.misfits + self.resolutions, 1e-12)) < 0.15)
 
@@ -90,16 +91,16 @@ def main_wavefronts(
         each.parts.get(part, each) for each, part in zip(outputs.own, parts.tolist(), strict=True)
     ]
     outputs, gains = outputs._replace(own=own), gains[rows, :, parts]
-    hardware, manifolds = estimator.hardware, outputs.manifolds(estimator.manifolds(users))
+    manifolds = outputs.manifolds(estimator.manifolds(users))
     coordinates = [fit.coordinates[..., columns] for columns in system.columns]
     responses = [manifolds[axis].response(coordinates[axis], SINGLE) for axis in (BS, MS)]
     # The pilots' responses are the longest by far, so the empty slots are spared.
     waves = np.zeros((*gains.shape, len(system.observed)), np.complex64)
     waves[fit.present] = manifolds[DELAY].waves(coordinates[DELAY][None, fit.present], SINGLE)[0]
     responses.append(manifolds[DELAY].mix(waves, SINGLE))
-    probes = [_unit(each[main]) for each in responses]
+    probes = [unit(each[main]) for each in responses]
     overlaps = [np.matvec(r, p.conj()) for r, p in zip(responses, probes, strict=True)]
-    is_same = [np.abs(o) ** 2 > SAME * _power(r) for o, r in zip(overlaps, responses, strict=True)]
+    is_same = [np.abs(o) ** 2 > SAME * power(r) for o, r in zip(overlaps, responses, strict=True)]
 
     # What all pairs of antennas receive at the main path's delay, without the distinct paths.
     seen, counts = outputs.values, outputs.counts
@@ -113,31 +114,20 @@ def main_wavefronts(
 
     # One path gives a matrix of rank one through any hardware. The rest is not the hardware's.
     at_bs = np.matvec(pairs, probes[MS].conj())
-    at_ms = np.vecmat(_unit(at_bs), pairs)
-    at_bs = np.matvec(pairs, _unit(at_ms).conj())
+    at_ms = np.vecmat(unit(at_bs), pairs)
+    at_bs = np.matvec(pairs, unit(at_ms).conj())
     freedom = (counts[:, BS] - 1) * (counts[:, MS] - 1)
-    rest = _power(pairs.reshape(len(rows), -1)) - _power(at_bs)
+    rest = power(pairs.reshape(len(rows), -1)) - power(at_bs)
     noise = np.maximum(variances / densities, (freedom > 0) * rest / np.maximum(freedom, 1))
 
     def wavefronts(axis: int, received: np.ndarray) -> Wavefronts:
-        powers, unit = _power(received), _unit(received)
+        powers, received = power(received), unit(received)
         found = coordinates[axis][main]
-        _, expected = nearest_wave(manifolds[axis], found, unit)
-        points = (hardware.bs, hardware.ms)[axis].points[0]
-        real = real_cosines(found, system.designs[axis], points, estimator.recovery)
-        if (real != found).any():
-            _, other = nearest_wave(manifolds[axis], real, unit)
-            expected = np.where((_power(other) > _power(expected))[:, None], other, expected)
+        _, expected = nearest_wave(manifolds[axis], found, received)
+        if ((real := real_cosines(estimator, found, axis)) != found).any():
+            _, other = nearest_wave(manifolds[axis], real, received)
+            expected = np.where((power(other) > power(expected))[:, None], other, expected)
         share = np.divide(noise, powers, out=rows * 0.0 + 1, where=powers > 0)
-        return Wavefronts(unit, expected, share, np.maximum(counts[:, axis] - 1, 1))
+        return Wavefronts(received, expected, share, np.maximum(counts[:, axis] - 1, 1))
 
     return [wavefronts(BS, at_bs), wavefronts(MS, at_ms)]
-
-
-def _power(vectors: np.ndarray) -> np.ndarray:
-    return np.vecdot(vectors, vectors).real
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    norms = np.sqrt(_power(vectors))[..., None]
-    return vectors / np.where(norms > 0, norms, 1)

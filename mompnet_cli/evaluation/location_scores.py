@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mompnet_cli.localization.positions import CLOSE_M, TOLERANCE_M, Locations, Status
+from mompnet_cli.physics.combs import wrapped
 
 
 def location_errors(locations: Locations, positions_m: np.ndarray) -> np.ndarray:
@@ -57,7 +58,7 @@ def score_unclocked(
     errors = {}
     if offsets_s is not None:
         gaps = found.timing_offsets_s - offsets_s
-        errors["timing_error_s"] = np.abs((gaps + period_s / 2) % period_s - period_s / 2)
+        errors["timing_error_s"] = np.abs(wrapped(gaps, period_s))
     if found.direction_cosines is not None:
         gaps = np.linalg.norm(found.direction_cosines - cosines, axis=1)
         errors["direction_error"] = gaps if line_of_sight is None else gaps[line_of_sight]

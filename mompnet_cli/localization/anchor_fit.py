@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.localization.biases import distortion_stds, distortion_terms
+from mompnet_cli.localization.biases import cosine_terms, distortion_stds
 from mompnet_cli.localization.conventions import Convention
 from mompnet_cli.localization.direct import DirectPaths
-from mompnet_cli.localization.timing import FARTHEST_M, Timing
+from mompnet_cli.localization.timing import ERRORS_M, FARTHEST_M, Timing
+from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.system import System
@@ -48,7 +49,7 @@ def sightlines(
     # An even array responds alike to cosines 1 / spacing apart, and a linear phase may wrap some.
     periods, gaps = system.periods[BS], seen - cosines
     common = periods * np.angle(direct.found @ np.exp(2j * np.pi * gaps / periods)) / (2 * np.pi)
-    return ranges, cosines, seen - periods * np.rint((gaps - common) / periods)
+    return ranges, cosines, cosines + common + wrapped(gaps - common, periods)
 
 
 def fit_anchors(
@@ -67,36 +68,21 @@ def fit_anchors(
     fit = AnchorFit(ranges, timing, on_time, usable, spread)
     if usable.sum() < fit.fewest or spread < MIN_SPREAD:
         return fit
-    stds = direct.cosine_stds.reshape(cosines.shape)
-    return AnchorFit(
-        ranges,
-        timing,
-        on_time,
-        usable,
-        spread,
-        *_regress(
-            seen[usable], stds[usable], cosines[usable], ranges[usable], distortion_stds(model)
-        ),
-    )
+    stds = direct.cosine_stds.reshape(cosines.shape)[usable]
+    return _regressed(fit, (seen - cosines)[usable], stds, cosines[usable], distortion_stds(model))
 
 
-def _regress(
-    seen: np.ndarray,
-    stds: np.ndarray,
-    cosines: np.ndarray,
-    ranges_m: np.ndarray,
-    distortions: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, float, float]:
+def _regressed(
+    fit: AnchorFit, gaps: np.ndarray, stds: np.ndarray, cosines: np.ndarray, distortions: np.ndarray
+) -> AnchorFit:
     """An error of the survey turns a near anchor more than a far one. The least one that explains
     the misfit sets the weights."""
-    count, width = cosines.shape
-    design = np.column_stack(
-        [cosines, np.ones(count), distortion_terms(cosines)[:, : distortions.shape[1]]]
-    )
+    (count, width), ranges_m = cosines.shape, fit.ranges_m[fit.usable]
+    design = cosine_terms(cosines, width + 1 + distortions.shape[1])
     affine = np.tile([(width > 1) / _SCALE_SPREAD**2] * width + [0], (width, 1))
-    precisions, gaps, misfits = np.hstack([affine, 1 / distortions**2]), (seen - cosines).T, []
+    precisions, gaps, misfits = np.hstack([affine, 1 / distortions**2]), gaps.T, []
     prior = precisions[..., None] * np.eye(design.shape[1])
-    for survey_m in (0, *np.geomspace(1e-3, 100, 100)):
+    for survey_m in ERRORS_M:
         weights = 1 / (stds.T**2 + (survey_m / np.maximum(ranges_m, 1e-3)) ** 2)
         weighted = design.T * weights[:, None]
         covariance = np.linalg.inv(weighted @ design + prior)
@@ -105,7 +91,8 @@ def _regress(
         misfits.append(float(left / (width * max(count - width - 1, 1))))
         if misfits[-1] <= 1:
             break
-    return fitted + np.eye(width, design.shape[1]), covariance, misfits[0], survey_m
+    terms = fitted + np.eye(width, design.shape[1])
+    return fit._replace(terms=terms, covariance=covariance, misfit=misfits[0], scatter_m=survey_m)
 
 
 def _aligned(

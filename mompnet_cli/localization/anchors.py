@@ -26,11 +26,7 @@ _CHECK = "Check their positions, bs_position, bs_yaw_deg, bs_downtilt_deg and th
 
 
 def apply_anchors(
-    model: Calibration,
-    data: Observations,
-    anchors: Anchors,
-    site: Site,
-    synchronized: bool = True,
+    model: Calibration, data: Observations, anchors: Anchors, site: Site, synchronized: bool = True
 ) -> tuple[Calibration, list[Notice]]:
     """The model with true direction cosines, and a notice for each anchor that was of no use.
 
@@ -47,9 +43,8 @@ def apply_anchors(
         return find_direct_paths(sharp, data, rows, timed)[1]
 
     def fitted(convention: Convention) -> AnchorFit:
-        return fit_anchors(
-            paths(convention.row_shift), anchors.positions_m, site, model, convention, synchronized
-        )
+        direct = paths(convention.row_shift)
+        return fit_anchors(direct, anchors.positions_m, site, model, convention, synchronized)
 
     fit, direct = fitted(Convention()), paths(0)
     is_adrift = synchronized and not fit.timing.is_steady
@@ -104,13 +99,9 @@ def _mistake(
         _, true, seen = (each[stated.on_time] for each in lines)
         return float(np.var(seen - true, axis=0).sum()) if len(true) else 0.0
 
-    table: list[Convention] = []
-    for _, kind in groupby(
-        of_anchors(model.system, site), lambda each: each.fitted or each.finding
-    ):
-        table.append(min(kind, key=scatter))
+    kinds = groupby(of_anchors(model.system, site), lambda each: each.fitted or each.finding)
     better = []
-    for convention in table:
+    for convention in (min(kind, key=scatter) for _, kind in kinds):
         if anchors.rows.min() + convention.row_shift < 0:
             continue
         fit = fitted(convention)
@@ -142,30 +133,26 @@ def _left_out(fit: AnchorFit, direct: DirectPaths, rows: np.ndarray) -> list[str
             away = f"It is {fit.ranges_m[index] / 1e3:,.0f} km from the BS"
             return f"a wrong position. {away}. Give bs_position in the same coordinates."
         if fit.on_time[index]:
-            return "its direction disagrees with its position" + (
-                "." if fit.timing.is_steady else ", so it may have no line of sight."
-            )
-        path = (
-            f"its path is {direct.ranges_m[index]:.1f} m long"
-            if direct.found[index]
-            else "no path was found"
-        )
+            hint = "" if fit.timing.is_steady else ", so it may have no line of sight"
+            return f"its direction disagrees with its position{hint}."
+        length = f"its path is {direct.ranges_m[index]:.1f} m long"
+        path = length if direct.found[index] else "no path was found"
         return f"no line of sight, or a wrong position. {away}, and {path}."
 
     return [f"Anchor {rows[i]} left out: {reason(i)}" for i in np.flatnonzero(~fit.usable).tolist()]
 
 
-def _refusal(fit: AnchorFit, heard: int) -> Notice | None:
-    """Why the anchors cannot be applied, of which `heard` have a path."""
+def _refusal(fit: AnchorFit, found: int) -> Notice | None:
+    """Why the anchors cannot be applied, of which so many were `found` to have a path."""
     agreeing, askew = fit.usable.sum(), np.sum(fit.on_time & ~fit.usable)
     # A line fits any two, so only the others speak for it.
-    if heard and (2 * agreeing <= heard or askew > max(agreeing - 2, 0)):
+    if found and (2 * agreeing <= found or askew > max(agreeing - 2, 0)):
         message = (
-            f"Anchors not applied: only {agreeing} of {heard} agree with the data, and none of the "
+            f"Anchors not applied: only {agreeing} of {found} agree with the data, and none of the "
             f"usual mistakes of convention explains that. {_CHECK}"
-            + " Without a common clock, set localization.synchronized=false."
-            * (not fit.on_time.any())
         )
+        if not fit.on_time.any():
+            message += " Without a common clock, set localization.synchronized=false."
         return Notice("anchors", message, Effect.WEAKENS)
     if agreeing < fit.fewest:
         return Notice("anchors", f"Anchors not applied: it takes {fit.fewest} with line of sight.")

@@ -17,10 +17,8 @@ _DISTORTION = 0.5  # Derived: 1/π rounded up, as a distortion δ changes the co
 
 def distortion_terms(cosines: np.ndarray) -> np.ndarray:
     """Crosstalk between antennas k apart can distort a cosine u like cos(kπu) and sin(kπu)."""
-    phases = np.pi * (cosines[..., None] * _HARMONICS).reshape(
-        len(cosines), cosines.shape[1] * len(_HARMONICS)
-    )
-    return np.hstack([np.cos(phases), np.sin(phases)])
+    phases = np.concatenate(np.pi * np.moveaxis(cosines, -1, 0)[..., None] * _HARMONICS, -1)
+    return np.concatenate([np.cos(phases), np.sin(phases)], -1)
 
 
 def distortion_stds(model: Calibration) -> np.ndarray:
@@ -50,11 +48,11 @@ def cosine_covariance(model: Calibration) -> np.ndarray:
 
 
 def without_distortion(model: Calibration, cosines: np.ndarray) -> np.ndarray:
-    """Estimated `cosines` (n, C) without the distortion that anchors found."""
+    """Estimated `cosines` (..., C) without the distortion that anchors found."""
     if model.anchoring is None:
         return cosines
     bend = model.anchoring.bend
-    return cosines - distortion_terms(cosines)[:, : bend.shape[1]] @ bend.T
+    return cosines - distortion_terms(cosines)[..., : bend.shape[1]] @ bend.T
 
 
 def cosine_variances(cosines: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.rows import take
 from mompnet_cli.localization.positions import CLOSE_M, Locations, Offsets
+from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 
 _SIGMAS = 4  # Chosen: within so many deviations and a metre, two offsets agree.
@@ -31,11 +32,12 @@ def with_bursts(
         if len(rows) == 1 or not len(sure):
             continue
         (lengths_m, stds_m), tried = take(own, sure), np.s_[:_MOST_TRIED, None]
-        gaps = (lengths_m - lengths_m[tried] + wrap_m / 2) % wrap_m - wrap_m / 2
+        gaps = wrapped(lengths_m - lengths_m[tried], wrap_m)
         agree = np.abs(gaps) < CLOSE_M + _SIGMAS * np.hypot(stds_m, stds_m[tried])
         best = agree.sum(axis=1).argmax()
-        verdicts += [agree[best].mean() > _MAJORITY] * (len(sure) > 1)
-        if agree[best].mean() > _MAJORITY:
+        is_agreed = agree[best].mean() > _MAJORITY
+        verdicts += [is_agreed] if len(sure) > 1 else []
+        if is_agreed:
             others, weights = rows[rows != sure[best]], agree[best] / stds_m**2
             shared.lengths_m[others] = lengths_m[best] + np.average(gaps[best], weights=weights)
             shared.stds_m[others] = stds_m[best]  # Errors are alike, so they do not average out.

@@ -69,7 +69,7 @@ def of_the_array(system: System, site: Site) -> Iterator[Convention]:
         changes += [[_X, z * _Z, y * _Y] for y, z in product((-1, 1), repeat=2)]
     elif has_x and has_y:
         changes += [[_Y, _X, _Z], [-_X, _Y, _Z]]
-        changes += [[_Y, _Z, _X], [_Y, -_Z, _X], [_Z, _Y, _X], [-_Z, _Y, _X]] * (not has_z)
+        changes += [] if has_z else [[_Y, _Z, _X], [_Y, -_Z, _X], [_Z, _Y, _X], [-_Z, _Y, _X]]
     for change in map(np.array, changes):
         yield Convention(_relisted(layout, change, order), layout=change)
 
@@ -97,9 +97,8 @@ def _relisted(layout: np.ndarray, change: np.ndarray, order: str | None) -> str:
         how = "listed the other way round, such as clockwise"
     else:
         how = "listed in another order"
-    columns = ", ".join(
-        "-" * bool(column.sum() < 0) + "xyz"[np.abs(column).argmax()] for column in change.T
-    )
+    signed = zip(np.where(change.sum(axis=0) < 0, "-", ""), np.abs(change).argmax(0), strict=True)
+    columns = ", ".join(sign + "xyz"[index] for sign, index in signed)
     fix = f"Give ({columns}) as (x, y, z) in bs_antenna_positions"
     if order and (right := layouts.order_of(moved)):
         fix = f"Import with system.bs_order={right}, or g{fix[1:]}"

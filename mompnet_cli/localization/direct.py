@@ -13,10 +13,10 @@ from mompnet_cli.physics import layouts
 from mompnet_cli.physics.elements import amplitude_gain
 from mompnet_cli.physics.hardware import BS, DELAY, MS
 from mompnet_cli.physics.observations import Observations
+from mompnet_cli.physics.paths import overlap
 from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
-from mompnet_cli.recovery.settings import Recovery
 
 _RIVAL = 10 ** (-4 / 20)  # Tuned: an earlier path wins if its amplitude times range is this close.
 # Tuned: an echo too close to resolve still pulls the path aside. The pull goes as SNR^(-1/4), the
@@ -64,11 +64,9 @@ def direct_paths(
     Unless delays are `timed` from the moment of sending, it is the earliest of the strongest.
     `is_nominal` says that the BS has not been calibrated.
     """
-    system, hardware, recovery = estimator.system, estimator.hardware, estimator.recovery
-    fit, rows, on_grid = fit.trimmed(), np.arange(len(fit.counts)), recovery.method.on_grid
-    real = partial(
-        real_cosines, design=system.designs[BS], points=hardware.bs.points[0], recovery=recovery
-    )
+    system, on_grid = estimator.system, estimator.recovery.method.on_grid
+    fit, rows = fit.trimmed(), np.arange(len(fit.counts))
+    real = partial(real_cosines, estimator)
     cosines, delays = real(system.cosines(fit.coordinates, BS)), system.delays(fit.coordinates)
     lengths = np.abs(delays)
     if not timed:  # Only differences count, so they are taken from a quarter before the strongest.
@@ -108,12 +106,11 @@ def direct_paths(
     powers = fit.powers
     total = np.maximum(powers.sum(axis=1), np.finfo(float).tiny)
     products = np.sqrt(powers) * lengths
-    earlier = np.max(
-        products * (delays < delays[rows, slots, None] - 2 * system.delay_cell), axis=1
-    )
+    lags = delays - delays[rows, slots, None]
+    earlier = np.max(products * (lags < -2 * system.delay_cell), axis=1)
     echoes = None
     if not (timed or on_grid):
-        seen = np.dstack([cosines, (delays - delays[rows, slots, None]) * system.max_range_m])
+        seen = np.dstack([cosines, lags * system.max_range_m])
         sharpness = np.append(widths[BS], widths[DELAY] / system.max_range_m)
         echoes = _echoes(fit, slots, seen, sharpness)
     kept = slice(None) if system.sees_elevation else 0
@@ -160,7 +157,7 @@ def _echoes(fit: Fit, slots: np.ndarray, seen: np.ndarray, bandwidths: np.ndarra
     """From all paths' cosines and lags, `seen` (n, K, C + 1). A close pair is known less well."""
     rows, is_later = np.arange(len(slots)), fit.present & (seen[..., -1] > 0) & (fit.energies > 0)
     following = rows, np.where(is_later, seen[..., -1], np.inf).argmin(axis=1)
-    overlaps = np.exp(-((seen[following] - seen[rows, slots]) ** 2) @ bandwidths**2)
+    overlaps = overlap(seen[following] - seen[rows, slots], bandwidths)
     ratios = np.divide(
         fit.disturbances,
         2 * fit.energies[following] * (1.001 - overlaps) ** 2,
@@ -175,25 +172,23 @@ def _twin_pull(fit: Fit, slots: np.ndarray, system: System, bandwidths: np.ndarr
     the same, as beside a wall. The two are then uncertain by about their distance."""
     own = np.arange(len(slots)), slots
     gaps = fit.coordinates - fit.coordinates[own][:, None]
-    overlaps = np.exp(-(gaps**2) @ bandwidths**2)
+    overlaps = overlap(gaps, bandwidths)
     ratios = np.minimum(fit.amplitudes / np.maximum(fit.amplitudes[own], 1e-100)[:, None], 1)
     pulls = (ratios * overlaps**2)[..., None] * system.cosines(gaps, BS)
     return np.linalg.norm(pulls, axis=1)
 
 
 def real_cosines(
-    cosines: np.ndarray, design: np.ndarray, points: np.ndarray, recovery: Recovery
+    model: Calibration | PathEstimator, cosines: np.ndarray, end: int = BS
 ) -> np.ndarray:
     """A search that reaches past the real directions may find a path's alias there.
 
-    How far away that lies follows from the scale of the learned `points` (N, C).
+    How far away that lies follows from the scale of the array as it was learned.
     """
-    if (
-        recovery.reach == 1
-        or (periods := layouts.periods(design)).min() < 2 - 1e-6
-        or len(design) == 1
-    ):
+    design, periods = model.system.designs[end], model.system.periods[end]
+    if model.recovery.reach == 1 or periods.min() < 2 - 1e-6 or len(design) == 1:
         return cosines
+    points = (model.hardware.bs, model.hardware.ms)[end].points[0]
     scales = np.clip(layouts.slopes(design, points).diagonal(), 0.5, 2)
     aliases = cosines - np.sign(cosines) * np.minimum(periods, 9) / scales
     return np.where(np.abs(aliases) < np.abs(cosines), aliases, cosines)

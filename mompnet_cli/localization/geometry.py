@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mompnet_cli.common.errors import require
+from mompnet_cli.localization.positions import Prior, height_std_m
 from mompnet_cli.physics.links import Site
 
-_HEIGHT_TOLERANCE_M = 0.01  # Chosen: even an exact height is held no more firmly.
 PLAUSIBLE = 25  # Chosen: the χ² of five standard deviations.
 _STEPS = 6  # Chosen: of Gauss-Newton, from a start that is close.
 
@@ -30,12 +31,12 @@ class Points(NamedTuple):
     possible: np.ndarray  # (n, 2)
 
 
-def on_a_cone(
-    seen: RangeAndAngles, site: Site, axis: np.ndarray, height_m: float, spread_m: float
-) -> Points:
+def on_a_cone(seen: RangeAndAngles, site: Site, axis: np.ndarray, prior: Prior) -> Points:
     """A linear array along `axis` (3,) sees a cone, which the users' height cuts in two points."""
     (cosine,), (cosine_std,) = seen.cosines.T, seen.cosine_stds.T
-    distance, range_std, drop = seen.ranges_m, seen.range_stds_m, height_m - site.position_m[2]
+    require(prior.height_m is not None, "A linear array needs the users' height. Give it.")
+    distance, range_std, spread_m = seen.ranges_m, seen.range_stds_m, prior.height_spread_m
+    drop = (prior.height_m or 0) - site.position_m[2]
     level = np.append(axis[:2], 0) + np.array([1e-12, 0, 0])
     length = np.linalg.norm(level)
     along = (cosine * distance - axis[2] * drop) / length
@@ -55,32 +56,25 @@ def on_a_cone(
     return Points(np.stack([foot + broadside, foot - broadside], axis=1), *both)
 
 
-def along_a_ray(
-    seen: RangeAndAngles, site: Site, axes: np.ndarray, height_m: float | None, spread_m: float
-) -> Points:
-    """An array with two or three `axes` (C, 3) sees a direction. A height is one more
-    measurement."""
-    ranges, (directions, slack) = (
-        np.maximum(seen.ranges_m, 1e-3),
-        mirror_directions(seen, site, axes),
-    )
+def along_a_ray(seen: RangeAndAngles, site: Site, axes: np.ndarray, prior: Prior) -> Points:
+    """An array with two or three `axes` (C, 3) sees a direction. A height tells more."""
+    directions, slack = mirror_directions(seen, site, axes)
+    ranges = np.maximum(seen.ranges_m, 1e-3)
     hold = np.eye(3) / (ranges**2 * (slack + 1e-6))[:, None, None, None]
-    drop = (height_m or 0) - site.position_m[2]
-    measured = np.column_stack([seen.cosines, ranges, 0 * ranges + drop])
-    stds = np.column_stack(
-        [seen.cosine_stds, seen.range_stds_m, 0 * ranges + height_std_m(height_m, spread_m)]
-    )
+    measured, stds = with_height(seen._replace(ranges_m=ranges), site, prior)
     start = ranges[:, None, None] * directions
     offsets, variance, misfit = adjusted(start, partial(view, axes=axes), measured, stds, hold)
     # A mirror image that has to bend far more than its twin to reach the height is none.
     possible = (misfit < PLAUSIBLE * 16) & (misfit < misfit.min(axis=1, keepdims=True) + PLAUSIBLE)
-    return Points(
-        site.position_m + offsets, np.sqrt(variance), possible & (seen.ranges_m > 0)[:, None]
-    )
+    possible &= seen.ranges_m[:, None] > 0
+    return Points(site.position_m + offsets, np.sqrt(variance), possible)
 
 
-def height_std_m(height_m: float | None, spread_m: float) -> float:
-    return np.inf if height_m is None else float(np.hypot(spread_m, _HEIGHT_TOLERANCE_M))
+def with_height(seen: RangeAndAngles, site: Site, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
+    """What is known of the values of `view`, and their standard deviations."""
+    drop, ones = (prior.height_m or 0) - site.position_m[2], np.ones(len(seen.ranges_m))
+    stds = np.column_stack([seen.cosine_stds, seen.range_stds_m, height_std_m(prior) * ones])
+    return np.column_stack([seen.cosines, seen.ranges_m, drop * ones]), stds
 
 
 def mirror_directions(

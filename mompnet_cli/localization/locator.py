@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.common.errors import require
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.localization.biases import (
     cosine_covariance,
@@ -89,19 +88,20 @@ class DirectLocator:
         cosines, stds = (each.reshape(count, -1) for each in (direct.cosines, direct.cosine_stds))
         covariance, shared_stds_m = self._biases
         seen = RangeAndAngles(
-            without_distortion(self.model, cosines),
-            np.sqrt(stds**2 + cosine_variances(cosines, covariance)),
-            direct.ranges_m,
-            np.hypot(direct.range_stds_m, shared_stds_m[direct.users % len(shared_stds_m)]),
+            cosines=without_distortion(self.model, cosines),
+            cosine_stds=np.sqrt(stds**2 + cosine_variances(cosines, covariance)),
+            ranges_m=direct.ranges_m,
+            range_stds_m=np.hypot(
+                direct.range_stds_m, shared_stds_m[direct.users % len(shared_stds_m)]
+            ),
         )
         axes = system.array_axes[BS] @ site.frame
         if not prior.synchronized:
             points = self._unclocked(seen, direct, axes, known)
         elif system.sees_elevation:
-            points = along_a_ray(seen, site, axes, prior.height_m, prior.height_spread_m)
+            points = along_a_ray(seen, site, axes, prior)
         else:
-            require(prior.height_m is not None, "A linear array needs the users' height. Give it.")
-            points = on_a_cone(seen, site, axes[0], prior.height_m or 0, prior.height_spread_m)
+            points = on_a_cone(seen, site, axes[0], prior)
 
         possible = direct.found & points.possible.any(axis=1)
         inside = in_sector(points.positions_m - site.position_m, prior.sector_deg)
@@ -133,16 +133,13 @@ class DirectLocator:
         values, stds = direct.echoes or (values, values + np.inf)
         # What the calibration has left in the direct path's cosines is in the echo's too.
         shared = np.sqrt(cosine_variances(direct.cosines, self._biases[0]))
-        shift, shared = (
-            np.pad(each, [(0, 0), (0, 1)]) for each in (seen.cosines - direct.cosines, shared)
-        )
+        shift, shared = np.pad([seen.cosines - direct.cosines, shared], [(0, 0), (0, 0), (0, 1)])
         echoes = Echoes(values + shift, np.hypot(stds, shared))
         return from_angles(seen, echoes, self.site, axes, self.prior, self.ground_m)
 
     def _levels(self, found: _Candidates) -> Levels | None:
-        return self.levels or (
-            Levels.of(found.bare, found.possible) if self.prior.use_power else None
-        )
+        is_wanted = self.prior.use_power and self.levels is None
+        return Levels.of(found.bare, found.possible) if is_wanted else self.levels
 
     def _locate(self, direct: DirectPaths, known: Offsets | None) -> Locations:
         points, possible, inside, best, cosines, bare = found = self._candidates(direct, known)

@@ -10,10 +10,13 @@ import numpy as np
 from mompnet_cli.common.keys import documented, key
 from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.common.rows import take
+from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 
 TOLERANCE_M = 5.0  # Chosen: a fix on the map is wrong beyond this.
-CLOSE_M = 1.0  # Chosen: its confidence is the chance of being within this.
+CLOSE_M = 1.0  # Chosen: the confidence of a fix on the map is its chance of being within this.
+HEIGHT_TOLERANCE_M = 0.01  # Chosen: even an exact height is held no more firmly.
+UNKNOWN_HEIGHT_M = 0.5  # Chosen: the spread of users' heights that were not given.
 _DOUBTED_CONFIDENCE = 0.2  # Chosen: well under one half, so that no such fix passes for sure.
 
 
@@ -130,7 +133,7 @@ class Locations:
 
     def timed(self, offsets: Offsets, wrap_m: float | np.ndarray) -> Self:
         """With these timing offsets, where there is a fix."""
-        lengths_m = (offsets.lengths_m + wrap_m / 2) % wrap_m - wrap_m / 2
+        lengths_m = wrapped(offsets.lengths_m, wrap_m)
         seconds = np.where(self.status == Status.FIX, [lengths_m, offsets.stds_m], np.nan)
         offsets_s, stds_s = seconds / SPEED_OF_LIGHT
         return replace(self, timing_offsets_s=offsets_s, timing_uncertainty_s=stds_s)
@@ -165,3 +168,9 @@ def in_sector(offsets_m: np.ndarray, sector_deg: Sequence[float] | None) -> np.n
     start, stop = sector_deg
     azimuths = np.degrees(np.arctan2(offsets_m[..., 1], offsets_m[..., 0]))
     return (azimuths - start) % 360 <= ((stop - start) % 360 or 360)
+
+
+def height_std_m(prior: Prior) -> float:
+    if prior.height_m is None:
+        return np.inf
+    return float(np.hypot(prior.height_spread_m, HEIGHT_TOLERANCE_M))

@@ -65,10 +65,8 @@ def line_of_sight(
         return LineOfSight(direct.shares)
     ranges, levels = _ranges_and_levels(direct, possible)
     middles, tops, fades = np.transpose([known.own.get(u, known.shared) for u in direct.users])
-    deficits, one_wrap_db = (
-        middles - levels,
-        20 * np.log10(1 + direct.periods * max_range_m / ranges),
-    )
+    deficits = middles - levels
+    one_wrap_db = 20 * np.log10(1 + direct.periods * max_range_m / ranges)
     too_strong = possible & (levels > tops + np.maximum(_TOO_STRONG_DB, 1.5 * (tops - middles)))
     even_db = np.clip(fades + 1, _REFLECTION_DB / 2, _REFLECTION_DB)
     confidence = (1 + np.tanh((1 - deficits / even_db) * _REFLECTION_DB / (2 * _FADING_DB))) / 2

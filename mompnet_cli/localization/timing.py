@@ -7,10 +7,15 @@ import numpy as np
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.localization.biases import common_delay_std_m, common_delay_stds_m
 from mompnet_cli.localization.direct import DirectPaths
+from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 
 FARTHEST_M = 1e5  # Chosen: no user is heard from farther, whatever a wrapped delay may allow.
+ERRORS_M = (
+    0,
+    *np.geomspace(1e-3, 100, 100),
+)  # Chosen: of anchors, tried in turn to explain misses.
 _NS_PER_M = 1e9 / SPEED_OF_LIGHT
 
 
@@ -32,14 +37,13 @@ class Timing:
         wrap, excess = system.max_range_m, direct.ranges_m - ranges_m
         own = common_delay_stds_m(model.hardware.ms)[users]
         apart = np.hypot(own, own[:, None]) * (users != users[:, None]) if is_free else own[None]
-        guesses = (excess + wrap / 2) % wrap - wrap / 2 if is_free else np.zeros(1)
-        misses = (excess - guesses[:, None] + wrap / 2) % wrap - wrap / 2
+        guesses = wrapped(excess, wrap) if is_free else np.zeros(1)
+        misses = wrapped(excess - guesses[:, None], wrap)
         tolerances = wrap * system.delay_cell / 2 + 3 * np.hypot(direct.range_stds_m, apart)
         agreeing = direct.found & (np.abs(misses) < tolerances) & (ranges_m < FARTHEST_M)
         best = np.lexsort((np.sum(misses**2 * agreeing, axis=1), -agreeing.sum(axis=1)))[0]
-        is_steady = synchronized and (
-            not is_free or 3 * agreeing[best].sum() >= 2 * direct.found.sum()
-        )
+        most_agree = 3 * agreeing[best].sum() >= 2 * direct.found.sum()
+        is_steady = synchronized and (most_agree or not is_free)
         stds = direct.range_stds_m
         return cls(guesses[best], misses[best], stds, agreeing[best], bool(is_steady), users)
 
@@ -56,7 +60,7 @@ class Timing:
         own = common_delay_stds_m(hardware.ms)[anchored] ** 2
         owners = anchored[:, None] == self.users[usable]
         shared = own[:, None] * owners  # the covariance of each such delay with each miss
-        for jitter in (0, *np.geomspace(1e-3, 100, 100)):  # The least that explains the misses.
+        for jitter in ERRORS_M:  # The least that explains the misses.
             noise = np.diag(self.stds_m[usable] ** 2 + jitter**2 + 1e-12)
             precision = np.linalg.inv(noise + owners.T @ shared)
             shift = np.sum(precision @ misses) / precision.sum()
@@ -69,9 +73,8 @@ class Timing:
             ms = ms.delayed(_NS_PER_M * delays_m[:, None])
 
         weights = shared @ precision
-        variances = (
-            own - np.vecdot(weights, shared) + (1 - weights.sum(axis=1)) ** 2 / precision.sum()
-        )
+        of_shift = (1 - weights.sum(axis=1)) ** 2 / precision.sum()
+        variances = own - np.vecdot(weights, shared) + of_shift
         stds = np.sqrt(np.maximum(variances, 0) + jitter**2).tolist()
         usual = np.sqrt(1 / precision.sum() + common_delay_std_m(hardware.ms) ** 2 + jitter**2)
         by_label = {model.labels[user]: std for user, std in zip(anchored, stds, strict=True)}

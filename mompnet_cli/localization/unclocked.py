@@ -12,9 +12,9 @@ from mompnet_cli.localization.geometry import (
     Points,
     RangeAndAngles,
     adjusted,
-    height_std_m,
     mirror_directions,
     view,
+    with_height,
 )
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics.links import Site
@@ -34,10 +34,9 @@ def from_angles(
     """A range whose deviation is infinite is not known, and the others come from a burst."""
     mast_m, drop_m = site.position_m[2] - ground_m, (prior.height_m or 0) - site.position_m[2]
     directions, slack = mirror_directions(seen, site, axes)
-    ones, lags_m, falls = np.ones(len(slack)), echoes.values[:, -1:], directions[..., 2]
-    measured = np.column_stack([seen.cosines, seen.ranges_m, drop_m * ones, echoes.values])
-    height_stds = height_std_m(prior.height_m, prior.height_spread_m) * ones
-    stds = np.column_stack([seen.cosine_stds, seen.range_stds_m, height_stds])
+    lags_m, falls = echoes.values[:, -1:], directions[..., 2]
+    measured, stds = with_height(seen, site, prior)
+    measured = np.hstack([measured, echoes.values])
 
     def predict(offsets_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         direct, slopes = view(offsets_m, axes)
@@ -56,9 +55,8 @@ def from_angles(
         along = directions[..., None] * directions[:, :, None]
         across = (np.eye(3) - along) / (slack + 1e-6)[:, None, None, None]
         hold, known = (across + along) / ranges_m[..., None] ** 2, np.hstack([stds, echo_stds])
-        offsets_m, variance, misfit = adjusted(
-            ranges_m * directions, predict, measured, known, hold
-        )
+        start_m = ranges_m * directions
+        offsets_m, variance, misfit = adjusted(start_m, predict, measured, known, hold)
         possible = (nearness > 1 / _FARTHEST_M) & (np.vecdot(offsets_m, directions) > 0)
         possible &= misfit < 16 * PLAUSIBLE
         return Points(site.position_m + offsets_m, np.sqrt(variance), possible), misfit

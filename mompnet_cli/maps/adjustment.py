@@ -10,8 +10,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mompnet_cli.maps.comparison import FEWEST_LINKS, TAILS, Comparison, student_cost
+from mompnet_cli.maps.observed import LENGTH
 from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.maps.trust import Bias, Trust
+from mompnet_cli.physics.combs import wrapped
 
 WORST_WALLS_M = 1.0  # Chosen: a map whose walls are off by more is of no use.
 # Chosen: the errors that are tried, √2 apart.
@@ -43,30 +45,39 @@ class Adjustment:
         cls, found: Comparison, scene: SceneMap, trust: Trust, prior: Bias
     ) -> "Adjustment | None":
         """Unless too few links have more paths than their position takes up."""
-        arrivals, seen, matches = found.arrivals, found.seen, found.matches
+        arrivals, observed, fixes, matches = (
+            found.arrivals,
+            found.observed,
+            found.fixes,
+            found.fixes.arrivals,
+        )
         rows = np.sum(matches >= 0, axis=1) > 1
         if rows.sum() < FEWEST_LINKS:
             return None
         sources, used = arrivals.sources[matches], (matches >= 0) & rows[:, None]
         # e: what the matched arrivals leave of the measured cosines and lengths.
-        offsets = found.positions_m[:, None] - arrivals.sources_m[sources]
+        offsets = fixes.positions_m[:, None] - arrivals.sources_m[sources]
         lengths = np.linalg.norm(offsets, axis=2, keepdims=True) + 1e-9
         ways, axes, turns = offsets / lengths, arrivals.axes[sources], scene.turns[sources]
         cosines = np.matvec(axes, ways)
         to_echoes = arrivals.coordinates[arrivals.echoes[matches]] - arrivals.coordinates[matches]
-        gaps = seen.coordinates - np.dstack([cosines, lengths]) - found.pulls[..., :1] * to_echoes
-        gaps[..., -1] -= 0 if trust.is_timed else found.offsets_m[:, None]
-        gaps -= arrivals.periods * np.rint(gaps / arrivals.periods)
+        gaps = (
+            observed.coordinates - np.dstack([cosines, lengths]) - fixes.pulls[..., :1] * to_echoes
+        )
+        gaps[..., LENGTH] -= 0 if trust.is_timed else fixes.offsets_m[:, None]
+        gaps = wrapped(gaps, arrivals.periods)
 
         # A and P: the slopes along each link's own state, and along the BS's pose.
         state, pose = np.zeros((*gaps.shape, 4)), np.zeros((*gaps.shape, 5))
-        state[:, :, :-1, :3] = (axes - cosines[..., None] * ways[:, :, None]) / lengths[..., None]
-        state[:, :, -1] = np.dstack([ways, np.ones_like(lengths)])
+        state[:, :, :LENGTH, :3] = (axes - cosines[..., None] * ways[:, :, None]) / lengths[
+            ..., None
+        ]
+        state[:, :, LENGTH] = np.dstack([ways, np.ones_like(lengths)])
         swung = np.vecmat(np.cross(np.matvec(turns, ways), [0, 0, 1]), turns)
-        pose[:, :, :-1, 0] = np.radians(np.matvec(axes, swung))
+        pose[:, :, :LENGTH, 0] = np.radians(np.matvec(axes, swung))
         pose[..., 1:4], pose[..., 4] = -state[..., :3] @ turns.swapaxes(2, 3), state[..., 3]
 
-        along_bias = prior.slopes(seen.coordinates)
+        along_bias = prior.slopes(observed.coordinates)
         for along in (along_bias, pose):  # Without a clock, nothing shows a length that all share.
             along[..., -1] *= trust.is_timed
 
@@ -75,18 +86,18 @@ class Adjustment:
             return np.where(mask, values, unused)[rows].reshape(rows.sum(), -1, *values.shape[3:])
 
         sharing = np.bincount(sources[used], minlength=sources.max() + 1)[sources]
+        spreads = [_FREE_M, _FREE_M, trust.height_std_m, min(trust.length_std_m, _FREE_M)]
+        levers = np.dstack([0 * cosines + lengths**-2, np.ones_like(lengths)])
         return cls(
-            flat(gaps),
-            flat(state) * [_FREE_M, _FREE_M, trust.height_std_m, min(trust.length_std_m, _FREE_M)],
-            flat(along_bias),
-            flat(pose),
-            flat(seen.variances + found.pulls[..., 1:] * to_echoes**2, 1),
-            flat(
-                2 * found.walls[..., None] * np.dstack([0 * cosines + lengths**-2, 0 * lengths + 1])
-            ),
-            flat(0 * gaps + sharing[..., None]),
-            used[rows].sum(axis=1) * gaps.shape[2] - (2 if trust.is_timed else 3),
-            prior,
+            gaps=flat(gaps),
+            along_state=flat(state) * spreads,
+            along_bias=flat(along_bias),
+            along_pose=flat(pose),
+            variances=flat(observed.variances + fixes.pulls[..., 1:] * to_echoes**2, 1),
+            moved=flat(2 * found.walls[..., None] * levers),
+            sharing=flat(0 * gaps + sharing[..., None]),
+            sizes=used[rows].sum(axis=1) * gaps.shape[2] - (2 if trust.is_timed else 3),
+            prior=prior,
         )
 
     def bias(self) -> tuple[float, Bias]:

@@ -1,5 +1,6 @@
 """Whether the observations bear the map out. A lone path fits nearly any map, and two do not."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ _CHECK = "the scene, bs_position, bs_yaw_deg, bs_downtilt_deg and user_height_m"
 @dataclass(frozen=True)
 class Agreement:
     wall_error_m: float = 0.0
-    pose_errors: tuple[float, ...] = (0,) * 5  # as `Adjustment.pose_errors`
+    pose_errors: Collection[float] = (0,) * 5  # as `Adjustment.pose_errors`
     unknown_paths: float = 0.0
     witnesses: int = 0  # observations with two distinct paths
     share: float = np.nan  # of them, that the map explains with two
@@ -56,19 +57,13 @@ class Agreement:
     def _misfit(self, site: Site) -> Notice:
         yaw_deg, x, y, z, length = self.pose_errors
         moved = ",".join(f"{value:.2f}" for value in site.position_m + np.array([x, y, z]))
-        mends = [
-            mend
-            for is_off, mend in [
-                (yaw_deg, f"bs_yaw_deg={np.degrees(site.yaw_rad) + yaw_deg:z.2f}"),
-                (
-                    x or y or z,
-                    f"bs_position=[{moved}]"
-                    + f" (or user_height_m changed by {-z:+.2f})" * bool(z),
-                ),
-                (length, f"{length:+.2f} m of cable, which hardware=full learns from anchors"),
-            ]
-            if is_off
-        ]
+        or_users = f" (or user_height_m changed by {-z:+.2f})" if z else ""
+        offered = {
+            f"bs_yaw_deg={np.degrees(site.yaw_rad) + yaw_deg:z.2f}": yaw_deg,
+            f"bs_position=[{moved}]{or_users}": x or y or z,
+            f"{length:+.2f} m of cable, which hardware=full learns from anchors": length,
+        }
+        mends = [mend for mend, is_off in offered.items() if is_off]
         message = f"The paths fit the map far better with {' and '.join(mends)}."
         if not mends:
             message = f"The paths miss the map's walls by a metre or more. Check {_CHECK}."

@@ -46,19 +46,19 @@ def build_map(scene_file: Path, plan: MapPlan) -> SceneMap:
     kept = amplitudes > _LEAST_AMPLITUDE
     cells, counts = np.unique(cells[kept], return_counts=True)
     return SceneMap(
-        plan,
-        sources + bs,
-        turns,
-        np.sum(planes.normals[routes][..., :2] ** 2, axis=(1, 2)),
-        np.sum(routes >= 0, axis=1),
-        grid.centres_m(cells) + bs,
-        counts,
-        own[kept],
-        np.minimum(lit.data[kept], 1),
-        amplitudes[kept],
-        tracer.outlines(bs[2] + np.median(grid.heights_m), bs, plan.radius_m),
-        bool(np.ptp(grid.heights_m)),
-        seems_y_up(triangles),
+        plan=plan,
+        sources_m=sources + bs,
+        turns=turns,
+        walls=np.sum(planes.normals[routes][..., :2] ** 2, axis=(1, 2)),
+        bounces=np.sum(routes >= 0, axis=1),
+        centres_m=grid.centres_m(cells) + bs,
+        arrival_counts=counts,
+        sources=own[kept],
+        lit=np.minimum(lit.data[kept], 1),
+        amplitudes=amplitudes[kept],
+        outlines_m=tracer.outlines(bs[2] + np.median(grid.heights_m), bs, plan.radius_m),
+        slopes=bool(np.ptp(grid.heights_m)),
+        seems_y_up=seems_y_up(triangles),
     )
 
 

@@ -12,14 +12,14 @@ from mompnet_cli.maps.fading import fading_variance
 from mompnet_cli.maps.gates import (
     GATE,
     LEVEL_SPAN_DB,
+    Query,
     cell_variance,
     expected_level,
     is_near,
+    widest_variance,
     wrapped,
 )
-from mompnet_cli.maps.observed import ObservedPaths
-from mompnet_cli.maps.predictions import Arrivals
-from mompnet_cli.maps.trust import Trust
+from mompnet_cli.maps.observed import LENGTH
 from mompnet_cli.recovery.kernels.compiled import borrowing, compiled
 
 _SEEDS = 4  # Tuned: only cells that explain one of this many strongest paths are tried.
@@ -36,39 +36,39 @@ class Candidates(NamedTuple):
 
 
 @compiled
-def with_a_clock(arrivals: Arrivals, seen: ObservedPaths, row: int, trust: Trust) -> Candidates:
+def with_a_clock(query: Query) -> Candidates:
     """The cells with an arrival that has the length and the AoA of a strong path."""
-    marked, wrap = np.zeros(len(arrivals.centres_m), np.bool_), arrivals.periods[-1]
+    arrivals, observed, trust = query
+    marked, wrap = np.zeros(len(arrivals.centres_m), np.bool_), arrivals.periods[LENGTH]
     ordered, cosines, lengths = arrivals.lookup[0], arrivals.lookup[1], arrivals.lookup[2]
-    slack = arrivals.cell_m**2 / 8 + 4 * trust.wall_error_m**2 + trust.height_std_m**2
-    for path in range(min(seen.counts[row], _SEEDS)):
-        at, variances = seen.coordinates[row, path], seen.variances[row, path]
-        reach = min(GATE * np.sqrt(variances[-1] + slack + trust.length_std_m**2), wrap / 2)
-        for middle in (at[-1] - wrap, at[-1], at[-1] + wrap):
+    slack, common = widest_variance(query), trust.length_std_m**2
+    for path in range(min(observed.counts, _SEEDS)):
+        at, variances = observed.coordinates[path], observed.variances[path]
+        reach = min(GATE * np.sqrt(variances[LENGTH] + slack + common), wrap / 2)
+        for middle in (at[LENGTH] - wrap, at[LENGTH], at[LENGTH] + wrap):
             first = np.searchsorted(ordered, middle - reach)
             for place in range(first, np.searchsorted(ordered, middle + reach)):
                 # Most are ruled out from the lookup alone, which is read in order.
                 gap = wrapped(at[0] - cosines[place], arrivals.periods[0])
                 if gap**2 < GATE**2 * (variances[0] + (slack + 1) / lengths[place] ** 2):
                     arrival = arrivals.order[place]
-                    marked[arrivals.cells[arrival]] |= is_near(
-                        arrivals, arrival, seen, row, path, trust, 0.0, trust.length_std_m**2
-                    )
+                    marked[arrivals.cells[arrival]] |= is_near(query, arrival, path, 0.0, common)
     cells = np.flatnonzero(marked)
     none = np.full(len(cells), -1)
     return Candidates(cells, none, none, np.zeros(len(cells)))
 
 
 @compiled
-def without_a_clock(arrivals: Arrivals, seen: ObservedPaths, row: int, trust: Trust) -> Candidates:
-    masks = _bearing_masks(arrivals, seen, row, trust)
+def without_a_clock(query: Query) -> Candidates:
+    arrivals, observed, _ = query
+    masks = _bearing_masks(query)
     strong, room = np.flatnonzero(masks & np.int16(2**_SEEDS - 1)), 0
     for start in strong:
         for path in range(_SEEDS):
             room += (masks[start] >> path) & 1
     seeds, odds, total = np.empty((room, 2), np.int64), np.empty(room), 0
     pairs, hits = np.empty((_MOST_HITS, 2), np.int64), np.empty((_MOST_HITS, 5))
-    best = np.empty(seen.counts[row])
+    best = np.empty(observed.counts)
     stop = 0
     for start in strong:
         if start < stop:  # Its cell is done.
@@ -76,15 +76,15 @@ def without_a_clock(arrivals: Arrivals, seen: ObservedPaths, row: int, trust: Tr
         cell, size = arrivals.cells[start], 0
         first, stop = arrivals.starts[cell], arrivals.starts[cell + 1]
         for arrival in range(first, stop):
-            for path in range(seen.counts[row] if masks[arrival] else 0):
+            for path in range(observed.counts if masks[arrival] else 0):
                 if (masks[arrival] >> path) & 1 and size < _MOST_HITS:
                     pairs[size, 0], pairs[size, 1] = path, arrival
-                    size += _is_hit(arrivals, arrival, seen, row, path, trust, hits, size)
+                    size += _is_hit(query, arrival, path, hits, size)
         prior = np.exp(arrivals.log_priors[cell])
         for own in range(size):
             if pairs[own, 0] < _SEEDS:
                 seeds[total, 0], seeds[total, 1] = pairs[own, 0], pairs[own, 1]
-                rough = _rough_odds(pairs, hits, size, own, arrivals.periods[-1], trust, best)
+                rough = _rough_odds(query, pairs[:size], hits, own, best)
                 # The root flattens them, since they may underrate the right cell.
                 odds[total], total = np.sqrt(prior * rough), total + 1
     kept, log_weights = _thinned(odds[:total])
@@ -93,15 +93,15 @@ def without_a_clock(arrivals: Arrivals, seen: ObservedPaths, row: int, trust: Tr
 
 
 @compiled
-def _bearing_masks(arrivals: Arrivals, seen: ObservedPaths, row: int, trust: Trust) -> np.ndarray:
+def _bearing_masks(query: Query) -> np.ndarray:
     """For each arrival, a bit for each path that has about its first cosine."""
+    arrivals, observed, _ = query
     cosines, nearness = arrivals.bearings[0], arrivals.bearings[1]
     masks, period = np.zeros(len(cosines), np.int16), np.float32(min(arrivals.periods[0], 99))
-    slack = arrivals.cell_m**2 / 8 + 4 * trust.wall_error_m**2 + trust.height_std_m**2
-    widening = np.float32(GATE**2 * slack)
-    for path in range(seen.counts[row]):
-        at, bit = np.float32(seen.coordinates[row, path, 0]), np.int16(1 << path)
-        reach = np.float32(GATE**2 * seen.variances[row, path, 0])
+    widening = np.float32(GATE**2 * widest_variance(query))
+    for path in range(observed.counts):
+        at, bit = np.float32(observed.coordinates[path, 0]), np.int16(1 << path)
+        reach = np.float32(GATE**2 * observed.variances[path, 0])
         for arrival in range(len(masks)):
             gap = at - cosines[arrival]
             gap -= period * np.rint(gap / period)  # in single precision, and without a branch
@@ -110,52 +110,38 @@ def _bearing_masks(arrivals: Arrivals, seen: ObservedPaths, row: int, trust: Tru
 
 
 @borrowing
-def _is_hit(
-    arrivals: Arrivals,
-    arrival: int,
-    seen: ObservedPaths,
-    row: int,
-    path: int,
-    trust: Trust,
-    hits: np.ndarray,
-    place: int,
-) -> bool:
+def _is_hit(query: Query, arrival: int, path: int, hits: np.ndarray, place: int) -> bool:
     """Whether the arrival has the path's AoA. If so, this fills in a row of `hits`."""
-    odds = arrivals.lit[arrival] / (trust.unknown_paths * seen.counts[row])
+    arrivals, observed, trust = query
+    odds = arrivals.lit[arrival] / (trust.unknown_paths * observed.counts)
     for axis in range(len(arrivals.periods)):
-        variance = cell_variance(arrivals, arrival, axis, seen.variances[row, path, axis], trust)
-        gap = seen.coordinates[row, path, axis] - arrivals.coordinates[arrival, axis]
+        variance = cell_variance(query, arrival, path, axis)
+        gap = observed.coordinates[path, axis] - arrivals.coordinates[arrival, axis]
         hits[place, _OFFSET], hits[place, _VARIANCE] = gap, variance  # The length comes last.
         if axis < len(arrivals.periods) - 1:
             gap = wrapped(gap, arrivals.periods[axis])
             if gap**2 > GATE**2 * variance:
                 return False
             odds *= min(arrivals.periods[axis], 2) * _density(gap, variance)
-    level, spread = expected_level(arrivals, arrival, trust)
-    spread += seen.level_variances[row, path] + fading_variance(arrivals.echo_ratios[arrival])
+    level, spread = expected_level(query, arrival)
+    spread += observed.level_variances[path] + fading_variance(arrivals.echo_ratios[arrival])
     hits[place, _ODDS], hits[place, _SPREAD] = odds, spread
-    hits[place, _EXCESS] = seen.levels_db[row, path] - level
+    hits[place, _EXCESS] = observed.levels_db[path] - level
     return True
 
 
 @borrowing
 def _rough_odds(
-    pairs: np.ndarray,
-    hits: np.ndarray,
-    size: int,
-    own: int,
-    wrap_m: float,
-    trust: Trust,
-    best: np.ndarray,
+    query: Query, pairs: np.ndarray, hits: np.ndarray, own: int, best: np.ndarray
 ) -> float:
     """Of the hit `own`, and of the `best` one for each weaker path at the same timing offset."""
-    odds = hits[own, _ODDS]
+    odds, trust, wrap_m = hits[own, _ODDS], query.trust, query.arrivals.periods[LENGTH]
     if not np.isnan(trust.level_db):
         spread = hits[own, _SPREAD] + trust.level_spread_db**2
         odds *= LEVEL_SPAN_DB * _density(hits[own, _EXCESS] - trust.level_db, spread)
     for path in range(len(best)):
         best[path] = 1
-    for other in range(size):
+    for other in range(len(pairs)):
         if pairs[other, 0] > pairs[own, 0] and pairs[other, 1] != pairs[own, 1]:
             gap = wrapped(hits[other, _OFFSET] - hits[own, _OFFSET], wrap_m)
             timely = wrap_m * _density(gap, hits[other, _VARIANCE] + hits[own, _VARIANCE])

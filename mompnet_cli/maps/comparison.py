@@ -6,11 +6,11 @@ import numpy as np
 from scipy.optimize import minimize
 
 from mompnet_cli.common.rows import take
-from mompnet_cli.maps.fading import NEPER_DB
+from mompnet_cli.maps.fading import fading_variance
 from mompnet_cli.maps.observed import ObservedPaths
 from mompnet_cli.maps.posterior import Fixes
 from mompnet_cli.maps.predictions import Arrivals
-from mompnet_cli.maps.trust import Trust
+from mompnet_cli.maps.trust import WALLS_ANYWAY, Trust
 
 FEWEST_LINKS = 8  # Chosen: with a fix, to learn anything from.
 TAILS = 4  # Chosen: Student's degrees of freedom, for a whole link.
@@ -21,52 +21,44 @@ class Comparison:
     """The K paths of each of n observations, beside the arrivals that they were matched to."""
 
     arrivals: Arrivals
-    seen: ObservedPaths
-    positions_m: np.ndarray  # (n, 3)
-    offsets_m: np.ndarray  # (n,)
-    matches: np.ndarray  # (n, K) arrivals, or -1
-    pulls: np.ndarray  # (n, K, 2)
-    absences: float
+    observed: ObservedPaths
+    fixes: Fixes
 
     @classmethod
-    def of(cls, arrivals: Arrivals, seen: ObservedPaths, fixes: Fixes) -> "Comparison":
+    def of(cls, arrivals: Arrivals, observed: ObservedPaths, fixes: Fixes) -> "Comparison":
         """Of two mirror positions that fit alike, either will do."""
-        halves = (distinct_matches(seen, fixes.arrivals) > 1) & (fixes.chances > 0.4)
+        halves = (distinct_matches(observed, fixes.arrivals) > 1) & (fixes.chances > 0.4)
         rows = np.flatnonzero(fixes.are_sure | halves)
-        kept = take(fixes, rows)
-        matched = kept.positions_m, kept.offsets_m, kept.arrivals, kept.pulls
-        return cls(arrivals, take(seen, rows), *matched, kept.absences.sum())
+        return cls(arrivals, take(observed, rows), take(fixes, rows))
 
     @property
     def walls(self) -> np.ndarray:
-        return self.arrivals.walls[self.arrivals.sources[self.matches]]
+        return self.arrivals.walls[self.arrivals.sources[self.fixes.arrivals]]
 
     def shares(self, trust: Trust) -> Trust:
         """With the shares of unknown and of absent paths."""
-        paths, matched = self.seen.counts.sum(), np.sum(self.matches >= 0)
-        return trust._replace(
-            unknown_paths=float(np.clip((paths - matched + 2) / (paths + 10), 0.03, 0.9)),
-            absent_paths=float(
-                np.clip((self.absences + 2) / (self.absences + matched + 10), 0.03, 0.9)
-            ),
-        )
+        paths, matched = self.observed.counts.sum(), np.sum(self.fixes.arrivals >= 0)
+        absent = self.fixes.absences.sum()
+        shares = (paths - matched + 2) / (paths + 10), (absent + 2) / (absent + matched + 10)
+        unknown_paths, absent_paths = np.clip(shares, 0.03, 0.9).tolist()
+        return trust._replace(unknown_paths=unknown_paths, absent_paths=absent_paths)
 
     def levels(self, trust: Trust) -> Trust:
         """With the likeliest level, gain of a wall, and spreads of both."""
-        arrivals, seen, walls, used = self.arrivals, self.seen, self.walls, self.matches >= 0
-        excess = np.where(used, seen.levels_db - arrivals.levels_db[self.matches], np.nan)
-        ratios = arrivals.echo_ratios[self.matches] * ~seen.is_resolved
-        known = seen.level_variances + (NEPER_DB * ratios) ** 2 / 2
+        matches, observed, walls = self.fixes.arrivals, self.observed, self.walls
+        used = matches >= 0
+        excess = np.where(used, observed.levels_db - self.arrivals.levels_db[matches], np.nan)
+        ratios = self.arrivals.echo_ratios[matches] * ~observed.is_resolved
+        known = observed.level_variances + fading_variance.py_func(ratios)  # type: ignore[attr-defined]
         middle = np.nanmedian(excess)
         excess = np.nan_to_num(excess - middle)
 
         def cost(values: np.ndarray) -> float:
             (level, gain), (spread, wall_spread) = values[:2], np.exp(values[2:])
-            weights = used / (known + (walls + 0.1) * wall_spread**2)
+            weights = used / (known + (walls + WALLS_ANYWAY) * wall_spread**2)
             gaps, totals = excess - level - gain * walls, 1 + spread**2 * weights.sum(axis=1)
-            misfits = (
-                np.vecdot(weights, gaps**2) - np.vecdot(weights, gaps) ** 2 * spread**2 / totals
-            )
+            common = np.vecdot(weights, gaps) ** 2 * spread**2 / totals
+            misfits = np.vecdot(weights, gaps**2) - common
             volume = np.log(totals).sum() - np.log(weights[used]).sum()
             return student_cost(misfits, used.sum(axis=1)) + volume / 2 + gain**2 / 18
 
@@ -82,8 +74,8 @@ class Comparison:
         )
 
 
-def distinct_matches(seen: ObservedPaths, matches: np.ndarray) -> np.ndarray:
-    return np.sum(seen.is_distinct & (matches >= 0), axis=1)
+def distinct_matches(observed: ObservedPaths, matches: np.ndarray) -> np.ndarray:
+    return np.sum(observed.is_distinct & (matches >= 0), axis=1)
 
 
 def student_cost(misfits: np.ndarray, sizes: np.ndarray) -> float:

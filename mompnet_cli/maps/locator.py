@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -11,12 +12,20 @@ from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import parallel_map, split_rows
 from mompnet_cli.common.rows import concatenate, take
 from mompnet_cli.localization.biases import common_delay_std_m, range_stds_m
-from mompnet_cli.localization.positions import Locations, Offsets, Prior, Status
+from mompnet_cli.localization.positions import (
+    UNKNOWN_HEIGHT_M,
+    Locations,
+    Offsets,
+    Prior,
+    Status,
+    height_std_m,
+)
 from mompnet_cli.maps.adjustment import Adjustment
 from mompnet_cli.maps.agreement import Agreement
 from mompnet_cli.maps.comparison import FEWEST_LINKS, Comparison, distinct_matches
-from mompnet_cli.maps.observed import ObservedPaths
-from mompnet_cli.maps.posterior import Fixes, Poses, best_fixes
+from mompnet_cli.maps.gates import Query
+from mompnet_cli.maps.observed import LENGTH, ObservedPaths
+from mompnet_cli.maps.posterior import Fixes, Poses, best_fix
 from mompnet_cli.maps.predictions import Arrivals
 from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.maps.trust import Bias, Trust
@@ -27,7 +36,6 @@ from mompnet_cli.recovery.kernels import compiled
 
 _SAMPLES = (40, 100, 240)  # Budget: the observations of each round of comparing.
 _BLOCK = 2000  # Budget: observations that are searched for look-alikes together.
-_UNKNOWN_HEIGHT_M = 0.5  # Chosen: the spread of heights that were not given.
 _HEIGHT_SHARES = np.array([1, 0.3, 0.05])  # Chosen: of the stated spread, that are tried.
 _DECISIVE = 5  # Chosen: log odds, for a narrower spread to be taken.
 _SHIFTS_EACH, _MOST_SHIFTS = 10, 161  # Budget: that are tried, for each antenna and in all.
@@ -44,43 +52,34 @@ class MapLocator:
     poses: Poses | None
     trust: Trust
     bias: Bias
-    agreement: Agreement
+    agreement: Agreement = Agreement()  # noqa: RUF009 - it is frozen
 
     @classmethod
     def compared(
-        cls, scene: SceneMap, seen: ObservedPaths | None, model: Calibration, prior: Prior
+        cls, scene: SceneMap, observed: ObservedPaths | None, model: Calibration, prior: Prior
     ) -> "MapLocator":
         own_m = common_delay_std_m(model.hardware.ms)
         own_m = min(own_m, range_stds_m(model).max())  # Anchors may have shown it.
-        trust = Trust(
-            height_std_m=_height_std_m(prior), length_std_m=own_m if prior.synchronized else np.inf
-        )
-        poses = (
-            Poses.of(model.system)
-            if min(len(model.system.live[MS]), model.system.extents[MS]) > 1
-            else None
-        )
-        unanchored = Bias.left_by(model)
-        locator = cls(
-            scene, Arrivals.of(scene, model, prior), poses, trust, unanchored, Agreement()
-        )
-        if seen is None:
+        trust = Trust(height_std_m=_height_std_m(prior), length_std_m=own_m)
+        trust = trust if prior.synchronized else trust._replace(length_std_m=np.inf)
+        shows_poses = min(len(model.system.live[MS]), model.system.extents[MS]) > 1
+        poses, unanchored = Poses.of(model.system) if shows_poses else None, Bias.left_by(model)
+        locator = cls(scene, Arrivals.of(scene, model, prior), poses, trust, unanchored)
+        if observed is None:
             return locator
-        compiled.prepare(lambda: locator._fixes(take(seen, np.zeros(1, int))))
-        rows = np.random.default_rng(0).permutation(np.flatnonzero(seen.counts))
+        compiled.prepare(lambda: locator._fixes(take(observed, np.zeros(1, int))))
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(observed.counts))
         is_shifted = model.hardware_model.any_phases and model.anchoring is None
         is_vague = trust.is_timed and trust.length_std_m >= _VAGUE_M
         if is_shifted and not model.system.sees_elevation and not is_vague:
-            locator, unanchored = locator._with_any_linear_phase(
-                take(seen, rows[: _SAMPLES[-1]]), model.system.bs_antennas
-            )
+            sample = take(observed, rows[: _SAMPLES[-1]])
+            locator, unanchored = locator._with_any_linear_phase(sample, model.system.bs_antennas)
         for size in _SAMPLES if len(rows) >= FEWEST_LINKS else ():
             if size > _SAMPLES[0] and prior.height_m is not None and prior.height_spread_m:
-                locator = locator._with_likeliest_heights(take(seen, rows[: _SAMPLES[0]]), prior)
-            is_last = size == _SAMPLES[-1]
-            locator = locator._learned(
-                take(seen, rows[:size]), unanchored, prior.use_power, is_last
-            )
+                sample = take(observed, rows[: _SAMPLES[0]])
+                locator = locator._with_likeliest_heights(sample, prior)
+            sample, is_last = take(observed, rows[:size]), size == _SAMPLES[-1]
+            locator = locator._learned(sample, unanchored, prior.use_power, is_last)
         return locator
 
     def _with_any_linear_phase(
@@ -111,62 +110,56 @@ class MapLocator:
     ) -> "MapLocator":
         fixes, trust, bias = self._fixes(sample)[0], self.trust, self.bias
         found, agreement = Comparison.of(self.arrivals, sample, fixes), Agreement()
-        if len(found.matches) >= FEWEST_LINKS:
+        if len(found.fixes.arrivals) >= FEWEST_LINKS:
             trust = found.shares(found.levels(trust) if use_power else trust)
         if adjustment := Adjustment.of(found, self.scene, trust, unanchored):
             error_m, bias = adjustment.bias()
             trust = trust._replace(wall_error_m=error_m)
         if adjustment and judges:
-            agreement = Agreement(
-                error_m, tuple(adjustment.pose_errors(error_m)), trust.unknown_paths
-            )
+            agreement = Agreement(error_m, adjustment.pose_errors(error_m), trust.unknown_paths)
         if witnesses := int(np.sum(sample.is_distinct.sum(axis=1) > 1)):
-            resting = distinct_matches(found.seen, found.matches)
-            agreement = replace(
-                agreement, witnesses=witnesses, share=np.sum(resting > 1) / witnesses
-            )
+            explained = np.sum(distinct_matches(found.observed, found.fixes.arrivals) > 1)
+            agreement = replace(agreement, witnesses=witnesses, share=explained / witnesses)
         return replace(self, trust=trust, bias=bias, agreement=agreement)
 
-    def _fixes(self, seen: ObservedPaths, known: Offsets | None = None) -> tuple[Fixes, np.ndarray]:
+    def _fixes(
+        self, observed: ObservedPaths, known: Offsets | None = None
+    ) -> tuple[Fixes, np.ndarray]:
         """With the chance that each observation is unmapped, which the others allow for."""
-        stds_m = np.full(
-            len(seen.counts), np.hypot(self.trust.length_std_m, self.bias.length_std_m)
-        )
-        seen, trust = self.bias.removed(seen), Trust(*map(float, self.trust))
+        std_m = math.hypot(self.trust.length_std_m, self.bias.length_std_m)
+        observed, trust = self.bias.removed(observed), Trust(*map(float, self.trust))
         if known is not None:
-            seen, stds_m = seen.earlier(known.lengths_m, self.arrivals.periods[-1]), known.stds_m
+            observed = observed.earlier(known.lengths_m, self.arrivals.periods[LENGTH])
 
-        def locate(rows: np.ndarray) -> Fixes:
-            trusts = [trust._replace(length_std_m=std_m) for std_m in stds_m[rows].tolist()]
-            return best_fixes(self.arrivals, take(seen, rows), trusts, self.poses)
+        def locate(row: int) -> Fixes:
+            own = trust._replace(length_std_m=std_m if known is None else float(known.stds_m[row]))
+            return best_fix(Query(self.arrivals, take(observed, row), own), self.poses)
 
-        fixes = concatenate(parallel_map(locate, split_rows(np.arange(len(seen.counts)), 10)))
+        batches = split_rows(np.arange(len(observed.counts)), 10)
+        pieces = parallel_map(lambda rows: [*map(locate, rows)], batches)
+        fixes = Fixes(*map(np.array, zip(*chain(*pieces), strict=True)))
         fixes.offsets_m[:] += 0 if known is None else known.lengths_m
-        unmapped = unmapped_chances(seen, fixes.evidence, self.arrivals.periods, trust)
+        unmapped = unmapped_chances(observed, fixes.evidence, self.arrivals.periods, trust)
         for chances in (fixes.chances, fixes.confidences):
             chances *= (1 - unmapped) * (1 - _MISLEADING * trust.unknown_paths**2)
         fixes.line_of_sight[:] *= 1 - unmapped
         return fixes, unmapped
 
-    def locate(self, seen: ObservedPaths, known: Offsets | None = None) -> Locations:
+    def locate(self, observed: ObservedPaths, known: Offsets | None = None) -> Locations:
         """Without a clock, the timing offsets may be `known` from other observations."""
-        count = len(seen.counts)
-        blocks = np.array_split(np.arange(count), -(-count // _BLOCK))
-        return concatenate(
-            self._locate(take(seen, rows), known and take(known, rows)) for rows in blocks
-        )
+        blocks = np.array_split(np.arange(len(observed.counts)), -(-len(observed.counts) // _BLOCK))
+        return concatenate(self._locate(take(observed, rows), take(known, rows)) for rows in blocks)
 
-    def _locate(self, seen: ObservedPaths, known: Offsets | None) -> Locations:
-        fixes, unmapped = self._fixes(seen, known)
+    def _locate(self, observed: ObservedPaths, known: Offsets | None) -> Locations:
+        fixes, unmapped = self._fixes(observed, known)
         status = np.select(
-            [seen.counts == 0, fixes.are_sure, 2 * unmapped > 1 - fixes.chances],
+            [observed.counts == 0, fixes.are_sure, 2 * unmapped > 1 - fixes.chances],
             [Status.NO_PATH, Status.FIX, Status.UNMAPPED],
             Status.AMBIGUOUS,
         )
         # Where no cell fits at all, a forced position is the middle of the lit ground.
-        points = np.where(
-            np.isnan(fixes.positions_m), self.scene.centres_m.mean(axis=0), fixes.positions_m
-        )
+        middle = self.scene.centres_m.mean(axis=0)
+        points = np.where(np.isnan(fixes.positions_m), middle, fixes.positions_m)
         found = Locations(
             nearest=np.stack([points, points], axis=1),
             status=status.astype(np.int8),
@@ -176,7 +169,7 @@ class MapLocator:
             map_confidence=np.minimum(fixes.confidences, 1),
         )
         offsets = Offsets(fixes.offsets_m, fixes.offset_stds_m)
-        return found if self.trust.is_timed else found.timed(offsets, self.arrivals.periods[-1])
+        return found if self.trust.is_timed else found.timed(offsets, self.arrivals.periods[LENGTH])
 
     @property
     def findings(self) -> dict[str, float]:
@@ -187,7 +180,7 @@ class MapLocator:
 
 
 def _height_std_m(prior: Prior) -> float:
-    return _UNKNOWN_HEIGHT_M if prior.height_m is None else math.hypot(prior.height_spread_m, 0.01)
+    return UNKNOWN_HEIGHT_M if prior.height_m is None else height_std_m(prior)
 
 
 def apply_map(
@@ -198,8 +191,8 @@ def apply_map(
     estimator = estimator_for(model.off_grid(), data)
     rows = np.sort(np.random.default_rng(0).permutation(len(data))[: _SAMPLES[-1]])
     fit = data.collect(estimator.fit, rows)
-    seen = ObservedPaths.of(fit, data.users[rows], unanchored, estimator)
-    locator = MapLocator.compared(scene, seen, unanchored, prior)
+    observed = ObservedPaths.of(fit, data.users[rows], unanchored, estimator)
+    locator = MapLocator.compared(scene, observed, unanchored, prior)
     if locator.agreement.is_confirmed:
         return locator.bias.applied(unanchored), []
     (notice,) = locator.agreement.notices(scene.plan.site, prior.synchronized)

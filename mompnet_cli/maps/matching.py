@@ -13,15 +13,14 @@ from mompnet_cli.maps.candidates import Candidates, with_a_clock, without_a_cloc
 from mompnet_cli.maps.fading import chance_above, echo_pull, fading_variance, level_density
 from mompnet_cli.maps.gates import (
     LEVEL_SPAN_DB,
+    Query,
     cell_variance,
     expected_level,
     is_near,
     path_variance,
     wrapped,
 )
-from mompnet_cli.maps.observed import ObservedPaths
-from mompnet_cli.maps.predictions import Arrivals
-from mompnet_cli.maps.trust import Trust
+from mompnet_cli.maps.observed import LENGTH
 from mompnet_cli.recovery.kernels.compiled import borrowing, kernel
 
 _TAILS = 5.0  # Tuned: Student's degrees of freedom, for the errors of cosines and lengths.
@@ -45,43 +44,33 @@ class Matches(NamedTuple):
 
 
 @kernel
-def match(arrivals: Arrivals, seen: ObservedPaths, row: int, trust: Trust) -> Matches:
-    if np.isinf(trust.length_std_m):
-        tried = without_a_clock(arrivals, seen, row, trust)
-    else:
-        tried = with_a_clock(arrivals, seen, row, trust)
-    size, most = len(tried.cells), seen.levels_db.shape[1]
+def match(query: Query) -> Matches:
+    tried = without_a_clock(query) if np.isinf(query.trust.length_std_m) else with_a_clock(query)
+    size, most = len(tried.cells), len(query.observed.levels_db)
     found = Matches(
-        tried.cells,
-        np.zeros(size),
-        np.zeros((size, 3)),
-        np.zeros(size),
-        np.zeros((size, 2)),
-        np.full((size, most), -1),
-        np.zeros((size, most, 2)),
-        np.zeros(size),
+        cells=tried.cells,
+        scores=np.zeros(size),
+        positions_m=np.zeros((size, 3)),
+        variances=np.zeros(size),
+        offsets_m=np.zeros((size, 2)),
+        arrivals=np.full((size, most), -1),
+        pulls=np.zeros((size, most, 2)),
+        absences=np.zeros(size),
     )
-    now, trial, best = np.zeros((7, 4)), np.zeros((7, 4)), np.zeros((7, 4))  # Kalman filters
+    filters = np.zeros((3, _GAIN + 1, _STATE))
     for index in range(size):
-        _explain(arrivals, seen, row, trust, tried, found, index, now, trial, best)
+        _explain(query, tried, found, index, filters)
     return found
 
 
 @borrowing
 def _explain(
-    arrivals: Arrivals,
-    seen: ObservedPaths,
-    row: int,
-    trust: Trust,
-    tried: Candidates,
-    found: Matches,
-    index: int,
-    now: np.ndarray,
-    trial: np.ndarray,
-    best: np.ndarray,
+    query: Query, tried: Candidates, found: Matches, index: int, filters: np.ndarray
 ) -> None:
     """Fill in one cell of `found`. The level of free space has a scalar filter of its own."""
-    cell, count, taken = found.cells[index], seen.counts[row], found.arrivals[index]
+    arrivals, observed, trust = query
+    now, trial, best = filters[0], filters[1], filters[2]  # Kalman's
+    cell, count, taken = found.cells[index], observed.counts, found.arrivals[index]
     # M1: the prior on the state.
     for entry in range(now.size):
         now[entry // 4, entry % 4] = 0
@@ -92,14 +81,14 @@ def _explain(
     seed, given, common_m, slack = tried.paths[index], tried.arrivals[index], 0.0, now[3, 3]
     if seed >= 0:  # M7: any timing offset is possible, and one path has fixed it.
         last, wide_m = len(arrivals.periods) - 1, _ANY_OFFSET * arrivals.cell_m
-        common_m = seen.coordinates[row, seed, last] - arrivals.coordinates[given, last]
-        slack = 2 * cell_variance(arrivals, given, last, seen.variances[row, seed, last], trust)
+        common_m = observed.coordinates[seed, last] - arrivals.coordinates[given, last]
+        slack = 2 * cell_variance(query, given, seed, last)
         now[_STATE, 3], now[3, 3] = common_m, wide_m**2
         score += np.log(np.sqrt(2 * np.pi) * wide_m / arrivals.periods[last])
     level, level_variance = trust.level_db, trust.level_spread_db**2
     if np.isnan(level):
-        level = seen.levels_db[row, 0] + _USUAL_LOSS_DB
-    volume = LEVEL_SPAN_DB * arrivals.periods[-1]
+        level = observed.levels_db[0] + _USUAL_LOSS_DB
+    volume = LEVEL_SPAN_DB * arrivals.periods[LENGTH]
     for axis in range(len(arrivals.periods) - 1):
         volume *= min(arrivals.periods[axis], 2)
     for path in range(count):  # M2: the odds of each arrival, against a path that the map lacks
@@ -108,23 +97,19 @@ def _explain(
         for arrival in range(arrivals.starts[cell], arrivals.starts[cell + 1]):
             if path < seed or (path == seed and arrival != given) or _is_taken(taken, arrival):
                 continue
-            if not is_near(arrivals, arrival, seen, row, path, trust, common_m, slack):
+            if not is_near(query, arrival, path, common_m, slack):
                 continue
-            expected, noise = expected_level(arrivals, arrival, trust)
-            excess = seen.levels_db[row, path] - level - expected
-            noise += seen.level_variances[row, path]
-            ratio = 0.0 if seen.is_resolved[row, path] else arrivals.echo_ratios[arrival]
+            expected, noise = expected_level(query, arrival)
+            excess = observed.levels_db[path] - level - expected
+            noise += observed.level_variances[path]
+            ratio = 0.0 if observed.is_resolved[path] else arrivals.echo_ratios[arrival]
             density = level_density(excess, ratio, noise + level_variance)
             pull, pull_variance = echo_pull(excess, ratio, noise + level_variance)
             _copy(now, trial)
-            density *= _update(
-                arrivals, arrival, seen, row, path, trust, pull, pull_variance, trial
-            )
+            density *= _update(query, arrival, path, pull, pull_variance, trial)
             if arrivals.hidden_db[arrival]:
-                density *= chance_above(
-                    seen.levels_db[row, path] - arrivals.hidden_db[arrival] - seen.floors_db[row],
-                    9.0,
-                )
+                margin = observed.levels_db[path] - arrivals.hidden_db[arrival] - observed.floors_db
+                density *= chance_above(margin, 9.0)
             odds = density * arrivals.lit[arrival] * (1 - trust.absent_paths) * volume / count
             total += odds
             if odds > top:
@@ -141,14 +126,11 @@ def _explain(
     # M5: arrivals that should have been seen, and were not.
     for arrival in range(arrivals.starts[cell], arrivals.starts[cell + 1]):
         if not _is_taken(taken, arrival):
-            expected, noise = expected_level(arrivals, arrival, trust)
-            margin = level + expected - arrivals.hidden_db[arrival] - seen.floors_db[row]
-            noise += (
-                _FLOOR_VARIANCE + level_variance + fading_variance(arrivals.echo_ratios[arrival])
-            )
-            chance = arrivals.lit[arrival] * chance_above(
-                margin, noise + min(arrivals.hidden_db[arrival], 16)
-            )
+            expected, noise = expected_level(query, arrival)
+            margin = level + expected - arrivals.hidden_db[arrival] - observed.floors_db
+            noise += _FLOOR_VARIANCE + level_variance + min(arrivals.hidden_db[arrival], 16)
+            noise += fading_variance(arrivals.echo_ratios[arrival])
+            chance = arrivals.lit[arrival] * chance_above(margin, noise)
             score += np.log1p(-(1 - trust.absent_paths) * chance)
             found.absences[index] += chance > 0.9
     found.scores[index], found.variances[index] = score, now[0, 0] + now[1, 1] + now[2, 2]
@@ -174,17 +156,10 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 @borrowing
 def _update(
-    arrivals: Arrivals,
-    arrival: int,
-    seen: ObservedPaths,
-    row: int,
-    path: int,
-    trust: Trust,
-    pull: float,
-    pull_variance: float,
-    work: np.ndarray,
+    query: Query, arrival: int, path: int, pull: float, pull_variance: float, work: np.ndarray
 ) -> float:
     """M3: take in the path's length and then each cosine. Returns their density."""
+    arrivals, observed, _ = query
     last, source, cell = (
         len(arrivals.periods) - 1,
         arrivals.sources[arrival],
@@ -195,13 +170,13 @@ def _update(
         at = arrivals.coordinates[arrival, axis]
         for i in range(3):
             way = (arrivals.centres_m[cell, i] - arrivals.sources_m[source, i]) / length
-            work[_SLOPES, i] = (
-                way if axis == last else (arrivals.axes[source, axis, i] - at * way) / length
-            )
+            work[_SLOPES, i] = way
+            if axis != last:
+                work[_SLOPES, i] = (arrivals.axes[source, axis, i] - at * way) / length
         work[_SLOPES, 3] = axis == last
         to_echo = arrivals.coordinates[arrivals.echoes[arrival], axis] - at
-        gap = seen.coordinates[row, path, axis] - at - pull * to_echo
-        noise = path_variance(arrivals, arrival, axis, seen.variances[row, path, axis], trust)
+        gap = observed.coordinates[path, axis] - at - pull * to_echo
+        noise = path_variance(query, arrival, path, axis)
         noise, spread = noise + pull_variance * to_echo**2, 0.0
         for i in range(4):
             work[_GAIN, i] = 0

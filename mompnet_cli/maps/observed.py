@@ -9,10 +9,14 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.localization.biases import without_distortion
 from mompnet_cli.localization.evidence import Evidence
 from mompnet_cli.maps.fading import NEPER_DB
+from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import BS, MS
+from mompnet_cli.physics.paths import overlap
+from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 
+LENGTH = -1  # among the coordinates of a path on the map, after its cosines at the BS
 MOST_PATHS = 10  # Budget: of one observation.
 _DYNAMIC_RANGE_DB = 35  # Tuned: below it, a path may be what a slightly wrong calibration leaves.
 # Tuned: paths whose responses overlap by more have been told apart by the estimator.
@@ -41,11 +45,8 @@ class ObservedPaths(NamedTuple):
         system, order = model.system, np.argsort(-fit.amplitudes, axis=1)[:, :MOST_PATHS]
         picked = np.arange(len(order))[:, None], order
         levels = 20 * np.log10(np.maximum(fit.amplitudes[picked], 1e-150))
-        noise = np.maximum(
-            fit.residual_energies
-            / (system.measurement.gain * fit.sizes**2.0 / fit.gains[0, 0].size),
-            1e-290,
-        )
+        part_energies = system.measurement.gain * fit.sizes / fit.gains[0, 0].size
+        noise = np.maximum(fit.residual_energies / fit.sizes / part_energies, 1e-290)
         detectable = 10 * np.log10(estimator.threshold * noise)
         floors = np.maximum(detectable, levels[:, 0] - _DYNAMIC_RANGE_DB)
         present = fit.present[picked] & (levels >= levels[:, :1] - _DYNAMIC_RANGE_DB)
@@ -55,9 +56,9 @@ class ObservedPaths(NamedTuple):
 
         coordinates, widths = fit.coordinates[picked], mean_bandwidths(estimator.bandwidths)
         gaps = coordinates[:, :, None] - coordinates[:, None]
-        gaps[..., -1] -= np.rint(gaps[..., -1])
+        system.delays(gaps)[:] = wrapped(system.delays(gaps))
         others = present[:, None] & ~np.eye(order.shape[1], dtype=bool)
-        pairs = others * np.exp(-(gaps**2) @ widths**2)
+        pairs = others * overlap(gaps, widths)
         overlaps = pairs.max(axis=2)
         # The Cramér-Rao variance, in which a neighbour counts twice: once is in the energy.
         ratios = np.divide(
@@ -67,20 +68,21 @@ class ObservedPaths(NamedTuple):
             where=present & (fit.energies[picked] > 0),
         )
         variances = ratios[..., None] * (fit.blurs / widths) ** 2
-        bs, ms = system.columns[BS], system.columns[MS]
-        cosines = without_distortion(model, coordinates[..., bs].reshape(order.size, -1))
-        wrap_m = system.max_range_m
+        mapped = on_the_map(system, coordinates, system.max_range_m)
+        mapped[..., :LENGTH] = without_distortion(model, mapped[..., :LENGTH])
+        mapped[..., LENGTH] %= system.max_range_m
+        is_apart = np.tril(pairs).max(axis=2) < _NEIGHBOUR**4
         return cls(
-            present.sum(axis=1),
-            np.dstack([cosines.reshape(*order.shape, -1), coordinates[..., -1] % 1 * wrap_m]),
-            np.dstack([variances[..., bs], variances[..., -1] * wrap_m**2]),
-            levels,
-            NEPER_DB**2 * ratios,
-            overlaps > _NEIGHBOUR,
-            present & (np.tril(pairs).max(axis=2) < _NEIGHBOUR**4) & (levels > floors[:, None] + 3),
-            floors,
-            np.ascontiguousarray(coordinates[..., ms]),
-            np.ascontiguousarray(variances[..., ms]),
+            counts=present.sum(axis=1),
+            coordinates=mapped,
+            variances=on_the_map(system, variances, system.max_range_m**2),
+            levels_db=levels,
+            level_variances=NEPER_DB**2 * ratios,
+            is_resolved=overlaps > _NEIGHBOUR,
+            is_distinct=present & is_apart & (levels > floors[:, None] + 3),
+            floors_db=floors,
+            ms_cosines=system.cosines(coordinates, MS).copy(),
+            ms_variances=system.cosines(variances, MS).copy(),
         )
 
     def only(self, sound: np.ndarray) -> "ObservedPaths":
@@ -91,10 +93,15 @@ class ObservedPaths(NamedTuple):
     def earlier(self, lengths_m: np.ndarray, wrap_m: float) -> "ObservedPaths":
         """With each observation's paths shorter by its own of `lengths_m` (n,)."""
         coordinates = self.coordinates.copy()
-        coordinates[..., -1] = (coordinates[..., -1] - lengths_m[:, None]) % wrap_m
+        coordinates[..., LENGTH] = (coordinates[..., LENGTH] - lengths_m[:, None]) % wrap_m
         return self._replace(coordinates=coordinates)
 
 
 def mean_bandwidths(of_axes: Iterable[np.ndarray]) -> np.ndarray:
     """How fast the response turns with each of a path's coordinates, on average over the MSs."""
     return np.maximum(np.concatenate([each.mean(axis=0) for each in of_axes]), 1e-3)
+
+
+def on_the_map(system: System, values: np.ndarray, scale: float) -> np.ndarray:
+    """Of `values` for a path's coordinates, those for its BS cosines and, times `scale`, delay."""
+    return np.append(system.cosines(values, BS), scale * system.delays(values)[..., None], -1)

@@ -1,7 +1,6 @@
 """From the cells' scores to one position, and the chance that it is right."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -10,10 +9,10 @@ from scipy.special import ndtr
 
 from mompnet_cli.common.rows import take
 from mompnet_cli.localization.positions import CLOSE_M, TOLERANCE_M
-from mompnet_cli.maps.matching import Matches, match
-from mompnet_cli.maps.observed import ObservedPaths
-from mompnet_cli.maps.predictions import Arrivals
-from mompnet_cli.maps.trust import Trust
+from mompnet_cli.maps.gates import Query
+from mompnet_cli.maps.matching import match
+from mompnet_cli.maps.observed import LENGTH
+from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import MS
 from mompnet_cli.physics.system import System
 
@@ -25,20 +24,20 @@ _STRAY = 0.02  # Chosen: the chance that a path's MS cosines say nothing.
 
 
 class Fixes(NamedTuple):
-    """For each of n observations, or for one."""
+    """For each of n observations, or for one. The defaults are for one that no cell fits."""
 
-    positions_m: np.ndarray  # (n, 3); NaN where no cell fits
-    uncertainties_m: np.ndarray
-    chances: np.ndarray  # of the right place, within `TOLERANCE_M`
-    confidences: np.ndarray  # the same within `CLOSE_M`
-    line_of_sight: np.ndarray  # the chance of that
-    evidence: np.ndarray  # the log odds that the paths are the map's, and not all unknown
-    offsets_m: np.ndarray  # the length that all paths have gained
-    offset_stds_m: np.ndarray
+    positions_m: Any  # (n, 3)
     # Of the likeliest cell there, as in `Matches`:
-    arrivals: np.ndarray
-    pulls: np.ndarray
-    absences: np.ndarray
+    arrivals: Any
+    pulls: Any
+    absences: Any = 0.0
+    uncertainties_m: Any = np.nan
+    chances: Any = 0.0  # of the right place, within `TOLERANCE_M`
+    confidences: Any = 0.0  # the same within `CLOSE_M`
+    line_of_sight: Any = 0.0  # the chance of that
+    evidence: Any = -np.inf  # the log odds that the paths are the map's, and not all unknown
+    offsets_m: Any = 0.0  # the length that all paths have gained
+    offset_stds_m: Any = 0.0
 
     @property
     def are_sure(self) -> np.ndarray:
@@ -65,45 +64,20 @@ class Poses(NamedTuple):
         )
 
 
-def best_fixes(
-    arrivals: Arrivals, seen: ObservedPaths, trusts: Sequence[Trust], poses: Poses | None
-) -> Fixes:
-    """Their chances take for granted that each user is somewhere on the map."""
-    count, most = seen.levels_db.shape
-    fixes = Fixes(
-        np.full((count, 3), np.nan),
-        np.full(count, np.nan),
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(count),
-        np.full(count, -np.inf),
-        np.zeros(count),
-        np.zeros(count),
-        np.full((count, most), -1),
-        np.zeros((count, most, 2)),
-        np.zeros(count),
-    )
-    for row, trust in enumerate(trusts):
-        found = match(arrivals, seen, row, trust)
-        if len(found.cells):
-            for values, value in zip(fixes, _best(arrivals, seen, row, found, poses), strict=True):
-                values[row] = value
-    return fixes
-
-
-def _best(
-    arrivals: Arrivals, seen: ObservedPaths, row: int, found: Matches, poses: Poses | None
-) -> Fixes:
+def best_fix(query: Query, poses: Poses | None) -> Fixes:
+    """Its chances take for granted that the user is somewhere on the map."""
+    (arrivals, observed, _), found = query, match(query)
+    if not len(found.cells):
+        most = len(observed.levels_db)
+        return Fixes(np.full(3, np.nan), np.full(most, -1), np.zeros((most, 2)))
     order = np.argsort(-found.scores)
     order = order[found.scores[order] > found.scores[order[0]] - _NEGLIGIBLE]
     rest = np.logaddexp.reduce(found.scores[order[_MOST_CELLS:]])
     found = take(found, order[:_MOST_CELLS])
-    sources = np.where(found.arrivals >= 0, arrivals.sources[found.arrivals], -1)[
-        :, : seen.counts[row]
-    ]
-    scores = found.scores
+    matched, scores = found.arrivals[:, : observed.counts], found.scores
+    sources = np.where(matched >= 0, arrivals.sources[matched], -1)
     if poses is not None:
-        scores = scores + _ms_evidence(arrivals, seen, row, sources, found.positions_m, poses)
+        scores = scores + _ms_evidence(query, sources, found.positions_m, poses)
     evidence = np.logaddexp(rest, np.logaddexp.reduce(scores))
     weights, points = np.exp(scores - scores.max()), found.positions_m
     share = np.exp(scores.max() - evidence)
@@ -118,31 +92,28 @@ def _best(
     within = weights * (squares < TOLERANCE_M**2)
     halves = found.variances / 2 + 1e-12  # A distance from a Gaussian is nearly Gaussian too.
     best = np.argmax(weights * near)
-    offsets_m, wrap_m = found.offsets_m[:, 0], arrivals.periods[-1]
-    lags = (offsets_m - offsets_m[best] + wrap_m / 2) % wrap_m - wrap_m / 2
+    offsets_m, offset_variances = found.offsets_m.T
+    lags = wrapped(offsets_m - offsets_m[best], arrivals.periods[LENGTH])
     lag = np.average(lags, weights=pulls)
+    counted, leeway = near | (squares < 4 * TOLERANCE_M**2), CLOSE_M - np.sqrt(squares - halves)
+    lag_variances = (lags - lag) ** 2 + offset_variances
     return Fixes(
-        centre,
-        np.sqrt(np.average(squares, weights=weights * (near | (squares < 4 * TOLERANCE_M**2)))),
-        share * within.sum(),
-        share * within @ ndtr((CLOSE_M - np.sqrt(squares - halves)) / np.sqrt(halves)),
-        share * weights @ np.any(sources == arrivals.direct, axis=1),
-        evidence,
-        offsets_m[best] + lag,
-        np.sqrt(np.average((lags - lag) ** 2 + found.offsets_m[:, 1], weights=weights * near)),
-        found.arrivals[best],
-        found.pulls[best],
-        found.absences[best],
+        positions_m=centre,
+        arrivals=found.arrivals[best],
+        pulls=found.pulls[best],
+        absences=found.absences[best],
+        uncertainties_m=np.sqrt(np.average(squares, weights=weights * counted)),
+        chances=share * within.sum(),
+        confidences=share * within @ ndtr(leeway / np.sqrt(halves)),
+        line_of_sight=share * weights @ np.any(sources == arrivals.direct, axis=1),
+        evidence=evidence,
+        offsets_m=offsets_m[best] + lag,
+        offset_stds_m=np.sqrt(np.average(lag_variances, weights=weights * near)),
     )
 
 
 def _ms_evidence(
-    arrivals: Arrivals,
-    seen: ObservedPaths,
-    row: int,
-    sources: np.ndarray,
-    points_m: np.ndarray,
-    poses: Poses,
+    query: Query, sources: np.ndarray, points_m: np.ndarray, poses: Poses
 ) -> np.ndarray:
     """The log odds that one pose gives the matched paths their MS cosines, against chance.
 
@@ -151,12 +122,12 @@ def _ms_evidence(
     codes = (sources + 1) @ np.sqrt(np.pi + np.arange(sources.shape[1]))
     _, firsts, owners = np.unique(codes, return_index=True, return_inverse=True)
     sources, count = sources[firsts], sources.shape[1]
-    ways = arrivals.sources_m[sources] - points_m[firsts, None]
+    ways = query.arrivals.sources_m[sources] - points_m[firsts, None]
     ways /= np.linalg.norm(ways, axis=2, keepdims=True) + 1e-9
     expected = (ways @ poses.axes.reshape(-1, 3).T).reshape(*sources.shape, *poses.axes.shape[:2])
-    gaps = (seen.ms_cosines[row, :count, None] - expected).astype(np.float32)
-    gaps -= poses.periods * np.rint(gaps / poses.periods)
-    variances = seen.ms_variances[row, :count, None] + poses.variances[:, None]
+    gaps = (query.observed.ms_cosines[:count, None] - expected).astype(np.float32)
+    gaps = wrapped(gaps, poses.periods.astype(np.float32))
+    variances = query.observed.ms_variances[:count, None] + poses.variances[:, None]
     scales = np.minimum(poses.periods, 2) / np.sqrt(2 * np.pi * variances)
     odds = np.prod(scales * np.exp(-(gaps**2) / (2 * variances)), axis=3)
     odds = np.where(sources[..., None] >= 0, _STRAY + (1 - _STRAY) * odds, 1)

@@ -6,10 +6,11 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.localization.positions import Prior, in_sector
-from mompnet_cli.maps.observed import mean_bandwidths
+from mompnet_cli.maps.observed import mean_bandwidths, on_the_map
 from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.physics.elements import amplitude_gain
 from mompnet_cli.physics.hardware import BS
+from mompnet_cli.physics.paths import overlap
 
 _OUTSIDE = 0.1  # Chosen: how densely users stand outside the scene's disc, beside inside it.
 _SAME_PLACE_M = 0.05  # Chosen: virtual sources this close are above each other.
@@ -51,9 +52,9 @@ class Arrivals(NamedTuple):
         amplitudes = scene.amplitudes * amplitude_gain(system.bs_pattern, leaving) / lengths
 
         widths = mean_bandwidths(system.typical_bandwidths(model.hardware))
-        widths = np.append(widths[system.columns[BS]], widths[-1] / system.max_range_m)
+        widths = on_the_map(system, widths, 1 / system.max_range_m)
         leaders, followers = _pairs(scene, cells, amplitudes)
-        overlaps = np.exp(-((coordinates[leaders] - coordinates[followers]) ** 2) @ widths**2)
+        overlaps = overlap(coordinates[leaders] - coordinates[followers], widths)
         echoes, (ratios, hidden_db) = np.arange(len(sources)), np.zeros((2, len(sources)))
         echoes[leaders] = followers
         ratios[leaders] = np.sqrt(overlaps) * amplitudes[followers] / amplitudes[leaders]
@@ -69,26 +70,26 @@ class Arrivals(NamedTuple):
         order = order[priors[cells[order]] > 0]
         swept = 0 if prior.synchronized else len(lengths)
         return cls(
-            scene.sources_m,
-            system.array_axes[BS] @ local,
-            scene.walls,
-            scene.centres_m,
-            np.log(np.maximum(priors, 1e-30) / max(priors.sum(), 1)),
-            np.append(0, np.cumsum(scene.arrival_counts)),
-            cells,
-            sources.astype(np.int64),
-            scene.lit.astype(float),
-            coordinates,
-            20 * np.log10(amplitudes),
-            echoes,
-            np.minimum(ratios, 0.95),
-            hidden_db,
-            order,
-            np.array([wrapped[order], coordinates[order, 0], lengths[order]], np.float32),
-            np.array([coordinates[:swept, 0], lengths[:swept] ** -2], np.float32),
-            np.append(system.periods[BS], system.max_range_m),
-            plan.cell_m,
-            int(scene.bounces.argmin()) if not scene.bounces.min() else -2,
+            sources_m=scene.sources_m,
+            axes=system.array_axes[BS] @ local,
+            walls=scene.walls,
+            centres_m=scene.centres_m,
+            log_priors=np.log(np.maximum(priors, 1e-30) / max(priors.sum(), 1)),
+            starts=np.append(0, np.cumsum(scene.arrival_counts)),
+            cells=cells,
+            sources=sources.astype(np.int64),
+            lit=scene.lit.astype(float),
+            coordinates=coordinates,
+            levels_db=20 * np.log10(amplitudes),
+            echoes=echoes,
+            echo_ratios=np.minimum(ratios, 0.95),
+            hidden_db=hidden_db,
+            order=order,
+            lookup=np.array([wrapped[order], coordinates[order, 0], lengths[order]], np.float32),
+            bearings=np.array([coordinates[:swept, 0], lengths[:swept] ** -2], np.float32),
+            periods=np.append(system.periods[BS], system.max_range_m),
+            cell_m=plan.cell_m,
+            direct=int(scene.bounces.argmin()) if not scene.bounces.min() else -2,
         )
 
 

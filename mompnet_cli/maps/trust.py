@@ -14,10 +14,12 @@ from mompnet_cli.localization.biases import (
     cosine_terms,
     range_stds_m,
 )
-from mompnet_cli.maps.observed import ObservedPaths
+from mompnet_cli.localization.positions import HEIGHT_TOLERANCE_M
+from mompnet_cli.maps.observed import LENGTH, ObservedPaths
 from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 
+WALLS_ANYWAY = 0.1  # Tuned: the level of a direct path is as uncertain as after so many walls.
 # Chosen: expected of errors that all antennas share, which their scatter does not show.
 _ANY_COSINE, _ANY_DELAY_M = 0.005, 1.0
 
@@ -32,7 +34,7 @@ class Trust(NamedTuple):
     wall_spread_db: float = 3.0
     unknown_paths: float = 0.2  # the share of the estimated ones that the map lacks
     absent_paths: float = 0.2  # the share of the map's that do not exist
-    height_std_m: float = 0.01
+    height_std_m: float = HEIGHT_TOLERANCE_M
     length_std_m: float = 0.0  # common to an observation's paths; infinite without a clock
 
     @property
@@ -64,7 +66,7 @@ class Bias(NamedTuple):
         terms = cosine_terms(flat[:, :width], (len(self.mean) - 1) // width)
         slopes = np.zeros((*flat.shape, len(self.mean)))
         slopes[:, :width, :-1] = np.kron(np.eye(width), terms[:, None])
-        slopes[:, -1, -1] = 1
+        slopes[:, LENGTH, -1] = 1
         return slopes.reshape(*coordinates.shape, -1)
 
     @property
@@ -81,17 +83,18 @@ class Bias(NamedTuple):
             bs = bs.delayed(1e9 * self.mean[-1] / SPEED_OF_LIGHT)
         blocks = self.covariance[:-1, :-1].reshape(2 * terms.shape)
         anchoring = Anchoring(
-            0,
-            np.einsum("cicj->cij", blocks),
+            count=0,
+            covariance=np.einsum("cicj->cij", blocks),
             range_std_m=math.hypot(self.length_std_m, common_delay_std_m(model.hardware.ms)),
             bend=terms[:, width + 1 :],
         )
         return replace(model, hardware=replace(model.hardware, bs=bs), anchoring=anchoring)
 
-    def removed(self, seen: ObservedPaths) -> ObservedPaths:
-        slopes = self.slopes(seen.coordinates)
+    def removed(self, observed: ObservedPaths) -> ObservedPaths:
+        slopes = self.slopes(observed.coordinates)
         variances = np.vecdot(slopes @ self.covariance, slopes)
-        variances[..., -1] = 0  # It is common to the paths, so it belongs to the state.
-        return seen._replace(
-            coordinates=seen.coordinates - slopes @ self.mean, variances=seen.variances + variances
+        variances[..., LENGTH] = 0  # It is common to the paths, so it belongs to the state.
+        return observed._replace(
+            coordinates=observed.coordinates - slopes @ self.mean,
+            variances=observed.variances + variances,
         )

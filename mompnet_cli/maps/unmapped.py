@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from mompnet_cli.maps.gates import LEVEL_SPAN_DB
-from mompnet_cli.maps.observed import ObservedPaths
+from mompnet_cli.maps.observed import LENGTH, ObservedPaths
 from mompnet_cli.maps.trust import Trust
 
 _ALIKE_COSINE, _ALIKE_RANGE, _ALIKE_DB = 0.06, 0.1, 4.0  # Tuned: the range as a share of the wrap.
@@ -17,18 +17,18 @@ _ROUNDS = 12  # Chosen: of expectation-maximization.
 
 
 def unmapped_chances(
-    seen: ObservedPaths, evidence: np.ndarray, periods: np.ndarray, trust: Trust
+    observed: ObservedPaths, evidence: np.ndarray, periods: np.ndarray, trust: Trust
 ) -> np.ndarray:
     """By expectation-maximization, over a kernel density of the unmapped strongest paths."""
     count, cosines = len(evidence), len(periods) - 1
-    points = np.column_stack([seen.coordinates[:, 0], seen.levels_db[:, 0]])
-    widths = np.array([*[_ALIKE_COSINE] * cosines, _ALIKE_RANGE * periods[-1], _ALIKE_DB])
-    spans = np.array([*np.minimum(periods[:-1], 2), periods[-1], LEVEL_SPAN_DB])
+    points = np.column_stack([observed.coordinates[:, 0], observed.levels_db[:, 0]])
+    widths = np.array([*[_ALIKE_COSINE] * cosines, _ALIKE_RANGE * periods[LENGTH], _ALIKE_DB])
+    spans = np.array([*np.minimum(periods[:LENGTH], 2), periods[LENGTH], LEVEL_SPAN_DB])
     if not trust.is_timed:  # Lengths then say nothing of the place.
         points, widths, spans = (np.delete(each, -2, axis=-1) for each in (points, widths, spans))
     squares = sum((x[:, None] - x) ** 2 for x in (points / widths).astype(np.float32).T)
     alike = np.exp(-squares / 2) * np.prod(spans / (np.sqrt(2 * np.pi) * widths))
-    alike = (alike + 1) / 2 * ~np.eye(count, dtype=bool) * (seen.counts > 0)
+    alike = (alike + 1) / 2 * ~np.eye(count, dtype=bool) * (observed.counts > 0)
     chances = expit(-evidence)
     for _ in range(_ROUNDS):
         odds = _CROWDING * trust.unknown_paths + alike @ chances / (count - chances.sum() + 10)

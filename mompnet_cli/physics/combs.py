@@ -5,7 +5,7 @@ Both fit equally, but they fill in the other subcarriers differently.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,3 +53,8 @@ def usual_step(slots: np.ndarray) -> int:
     gaps = np.diff(np.sort(slots))
     usual = np.bincount(gaps, minlength=1).argmax()
     return int(usual if usual and np.mean(gaps % usual == 0) >= _REGULAR else np.gcd.reduce(gaps))
+
+
+def wrapped(values: Any, period: Any = 1) -> Any:
+    """Within half a period of zero."""
+    return values - period * np.rint(values / period)

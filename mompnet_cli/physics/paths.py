@@ -66,3 +66,8 @@ def gram(factors: Sequence[Tensor], xp: Namespace = DOUBLE) -> Tensor:
     """⟨atom_k, atom_l⟩, as (n, K, K)."""
     first, *others = (xp.conj(factor) @ xp.transpose(factor) for factor in factors)
     return math.prod(others, start=first)
+
+
+def overlap(gaps: np.ndarray, bandwidths: np.ndarray) -> np.ndarray:
+    """Roughly the squared correlation of two atoms whose coordinates differ by `gaps` (..., C)."""
+    return np.exp(-(gaps**2) @ bandwidths**2)

@@ -27,6 +27,7 @@ from mompnet_cli.localization.direct import DirectPaths, direct_paths
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics.channels import noise_variances, white_noise
+from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import BS, DELAY, Aperture, Hardware
 from mompnet_cli.physics.impairments import Impairments
 from mompnet_cli.physics.links import Links, Site, array_axis
@@ -79,7 +80,7 @@ def authors_error(
 
 def cells_moved(picks: DirectPaths, reference: DirectPaths, system: System) -> np.ndarray:
     """How far apart two picks are, in beams or in delay cells, whichever is more."""
-    cosines = (picks.cosines - reference.cosines + 1) % 2 - 1
+    cosines = wrapped(picks.cosines - reference.cosines, 2)
     ranges = (picks.ranges_m - reference.ranges_m) / system.max_range_m
     return np.maximum(
         np.abs(cosines) * system.bs_antennas * system.bs_spacing, np.abs(ranges) * system.shape[2]

@@ -15,6 +15,7 @@ from mompnet_cli.common.parallel import parallel_map
 from mompnet_cli.learning.initialization.array_fit import ArrayModel, Match
 from mompnet_cli.learning.initialization.directions import SteeringVectors
 from mompnet_cli.physics import blocks, layouts
+from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
 from mompnet_cli.physics.manifold import SINGLE
 from mompnet_cli.physics.observations import Observations, shuffled_ranks
@@ -229,5 +230,5 @@ def _lags(spectra: np.ndarray) -> np.ndarray:
     )
     lags = correlations.argmax(axis=1) / correlations.shape[1]
     centre = np.angle(np.exp(2j * np.pi * lags).sum()) / (2 * np.pi)
-    lags = (lags - centre + 0.5) % 1 - 0.5
+    lags = wrapped(lags - centre)
     return lags - lags.mean()

@@ -6,6 +6,7 @@ import numpy as np
 
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.axes import Axis
+from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
 from mompnet_cli.physics.manifold import Manifold
 from mompnet_cli.physics.measurement import Measurement
@@ -61,7 +62,7 @@ def _band_frames(manifold: Manifold, axis: Axis, period: float) -> list[tuple[Ba
     for band in bands(axis, axis.observed, len(axis)):
         delays = band.delays(axis, period, _OVERSAMPLING)
         whole = manifold.response(delays[None, :, None])[0][:, band.columns]
-        apart = (delays[:, None] - delays + period / 2) % period - period / 2
+        apart = wrapped(delays[:, None] - delays, period)
         distances = np.abs(apart) * 2 * np.pi * axis.design[band.pilots].std() / _DELAY_POOLING
         frames.append((band, Frame.of(whole, whole[:, band.is_pilot], distances)))
     return frames
