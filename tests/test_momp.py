@@ -14,8 +14,8 @@ from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.physics.system import System, centred
 from mompnet_cli.recovery import momp, reference
 from mompnet_cli.recovery.estimator import PathEstimator
-from mompnet_cli.recovery.fit import Found, Rules
 from mompnet_cli.recovery.kernels.dictionary import Dictionary, Task
+from mompnet_cli.recovery.kernels.found import Found, Rules
 from mompnet_cli.recovery.kernels.holes import Holes
 from mompnet_cli.recovery.settings import Recovery
 

@@ -7,10 +7,10 @@ import numpy as np
 from mompnet_cli.calibration.fitting import estimator_for, fit_rows
 from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, PATH_CAP, Sample
 from mompnet_cli.common.notices import Effect, Notice
+from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.noise import NoiseMeter
 
 _NOISE_TOLERANCE = 0.2  # Tuned: the relative error of a stated variance that passes.
-_ROUNDING = 1e-6  # Rounding: of the power: below this, noise is as good as none.
 _NOTICEABLE, _SERIOUS, _MOSTLY = 1e-3, 0.05, 0.6  # Tuned: shares of the signal.
 
 
@@ -46,7 +46,7 @@ def stated_noise(sample: Sample) -> Notice | None:
     heard = np.flatnonzero(fit.observed_energies)
     if meter.is_rough or not len(heard):
         return None
-    floors = _ROUNDING * (fit.observed_energies / fit.sizes)[heard]
+    floors = ROUNDING * (fit.observed_energies / fit.sizes)[heard]
     stated = np.maximum(data.noise_variances[sample.rows[heard]], floors)
     left = (fit.residual_energies / np.maximum(fit.sizes - 3 * fit.counts, 1))[heard] / stated
     if abs(np.median(left) - 1) < _NOISE_TOLERANCE:

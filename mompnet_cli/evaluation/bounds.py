@@ -26,9 +26,8 @@ def genie(
     """Least squares on the true atoms: only the path gains are estimated. With the noise
     `variances` it is the LMMSE estimate that also knows each gain's power."""
     (factors, true), outputs = atoms(system, hardware, paths, users), system.observe(observations)
-    factors = [
-        a.apply(f, 2) * (true != 0)[..., None] for a, f in zip(system.axes, factors, strict=True)
-    ]
+    is_path = true[..., None] != 0
+    factors = [a.apply(f, 2) * is_path for a, f in zip(system.axes, factors, strict=True)]
     own, devices = hardware.of_users(users)
     manifolds = outputs.shared.manifolds(own.blocks)
     aligned = outputs.shared.delayed(outputs.values, manifolds, devices, undo=True)
@@ -39,9 +38,8 @@ def genie(
         powers = np.abs(true) ** 2 / np.maximum(variances, 1e-300)[:, None]
         matrices = powers[..., None] * gram + np.eye(true.shape[1])
         gains = np.linalg.solve(matrices, (powers * matched)[..., None])[..., 0]
-    return synthesize(
-        system, hardware, replace(paths, gains=gains.reshape(paths.gains.shape)), users
-    )
+    fitted = replace(paths, gains=gains.reshape(paths.gains.shape))
+    return synthesize(system, hardware, fitted, users)
 
 
 def cramer_rao(
@@ -65,17 +63,10 @@ def cramer_rao_through(
     """
     bounds = np.zeros(len(users))
     for row in np.flatnonzero(paths.counts).tolist():
-        own, coordinates, factors = (
-            measurements[row],
-            paths.coordinates[[row], : paths.counts[row]],
-            [],
-        )
+        own, coordinates = measurements[row], paths.coordinates[[row], : paths.counts[row]]
         manifolds = own.whole.manifolds(hardware.of_users(users[[row]])[0].blocks)
-        for manifold, columns in zip(manifolds, own.columns, strict=True):
-            stack = manifold.with_slopes(manifold.waves(coordinates[..., columns]))
-            picks = np.zeros(1 + coordinates.shape[2], int)
-            picks[1:][columns] = np.arange(1, len(stack))
-            factors.append(np.concatenate(stack[[0, *picks]], 1))
+        stacks = (own.with_slopes(axis, each, coordinates) for axis, each in enumerate(manifolds))
+        factors = [stack[:, np.append(rows[: paths.counts[row]], rows)] for stack, rows in stacks]
         gains = paths.gains[row, : paths.counts[row]]
         turns = np.exp(1j * np.angle(np.tile(gains, coordinates.shape[2])))
         scales = np.concatenate([np.repeat([1, 1j], len(gains)), turns])

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mompnet_cli.calibration.model import Anchoring, Calibration
+from mompnet_cli.common.rows import concatenate, take
 from mompnet_cli.evaluation import bounds
 from mompnet_cli.evaluation.lmmse import KroneckerLmmse, covariance_sums
 from mompnet_cli.evaluation.somp import somp
@@ -21,7 +22,7 @@ from mompnet_cli.physics.truth import Truth
 from mompnet_cli.pipeline.batches import BatchEstimator, Estimate
 
 # Budget: past these the baselines' dense matrices would take longer than everything else.
-_MOST_LMMSE_LENGTH, _MOST_GENIE_PATHS, _MOST_RAYS = 2048, 256, 2048
+_MOST_LMMSE_LENGTH, _MOST_PATHS, _MOST_RAYS = 2048, 256, 2048
 
 
 class Batch(NamedTuple):
@@ -31,10 +32,7 @@ class Batch(NamedTuple):
     users: np.ndarray
 
 
-class ChannelEstimator(Protocol):
-    """Several threads call it at once."""
-
-    def __call__(self, batch: Batch, /) -> Estimate: ...
+ChannelEstimator = Callable[[Batch], Estimate]  # Several threads call it at once.
 
 
 @dataclass(frozen=True)
@@ -55,26 +53,26 @@ class Setting:
         rows = self.train_rows[:: -(-len(self.train_rows) // 16)]
         return self.data.system.observe(self.data.values[rows])
 
-    def true_paths(self, rows: np.ndarray, most: int = _MOST_GENIE_PATHS) -> Multipath | None:
-        links = self.truth.links
-        if (
-            links is None
-            or self.truth.hardware is None
-            or links.path_counts.max() * np.prod(self.data.system.measurement.gain_shape) > most
-            or not self.data.system.models(self.truth.hardware)
-        ):
-            return None
-        return links.take(rows).multipath(self.data.system, self.site)
+    def knows_paths(self, most: int) -> bool:
+        """Whether the true atoms are known, and no link has more than `most`."""
+        system, links, hardware = self.data.system, self.truth.links, self.truth.hardware
+        if links is None or hardware is None or not system.models(hardware):
+            return False
+        return bool(links.path_counts.max() * np.prod(system.measurement.gain_shape) <= most)
+
+    def true_paths(self, rows: np.ndarray) -> Multipath:
+        assert self.truth.links is not None
+        return self.truth.links.take(rows).multipath(self.data.system, self.site)
 
 
 @dataclass(frozen=True)
-class Pursuit:
+class Search:
     """MOMP, on or off the grid, with some hardware."""
 
     estimator: BatchEstimator
 
     @classmethod
-    def of(cls, model: Calibration, setting: Setting) -> "Pursuit":
+    def of(cls, model: Calibration, setting: Setting) -> "Search":
         # Without true channels, the fit sees only some subcarriers, and its paths are not used.
         is_used = setting.truth.channels is not None
         own, on_map = model.for_data(setting.data), setting.on_map and is_used
@@ -89,9 +87,7 @@ def _least_squares(setting: Setting) -> ChannelEstimator | None:
     system = setting.data.system
     if setting.truth.channels is None:
         return None
-    return lambda batch: Estimate(
-        system.measurement.undo(system.observe(batch.observations).values)
-    )
+    return lambda b: Estimate(system.measurement.undo(system.observe(b.observations).values))
 
 
 def _somp(setting: Setting) -> ChannelEstimator | None:
@@ -102,24 +98,24 @@ def _somp(setting: Setting) -> ChannelEstimator | None:
     return lambda b: Estimate(somp(nominal, system.observe(b.observations), b.noise_variances))
 
 
-def _nominal(setting: Setting) -> Pursuit:
+def _nominal(setting: Setting) -> Search:
     data = setting.data
     recovery = replace(setting.model.recovery, reach=1.0)
-    return Pursuit.of(Calibration.nominal(data.system, data.labels, recovery), setting)
+    return Search.of(Calibration.nominal(data.system, data.labels, recovery), setting)
 
 
-def _learned(setting: Setting, **changes: Any) -> Pursuit:
+def _learned(setting: Setting, **changes: Any) -> Search:
     recovery = replace(setting.model.recovery, **changes)
-    return Pursuit.of(replace(setting.model, recovery=recovery), setting)
+    return Search.of(replace(setting.model, recovery=recovery), setting)
 
 
-def _ideal(setting: Setting) -> Pursuit | None:
+def _ideal(setting: Setting) -> Search | None:
     if setting.truth.hardware is None or not setting.data.system.models(setting.truth.hardware):
         return None
     width = setting.data.system.designs[BS].shape[1]
     exact = Anchoring(0, np.zeros((width, width + 1, width + 1)))
     true = replace(setting.model, hardware=setting.truth.hardware, anchoring=exact, doubts=())
-    return Pursuit.of(true, setting)
+    return Search.of(true, setting)
 
 
 def _lmmse(setting: Setting) -> ChannelEstimator | None:
@@ -128,9 +124,7 @@ def _lmmse(setting: Setting) -> ChannelEstimator | None:
     # Without true channels, it would have to fill in withheld subcarriers, which it cannot.
     if not is_complete or setting.truth.channels is None or max(system.shape) > _MOST_LMMSE_LENGTH:
         return None
-    sums = data.map(
-        lambda y, variances, _: covariance_sums(zero_filled(y), variances), setting.train_rows
-    )
+    sums = data.map(lambda y, noise, _: covariance_sums(zero_filled(y), noise), setting.train_rows)
     lmmse = KroneckerLmmse.learn(sums)
     return lambda batch: Estimate(lmmse(zero_filled(batch.observations), batch.noise_variances))
 
@@ -141,30 +135,24 @@ def _wiener(setting: Setting) -> ChannelEstimator | None:
     return lambda b: Estimate(along(system.observe(b.observations), b.noise_variances))
 
 
-def _genie(setting: Setting) -> ChannelEstimator | None:
-    def estimate(batch: Batch) -> Estimate:
-        paths, hardware = setting.true_paths(batch.rows), setting.truth.hardware
-        assert paths is not None and hardware is not None
-        return Estimate(
-            bounds.genie(setting.data.system, hardware, paths, batch.users, batch.observations)
-        )
-
-    return None if setting.true_paths(np.zeros(1, int)) is None else estimate
-
-
-def _genie_lmmse(setting: Setting) -> ChannelEstimator | None:
+def _genie(setting: Setting, knows_powers: bool = False) -> ChannelEstimator | None:
     system, hardware = setting.data.system, setting.truth.hardware
-
-    def of_row(row: int, y: np.ndarray, variance: float, user: int) -> np.ndarray:
-        paths = setting.true_paths(np.array([row]), _MOST_RAYS)
-        assert paths is not None and hardware is not None
-        return bounds.genie(
-            system, hardware, paths, np.array([user]), y[None], np.array([variance])
-        )
-
-    if setting.true_paths(np.zeros(1, int), _MOST_RAYS) is None:
+    if hardware is None or not setting.knows_paths(_MOST_RAYS if knows_powers else _MOST_PATHS):
         return None
-    return lambda batch: Estimate(np.concatenate([*map(of_row, *batch)]))
+
+    def estimate(batch: Batch) -> np.ndarray:
+        paths = setting.true_paths(batch.rows)
+        noise = batch.noise_variances if knows_powers else None
+        return bounds.genie(system, hardware, paths, batch.users, batch.observations, noise)
+
+    if not knows_powers:
+        return lambda batch: Estimate(estimate(batch))
+    # One observation at a time, since each may have thousands of rays.
+    return lambda b: Estimate(concatenate(estimate(take(b, n)) for n in np.c_[: len(b.rows)]))
+
+
+_genie_lmmse = partial(_genie, knows_powers=True)
+_false_alarm = partial(_learned, estimator="paper", stop="false_alarm")
 
 
 class Entry(NamedTuple):
@@ -178,11 +166,7 @@ ESTIMATORS = {
     "nominal": Entry("MOMP, nominal", _nominal, "nominal"),
     "learned": Entry("MOMPnet", _learned, None),
     "ideal": Entry("MOMP, true parameters", _ideal, "ideal"),
-    "false_alarm": Entry(
-        "MOMPnet, false-alarm stop",
-        partial(_learned, estimator="paper", stop="false_alarm"),
-        "false_alarm",
-    ),
+    "false_alarm": Entry("MOMPnet, false-alarm stop", _false_alarm, "false_alarm"),
     "lmmse": Entry("Kronecker LMMSE", _lmmse, "lmmse"),
     "somp": Entry("Simultaneous OMP, nominal", _somp, "somp"),
     "wiener": Entry("Wiener filter", _wiener, "wiener"),

@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 
 from mompnet_cli.physics.channels import energy
+from mompnet_cli.physics.manifold import SINGLE
 
 
 def covariance_sums(observations: np.ndarray, noise_variances: np.ndarray) -> list[np.ndarray]:
@@ -16,9 +17,8 @@ def covariance_sums(observations: np.ndarray, noise_variances: np.ndarray) -> li
     count, bs, ms, subcarriers = scaled.shape
     # As real numbers, Yᵀ Y is symmetric, and BLAS computes half of it.
     parts = scaled.reshape(-1, subcarriers).view(scaled.real.dtype)
-    (rr, ri), (ir, ii) = (
-        (parts.T @ parts).reshape(subcarriers, 2, subcarriers, 2).transpose(1, 3, 0, 2)
-    )
+    products = (parts.T @ parts).reshape(subcarriers, 2, subcarriers, 2)
+    (rr, ri), (ir, ii) = products.transpose(1, 3, 0, 2)
     unfoldings = [scaled.reshape(count, bs, -1), scaled.reshape(-1, ms, subcarriers)]
     sums = [np.vecdot(y[:, None], y[:, :, None]).sum(axis=0) for y in unfoldings]
     noise = weights @ noise_variances * scaled[0].size
@@ -60,5 +60,5 @@ class KroneckerLmmse:
 
 def _transform(tensors: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
     bs, ms, subcarrier = matrices
-    mixed = (bs @ tensors.reshape(len(tensors), len(bs), -1)).reshape(tensors.shape)
-    return ((ms @ mixed).reshape(-1, len(subcarrier)) @ subcarrier.T).reshape(tensors.shape)
+    mixed = ms @ SINGLE.along(bs, tensors, 1)
+    return (mixed.reshape(-1, len(subcarrier)) @ subcarrier.T).reshape(tensors.shape)

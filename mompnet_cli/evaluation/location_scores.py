@@ -33,11 +33,10 @@ def score_locations(
         scores["confidence"] = _confidence(locations.confidence, line_of_sight)
     picked = fixed & (locations.choice >= 0)
     if mapped is not None:
+        stated_m = locations.uncertainty_m[fixed]
         scores["map"] = {
             "confidence": float(mapped.mean()),
-            "uncertainty_m": float(np.median(locations.uncertainty_m[fixed]))
-            if fixed.any()
-            else np.nan,
+            "uncertainty_m": float(np.median(stated_m)) if fixed.any() else np.nan,
             "close": float(np.mean(errors <= CLOSE_M)),
             "wrong_fixes": float(np.mean(errors[fixed] > TOLERANCE_M)) if fixed.any() else np.nan,
         }

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mompnet_cli.common.parallel import split_rows
+from mompnet_cli.physics.vectors import unit
 
 # Chosen: generous, so that the baseline converges.
 _PATIENCE, _TOLERANCE, _MAX_ITERATIONS = 10, 1e-3, 1000
@@ -37,10 +38,8 @@ def sparse_codes(vectors: np.ndarray, atoms: np.ndarray, sparsity: int) -> spars
     for k in reversed(range(sparsity)):
         later = np.sum(triangle[k, k + 1 :] * gains[k + 1 :], axis=0)
         gains[k] = (gains[k] - later) / triangle[k, k]
-    starts = sparsity * np.arange(count + 1)
-    return sparse.csr_array(
-        (gains.T.ravel().astype(complex), chosen.T.ravel(), starts), (count, len(atoms))
-    )
+    entries = gains.T.ravel().astype(complex), chosen.T.ravel(), sparsity * np.arange(count + 1)
+    return sparse.csr_array(entries, (count, len(atoms)))
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ def mod(vectors: np.ndarray, start: np.ndarray, sparsity: int) -> LearnedDiction
     fixed points of D = Y Xᴴ (X Xᴴ)⁻¹, and exists where that does not: an unused atom stays as it
     is, and fewer vectors than atoms move the dictionary only as far as they must.
     """
-    history, costs = [start / np.linalg.norm(start, axis=1, keepdims=True)], []
+    history, costs = [unit(start)], []
     while True:
         codes = sparse_codes(vectors, history[-1], sparsity)
         residual = vectors - codes @ history[-1]
@@ -67,8 +66,5 @@ def mod(vectors: np.ndarray, start: np.ndarray, sparsity: int) -> LearnedDiction
             return LearnedDictionary(history[np.argmin(costs)], history, bool(converged))
         adjoint = codes.conj().T
         gram = (adjoint @ codes).toarray()
-        damping = 1e-3 * np.trace(gram).real / len(gram)
-        atoms = history[-1] + np.linalg.solve(
-            gram + damping * np.eye(len(gram)), adjoint @ residual
-        )
-        history.append(atoms / np.linalg.norm(atoms, axis=1, keepdims=True))
+        gram += 1e-3 * np.trace(gram).real / len(gram) * np.eye(len(gram))
+        history.append(unit(history[-1] + np.linalg.solve(gram, adjoint @ residual)))

@@ -59,17 +59,16 @@ def parameter_errors(estimate: Aperture, truth: Aperture, wavelength_m: float) -
     """
     true_gains = normalized_gains(truth.gains, truth.gains)
 
-    def gain_error(aperture: Aperture) -> float:
-        return float(np.abs(normalized_gains(aperture.gains, truth.gains) - true_gains).mean())
+    def gain_error(aperture: Aperture, in_phase_with: Aperture = truth) -> float:
+        gains = normalized_gains(aperture.gains, in_phase_with.gains)
+        return float(np.abs(gains - true_gains).mean())
 
     def position_error(aperture: Aperture) -> float:
         return float(np.abs(aperture.positions - truth.positions).mean() * wavelength_m)
 
     fitted = aligned(estimate, truth)
     errors = {
-        "gain_mae_unit_norm": float(
-            np.abs(normalized_gains(estimate.gains, estimate.gains) - true_gains).mean()
-        ),
+        "gain_mae_unit_norm": gain_error(estimate, estimate),
         "gain_mae": gain_error(estimate),
         "gain_mae_aligned": gain_error(fitted),
         "position_mae_m": position_error(estimate),
@@ -82,9 +81,8 @@ def parameter_errors(estimate: Aperture, truth: Aperture, wavelength_m: float) -
         errors["coupling_error"] = float(gaps[:, pairs].mean()) if pairs.any() else np.nan
     if "delays" in truth.more:
         gaps = estimate.more.get("delays", 0) - truth.more["delays"]
-        errors["delay_mae_aligned_ns"] = float(
-            np.abs(gaps - gaps.mean(axis=1, keepdims=True)).mean()
-        )
+        gaps = gaps - gaps.mean(axis=1, keepdims=True)
+        errors["delay_mae_aligned_ns"] = float(np.abs(gaps).mean())
     return errors
 
 

@@ -10,14 +10,13 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.checker import Checked
 from mompnet_cli.checks.misfits import Misfits
 from mompnet_cli.common.notices import to_records
-from mompnet_cli.evaluation.estimators import ChannelEstimator, Pursuit, Setting
+from mompnet_cli.evaluation.estimators import ChannelEstimator, Search, Setting
 from mompnet_cli.evaluation.location_scores import location_errors, score_locations, score_unclocked
 from mompnet_cli.evaluation.nmse import nmse_db
 from mompnet_cli.evaluation.parameters import describe, parameter_errors
 from mompnet_cli.evaluation.settings import Evaluation
 from mompnet_cli.evaluation.trial import Measured, Trial, chosen_estimators
-from mompnet_cli.evaluation.withheld import choose_withheld
-from mompnet_cli.evaluation.withheld_antennas import can_withhold, withheld_antennas
+from mompnet_cli.evaluation.withheld import can_withhold, choose_withheld, withheld_antennas
 from mompnet_cli.localization.positions import Locations, Status
 from mompnet_cli.physics.hardware import BS, names_of
 from mompnet_cli.physics.truth import Truth
@@ -84,9 +83,7 @@ class Scoring:
             withheld = choose_withheld(self._data.system, self._options.withheld_share, seed=0)
             self._fields["withheld"] = Field(withheld, "index", "withheld")
         estimators = chosen_estimators(setting, compare) | dict(self._plugins)
-        models = {
-            name: e.estimator.model for name, e in estimators.items() if isinstance(e, Pursuit)
-        }
+        models = {n: e.estimator.model for n, e in estimators.items() if isinstance(e, Search)}
         if setting.truth.channels is None:
             measured = self._trial.against_withheld(estimators, withheld)
             self._add_errors("withheld_db", measured)
@@ -108,21 +105,17 @@ class Scoring:
         return self._pipeline.checker(model).check(self._rows, misfits)
 
     def _add_errors(self, title: str, measured: Measured) -> None:
-        figures = {
-            name: nmse_db(errors, measured.energies) for name, errors in measured.errors.items()
-        }
+        figures = {name: nmse_db(own, measured.energies) for name, own in measured.errors.items()}
         if "faint_paths" in figures:
             faint = figures.pop("faint_paths")["pooled"]
-            self._metrics["faint_paths_db"] = (
-                faint if measured.errors["faint_paths"].any() else None
-            )
+            has_any = measured.errors["faint_paths"].any()
+            self._metrics["faint_paths_db"] = faint if has_any else None
         self._metrics[title] = figures
         self._metrics["atoms"] = {name: float(n.mean()) for name, n in measured.atoms.items()}
         if self._model.recovery.diffuse:
             shares = measured.diffuse_shares["learned"]
-            self._metrics["diffuse_share"] = float(
-                np.average(shares, weights=measured.energies + 1e-300)
-            )
+            weights = measured.energies + 1e-300
+            self._metrics["diffuse_share"] = float(np.average(shares, weights=weights))
             self._metrics["wiener_filtered"] = int(measured.wiener_filtered["learned"].sum())
             self._fields["diffuse_share"] = Field(shares, "1", "observation")
         self._fields["energy"] = Field(measured.energies, "channel²", "observation")
@@ -142,26 +135,21 @@ class Scoring:
             errors[name] = scores.errors
         errors["noise_floor"] = scores.values * self._data.noise_variances[rows]
         if scores.energies.any():
-            self._metrics["withheld_antennas_db"] = {
-                n: nmse_db(e, scores.energies) for n, e in errors.items()
-            }
-            self._metrics["withheld_antennas"] = {
-                "observations": len(rows),
-                "unseen": bool(len(self._unseen)) or not self._trained_here,
-            }
+            figures = {name: nmse_db(own, scores.energies) for name, own in errors.items()}
+            is_unseen = bool(len(self._unseen)) or not self._trained_here
+            self._metrics["withheld_antennas_db"] = figures
+            self._metrics["withheld_antennas"] = {"observations": len(rows), "unseen": is_unseen}
 
     def _add_curve(self) -> None:
         model, points, stored = self._model, self._options.curve_points, list(self._model.snapshots)
         if not points or not stored:
             return
         # Closer together at the start, where the error falls fastest.
-        steps = sorted(
-            {stored[round(x)] for x in np.linspace(0, 1, points) ** 1.6 * (len(stored) - 1)}
-        )
+        places = np.linspace(0, 1, points) ** 1.6 * (len(stored) - 1)
+        steps = sorted({stored[round(place)] for place in places})
         states = {str(step): replace(model, hardware=model.snapshots[step]) for step in steps}
-        measured = self._trial.against_truth(
-            {n: Pursuit(BatchEstimator(m)) for n, m in states.items()}
-        )
+        searches = {name: Search(BatchEstimator(each)) for name, each in states.items()}
+        measured = self._trial.against_truth(searches)
         curve = [nmse_db(measured.errors[str(step)], measured.energies) for step in steps]
         self._fields["curve/step"] = Field(steps, "1", "point")
         for name in curve[0]:
@@ -170,27 +158,21 @@ class Scoring:
     def _add_parameters(self) -> None:
         system, truth = self._data.system, self._setting.truth.hardware
         truth = truth and system.placed(truth)
-        states = {
-            "nominal": system.nominal(len(self._data.labels)),
-            "learned": self._model.hardware,
-        }
+        nominal = system.nominal(len(self._data.labels))
+        states = {"nominal": nominal, "learned": self._model.hardware}
         for name, hardware in (states | ({"ideal": truth} if truth else {})).items():
             self._fields |= under(f"hardware/{name}", records.hardware_fields(hardware))
         self._metrics["learned_bs"] = describe(self._model.hardware.bs, system.wavelength_m)
         for title, end in [("parameters", "bs"), ("ms_parameters", "ms")]:
-            if truth and getattr(truth, end).elements > 1:
+            if truth and (true := getattr(truth, end)).elements > 1:
                 self._metrics[title] = {
-                    name: parameter_errors(
-                        getattr(hardware, end), getattr(truth, end), system.wavelength_m
-                    )
+                    name: parameter_errors(getattr(hardware, end), true, system.wavelength_m)
                     for name, hardware in states.items()
                 }
 
     def _add_findings(self, located: Located) -> None:
-        self._metrics |= {
-            "no_fix": located.locations.reasons(),
-            "notices": to_records(located.notices),
-        }
+        self._metrics["no_fix"] = located.locations.reasons()
+        self._metrics["notices"] = to_records(located.notices)
         if located.findings is not None:
             fixes = float(np.mean(located.locations.status == Status.FIX))
             scene = self._surroundings.map_source.file.stem

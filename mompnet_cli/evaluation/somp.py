@@ -8,9 +8,10 @@ import numpy as np
 
 from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
 from mompnet_cli.physics.outputs import Outputs
+from mompnet_cli.physics.vectors import unit
+from mompnet_cli.recovery.settings import Recovery
 
 _OVERSAMPLING = 4  # Chosen: atoms for each antenna.
-_MOST_ATOMS = 30  # Chosen: as for MOMP.
 
 
 def somp(hardware: Hardware, outputs: Outputs, variances: np.ndarray) -> np.ndarray:
@@ -20,13 +21,11 @@ def somp(hardware: Hardware, outputs: Outputs, variances: np.ndarray) -> np.ndar
     ends = zip(whole.manifolds(hardware.blocks)[:DELAY], whole.axes, strict=False)
     atoms = [each.response(axis.grid(_OVERSAMPLING)[None])[0] for each, axis in ends]
     channels = np.zeros((len(variances), *whole.shape), np.complex64)
-    for channel, y, own, variance in zip(
-        channels, outputs.values, outputs.own, variances, strict=True
-    ):
+    for row, own in enumerate(outputs.own):
         observed = [axis.apply(each, 1) for axis, each in zip(own.axes, atoms, strict=False)]
-        (at_bs, at_ms), gains = _pursue(own.narrow(y), observed, variance)
+        (at_bs, at_ms), gains = _pursue(own.narrow(outputs.values[row]), observed, variances[row])
         pairs = atoms[BS][at_bs, :, None] * atoms[MS][at_ms, None]
-        channel[..., own.axes[DELAY].observed] = np.tensordot(pairs, gains, (0, 0))
+        channels[row][..., own.axes[DELAY].observed] = np.tensordot(pairs, gains, (0, 0))
     return channels
 
 
@@ -34,10 +33,10 @@ def _pursue(
     y: np.ndarray, atoms: list[np.ndarray], variance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The atoms (2, K) at both ends and their gains (K, S). It stops when only noise is left."""
-    bs, ms = ((a / (np.linalg.norm(a, axis=1, keepdims=True) + 1e-30)).conj() for a in atoms)
+    bs, ms = (unit(each).conj() for each in atoms)
     matrix = y.reshape(-1, y.shape[2]).astype(complex)
     support, columns, residual = list[tuple](), [], matrix
-    while len(support) < min(_MOST_ATOMS, len(matrix)):
+    while len(support) < min(Recovery.max_atoms, len(matrix)):
         beams = (bs @ residual.reshape(len(y), -1)).reshape(len(bs), y.shape[1], -1)
         scores = np.vecdot(ms, ms @ (beams @ beams.conj().swapaxes(1, 2))).real
         support.append(np.unravel_index(scores.argmax(), scores.shape))

@@ -99,7 +99,7 @@ class Trial:
     def _bounds(self, batch: Batch) -> dict[str, np.ndarray]:
         system, hardware = self.setting.data.system, self.setting.truth.hardware
         paths, variances = self.setting.true_paths(batch.rows), batch.noise_variances
-        assert paths is not None and hardware is not None
+        assert hardware is not None
         alone = bounds.path_energies(system, hardware, paths, batch.users)
         outputs, measurement = system.observe(batch.observations), system.measurement
         shares = measurement.gain * outputs.sizes / measurement.whole.size
@@ -109,12 +109,8 @@ class Trial:
             bound = bounds.cramer_rao(measurement, paths, variances / shares)
         else:
             bound = variances * bounds.cramer_rao_through(outputs.own, hardware, paths, batch.users)
-        return {
-            "crb": bound,
-            "faint_paths": np.sum(
-                alone, axis=1, where=alone < self._threshold * variances[:, None]
-            ),
-        }
+        is_faint = alone < self._threshold * variances[:, None]
+        return {"crb": bound, "faint_paths": np.sum(alone, axis=1, where=is_faint)}
 
 
 def _measure(

@@ -15,10 +15,10 @@ from mompnet_cli.learning.parameters import coupled_width
 from mompnet_cli.physics.blocks import split_mixing
 from mompnet_cli.physics.hardware import BS, MS, Aperture, Hardware
 from mompnet_cli.physics.layouts import copies, held_near, slopes
+from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.fit import Fit
 
-# Chosen: a path's high SNR; a value's, past which a fit is rounding.
-_CLEAR, _HIGHEST_SNR = 100, 1e6
+_CLEAR = 100  # Chosen: the SNR from which a path has a say in how far the search reaches.
 _DAMPINGS = np.geomspace(1e-4, 1e-7, 8)  # Tuned: of each step toward Toeplitz coupling.
 _SLIGHT = 0.01  # Tuned: crosstalk below this distorts nothing.
 _MOST_DIRECTIONS = 300  # Budget: the paths that those steps keep in place.
@@ -29,11 +29,8 @@ def without_drift(model: Calibration, learned: Collection[str]) -> Calibration:
 
     On the grid they do matter: they decide where the atoms fall.
     """
-    live, bs, before = (
-        model.system.measurement.parts[0].axes[BS].live,
-        model.hardware.bs,
-        model.snapshots[0].bs,
-    )
+    live = model.system.measurement.parts[0].axes[BS].live
+    bs, before = model.hardware.bs, model.snapshots[0].bs
     ours, theirs = bs.points[0, live], before.points[0, live]
     if np.linalg.matrix_rank(ours - ours.mean(axis=0)) < ours.shape[1]:
         return model
@@ -46,11 +43,10 @@ def without_drift(model: Calibration, learned: Collection[str]) -> Calibration:
 
 def held_near_design(model: Calibration) -> Calibration:
     """With no antenna beyond the reach of `layouts.held_near`."""
+    arrays = zip((model.hardware.bs, model.hardware.ms), model.system.designs, strict=False)
     bs, ms = (
         replace(array, positions=held_near(array.points, design).reshape(array.positions.shape))
-        for array, design in zip(
-            (model.hardware.bs, model.hardware.ms), model.system.designs, strict=False
-        )
+        for array, design in arrays
     )
     return replace(model, hardware=replace(model.hardware, bs=bs, ms=ms))
 
@@ -63,7 +59,7 @@ def settled(
     `fit` holds the paths of `every`-th training observation.
     """
     system, values, reach = model.system, model.hardware.blocks, model.recovery.reach
-    floors = np.maximum(fit.disturbances, fit.norms**2 / (_HIGHEST_SNR * system.observed_size))
+    floors = np.maximum(fit.disturbances, ROUNDING * fit.norms**2 / system.observed_size)
     snrs = fit.energies / floors[:, None]
     for axis, array in [(BS, model.hardware.bs), (MS, model.hardware.ms)]:
         values[axis] = {name: value.copy() for name, value in values[axis].items()}
@@ -71,16 +67,14 @@ def settled(
         for device in fresh[axis]:
             own = fit.present & ((users == device) | (axis == BS))[:, None]
             one = replace(array.take(np.array([device])), design=system.designs[axis])
-            for name, value in with_toeplitz_coupling(
-                one, cosines[own], every * snrs[own]
-            ).blocks.items():
+            regular = with_toeplitz_coupling(one, cosines[own], every * snrs[own])
+            for name, value in regular.blocks.items():
                 values[axis][name][device] = value[0]
         if (snrs > _CLEAR).any():
             farthest = np.quantile(np.linalg.norm(cosines[snrs > _CLEAR], axis=1), 0.99)
             reach = max(reach, min(round(float(farthest) + 0.05, 2), WIDEST_REACH))
-    return replace(
-        model, hardware=Hardware.of(values), recovery=replace(model.recovery, reach=reach)
-    )
+    recovery = replace(model.recovery, reach=reach)
+    return replace(model, hardware=Hardware.of(values), recovery=recovery)
 
 
 def with_toeplitz_coupling(aperture: Aperture, cosines: np.ndarray, snrs: np.ndarray) -> Aperture:

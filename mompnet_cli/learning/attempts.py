@@ -14,7 +14,7 @@ from mompnet_cli.calibration.hardware_models import WIDEST_REACH
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.misfits import wavefronts_at_bs
 from mompnet_cli.checks.observations import MANY, MISFIT, Judgement, judge_quickly
-from mompnet_cli.checks.overfitting import Score, score
+from mompnet_cli.checks.overfitting import score
 from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, evenly_spaced
 from mompnet_cli.common import console
 from mompnet_cli.common.rows import take
@@ -46,12 +46,15 @@ def train_until_sound(first: "Trainer", train: Callable[["Trainer", int], Calibr
     attempts = [attempt(first)]
     if first.schedule.is_cut_short or len(first.data.system.observed) < FEWEST_SUBCARRIERS:
         return attempts[0]
-    if _may_overfit(first) and (own := _score(attempts[0])).invites_overfitting:
+    if (
+        _may_overfit(first)
+        and (own := score(attempts[0].model, first.data, first.rows)).invites_overfitting
+    ):
         console.say(
             "These channels can mislead a free coupling matrix. Training again without one."
         )
         plain = attempt(replace(first, frees_crosstalk=False))
-        if not own.is_clearly_below(_score(plain)):
+        if not own.is_clearly_below(score(plain.model, first.data, first.rows)):
             first, attempts = plain.trainer, [plain]
         console.say(f"Keeping the {'first' if first.frees_crosstalk else 'second'} result.")
     for half in np.array_split(first.rows, 2) if _may_hold_two_states(attempts[0]) else ():
@@ -77,10 +80,6 @@ def _may_overfit(trainer: "Trainer") -> bool:
     is_free = "bs_crosstalk" in set(trainer.learned) - set(trainer.training.learn)
     is_new = "crosstalk" not in trainer.origin.hardware.bs.more
     return is_free and is_new and not trainer.data.system.has_beams
-
-
-def _score(attempt: Attempt) -> Score:
-    return score(attempt.model, attempt.trainer.data, attempt.trainer.rows)
 
 
 def _may_hold_two_states(attempt: Attempt) -> bool:
@@ -120,7 +119,6 @@ def _next(
     is_one_of_several = max(others / 3, FEWEST_TO_TRAIN) <= len(group) <= 4 * others
     can_restart = last.can_initialize and not last.initializes
     if is_one_of_several and len(np.setxor1d(group, last.rows)) > 0.25 * len(group):
-        return replace(
-            last, rows=group, forces_initialization=last.forces_initialization or can_restart
-        )
+        restarts = last.forces_initialization or can_restart
+        return replace(last, rows=group, forces_initialization=restarts)
     return replace(last, forces_initialization=True) if can_restart else None

@@ -18,12 +18,11 @@ from mompnet_cli.learning.network import MOMPnet
 from mompnet_cli.learning.optimizers import Derivatives
 from mompnet_cli.learning.updates import Updater
 from mompnet_cli.physics import blocks
-from mompnet_cli.physics.hardware import BS, block_name, parse_block_name
+from mompnet_cli.physics.hardware import BS, block_name, names_of, parse_block_name
+from mompnet_cli.physics.manifold import Tensor
+from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.estimator import PathEstimator
 
-# Rounding: a residual is known only to this share of the energy, so no observation weighs more than
-# that.
-_LEAST_MISFIT = 1e-6
 _latest = threading.local()
 
 
@@ -51,16 +50,8 @@ class Backward:
     def shared(cls, model: Calibration, updater: Updater) -> "Backward":
         """Tracing takes longer than many steps, so each thread keeps the last one that it made."""
         system = [np.asarray(getattr(model.system, f.name)).tobytes() for f in fields(model.system)]
-        held = [[*values] for values in model.hardware.blocks]
-        key = (
-            type(model.system),
-            system,
-            len(model.labels),
-            held,
-            model.kind,
-            updater.learned,
-            updater.second_order,
-        )
+        hardware = len(model.labels), names_of(model.hardware), model.kind
+        key = type(model.system), system, hardware, updater.learned, updater.second_order
         if getattr(_latest, "key", None) != key:
             _latest.backward, _latest.key = cls(model, updater), key
         return _latest.backward
@@ -88,11 +79,7 @@ def _differentiated(network: MOMPnet, paths_too: bool) -> Callable[..., Descents
     ]
 
     def backward(
-        y: tf.Tensor,
-        user: tf.Tensor,
-        coordinates: tf.Tensor,
-        gains: tf.Tensor,
-        weights: tf.Tensor,
+        y: Tensor, user: Tensor, coordinates: Tensor, gains: Tensor, weights: Tensor
     ) -> tuple:
         paths = [gains, coordinates] if paths_too else []
         with tf.GradientTape() as tape:
@@ -113,9 +100,8 @@ def _differentiated(network: MOMPnet, paths_too: bool) -> Callable[..., Descents
         if not paths:
             return Descents(hardware, None)
         gains, coordinates = paths
-        return Descents(
-            hardware, np.hstack([gains.imag, gains.real, *coordinates.transpose(2, 0, 1)])
-        )
+        unknowns = gains.imag, gains.real, *coordinates.transpose(2, 0, 1)
+        return Descents(hardware, np.hstack(unknowns))
 
     return descents
 
@@ -157,7 +143,7 @@ class Pass:
         gains = gains * scales[:, None]
         # Fisher information: twice the inverse of the noise and misfit per value.
         if self.jacobians:
-            misfits = np.maximum(residuals, _LEAST_MISFIT) / fit.sizes
+            misfits = np.maximum(residuals, ROUNDING) / fit.sizes
             if self.estimator.recovery.diffuse:  # Scattering disturbs most where the paths are.
                 misfits = np.maximum(misfits, fit.disturbances * scales**2)
             weights = 2 / misfits
@@ -168,9 +154,8 @@ class Pass:
         for name in self.updater.learned:
             axis, block = parse_block_name(name)
             total = totals.setdefault(axis, self._zeros[axis].copy())
-            total[:, blocks.layout(values[axis])[block]] = descents.hardware[name].reshape(
-                len(total), -1
-            )
+            columns = blocks.layout(values[axis])[block]
+            total[:, columns] = descents.hardware[name].reshape(len(total), -1)
         derivatives = {}
         for axis, total in totals.items():
             devices, counts = np.unique(users * system.axes[axis].per_user, return_counts=True)
@@ -179,21 +164,11 @@ class Pass:
         if descents.paths is not None:
             manifolds = outputs.manifolds(self.estimator.manifolds(users))
             space = PathSpace.of(outputs.shared, manifolds, coordinates, gains, variances)
-            derivatives = with_curvature(
-                system,
-                self.jacobians,
-                derivatives,
-                space,
-                descents.paths,
-                coordinates,
-                users,
-                weights,
-            )
-        if descents.paths is not None and self.updater.distant:
+            slopes = descents.paths
+            derivatives = with_curvature(self.jacobians, derivatives, space, slopes, users, weights)
+        if descents.paths is not None and (distant := self.updater.distant):
             waves = self.jacobians[BS].waves(0, system.cosines(coordinates, BS))
             gram = space.gram(BS, np.arange(len(users)), waves, weights)
             real, imag = descents.hardware["bs_crosstalk"][0]
-            derivatives[DISTANT] = self.updater.distant.derivatives(
-                len(users), real + 1j * imag, gram
-            )
+            derivatives[DISTANT] = distant.derivatives(len(users), real + 1j * imag, gram)
         return float(np.sum(residuals - fit.sizes * variances)), derivatives

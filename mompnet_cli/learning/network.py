@@ -23,15 +23,15 @@ from mompnet_cli.learning.backend.tensors import TENSORFLOW
 from mompnet_cli.learning.initialization.start import initialize
 from mompnet_cli.learning.settings import PAPER_PARAMETERS, Training
 from mompnet_cli.physics import blocks, paths
-from mompnet_cli.physics.hardware import BS, MS, Hardware, block_name
-from mompnet_cli.physics.manifold import SINGLE, Manifold
+from mompnet_cli.physics.hardware import BS, MS, Hardware, block_name, names_of
+from mompnet_cli.physics.manifold import SINGLE, Manifold, Tensor
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System, centred
+from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import Recovery
 
 _PILOT_SPACING_HZ = 1.44e6  # Paper: the default of `system.pilot_spacing_hz`.
-_RIDGE = 1e-6  # Rounding: of an atom's energy: the rounding of a single-precision Gram matrix.
 _CONFIG_KEYS = ("system", "users", "blocks", "learn", "told", "estimator", "hardware")
 
 
@@ -80,10 +80,9 @@ class MOMPnet(ChannelModel):
         labels = [str(u) for u in (range(users) if isinstance(users, int | np.integer) else users)]
         require(1 <= len(labels) <= limits.MAX_USERS, f"users must be 1 to {limits.MAX_USERS:,}.")
         origin = Calibration.nominal(system, labels, Recovery()).as_kind(hardware)
-        self.learn = tuple(
-            Training(list(learn)).learnable(system.extents, hardware, system.hidden_ends)
-        )
-        held = Training(list(learn)).learnable(system.extents, "paper") + list(self.learn)
+        training = Training(list(learn))
+        self.learn = tuple(training.learnable(system.extents, hardware, system.hidden_ends))
+        held = [*training.learnable(system.extents, "paper"), *self.learn]
         self._origin = replace(
             origin,
             hardware=origin.hardware.including(held, *system.shape[2:]),
@@ -107,7 +106,7 @@ class MOMPnet(ChannelModel):
         if learn is None:
             system = calibration.system
             learn = Training().learnable(system.extents, calibration.kind, system.hidden_ends)
-        held = [*_as_real(calibration.hardware), *learn]
+        held = [*names_of(calibration.hardware), *learn]
         net = cls(calibration.system, calibration.labels, held, calibration.recovery)
         net._resume(learn, calibration.kind, calibration.told)
         net.assign(calibration.hardware)
@@ -200,12 +199,7 @@ class MOMPnet(ChannelModel):
         return [none if own is None else own for own, none in zip(gaps, self.no_gaps, strict=True)]
 
     def misfit(
-        self,
-        observations: tf.Tensor,
-        user: tf.Tensor,
-        coordinates: tf.Tensor,
-        gains: tf.Tensor,
-        gaps: Any = (),
+        self, observations: Tensor, user: Tensor, coordinates: Tensor, gains: Tensor, gaps: Any = ()
     ) -> tf.Tensor:
         """‖y - ĥ‖² - ‖y‖² for the given paths and the outputs y, without forming ĥ.
 
@@ -279,7 +273,7 @@ class MOMPnet(ChannelModel):
             outputs, manifolds = model.system.observe(y), estimator.manifolds(user)
             gram = outputs.gram(outputs.shared.atoms(manifolds, coordinates))
             present = (gains != 0)[:, None] & (gains != 0)[..., None]
-            ridge = _RIDGE * outputs.shared.size * outputs.shared.gain * np.eye(gains.shape[1])
+            ridge = ROUNDING * outputs.shared.size * outputs.shared.gain * np.eye(gains.shape[1])
             inverse = present * np.linalg.inv(present * gram + ridge)
             unit = map(SINGLE.working, (gains / fit.norms[:, None], fit.norms))
             return coordinates, *unit, inverse, *map(np.concatenate, diffuse)
@@ -296,7 +290,7 @@ class MOMPnet(ChannelModel):
 
     def observed_part(self, channels: tf.Tensor) -> tf.Tensor:
         """What complete observations of `channels` would hold, after any beams and whitening."""
-        return self.system.measurement.apply(channels, TENSORFLOW)
+        return self.system.measurement(channels, TENSORFLOW)
 
     def beside_observations(self, observations: tf.Tensor, channels: tf.Tensor) -> list[tf.Tensor]:
         """The `observations`, and what they would hold of `channels`."""

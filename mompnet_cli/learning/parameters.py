@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mompnet_cli.physics import blocks, layouts
+from mompnet_cli.physics.axes import Axis
 from mompnet_cli.physics.hardware import DELAY, block_name
 from mompnet_cli.physics.system import System
 
@@ -74,13 +75,13 @@ def _basis(name: str, size: int, system: System, axis: int) -> tuple[sparse.spar
         orders = np.arange(1, min(size, _MOST_COSINES))
         cosines = np.sqrt(2) * np.cos(np.pi * np.outer(ranks + 0.5, orders) / size)
         return sparse.csr_array(cosines), np.log2(orders + 1).astype(int) - 1
-    scale = 1 / radians_per_ns(system) if block.unit == "ns" else 1
+    scale = 1 / radians_per_ns(system.axes[DELAY]) if block.unit == "ns" else 1
     return scale * sparse.eye_array(size), np.zeros(size, int)
 
 
-def radians_per_ns(system: System) -> float:
+def radians_per_ns(pilots: Axis) -> float:
     """The RMS phase over the band of a delay of one nanosecond."""
-    return max(2e-9 * np.pi * float(np.std(system.offsets_hz[system.observed])), 1e-9)
+    return max(2e-9 * np.pi * float(pilots.design[pilots.observed].std()) / pilots.unit, 1e-9)
 
 
 def coupled_width(antennas: int) -> int:

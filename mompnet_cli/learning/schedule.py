@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from mompnet_cli.calibration.hardware_models import REACH, WIDEST_REACH
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.learning.settings import Training
-from mompnet_cli.physics.system import System
 
 _FULL_BATCH = 100  # observations: the default batch, for which `learning_rate` is stated
 
@@ -29,7 +28,6 @@ class Step(NamedTuple):
 class Schedule:
     training: Training
     origin: Calibration  # what training starts from
-    system: System
     learned: tuple[str, ...]
     observations: int
 
@@ -39,6 +37,8 @@ class Schedule:
         steps, warm_up = range(self.steps), range(self._warm_up_steps)
         recovery, initialized = self.origin.recovery, self.origin.hardware_model.any_phases
         half, off_grid = steps[: self.steps // 2], not recovery.method.on_grid
+        may_mirror = "ms_positions" in self.learned and not initialized
+        may_drift = self.origin.system.sees_elevation and not initialized
         is_fresh = not (self.origin.optimizer or initialized)
         return [
             # Spare atoms would make up for wrong BS gains and hide them, so there are few at first.
@@ -51,13 +51,9 @@ class Schedule:
             (steps, initialized, {"reach": max(WIDEST_REACH, recovery.reach)}),
             (warm_up, initialized, {"reach": REACH}),
             # A planar array's directions would drift past the dictionary's rim, and stick there.
-            (warm_up, self.system.sees_elevation and not initialized, {"removes_drift": True}),
+            (warm_up, may_drift, {"removes_drift": True}),
             (warm_up[-1:], True, {"removes_drift": True}),
-            (
-                half[-1:],
-                "ms_positions" in self.learned and not initialized,
-                {"checks_mirrors": True},
-            ),
+            (half[-1:], may_mirror, {"checks_mirrors": True}),
             (steps[-1:], off_grid, {"removes_drift": True, "settles": initialized}),
         ]
 
@@ -75,7 +71,7 @@ class Schedule:
     @cached_property
     def steps(self) -> int:
         # From nominal values, positions take longer to find along two axes.
-        planar = any(len(axis.coordinates) > 1 for axis in self.system.axes)
+        planar = any(len(axis.coordinates) > 1 for axis in self.origin.system.axes)
         effort = 5 / 3 if planar and not self.origin.hardware_model.any_phases else 1
         return self.training.steps(self.observations, effort)
 

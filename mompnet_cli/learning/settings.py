@@ -61,10 +61,8 @@ class Training:
 
     def __post_init__(self) -> None:
         check_keys(self, "train.")
-        require(
-            self.learning_rate > 0,
-            f"train.learning_rate must be positive, not {self.learning_rate}.",
-        )
+        rate = self.learning_rate
+        require(rate > 0, f"train.learning_rate must be positive, not {rate}.")
         require(
             self.learn and set(self.learn) <= set(parameter_names()),
             f"train.learn must be among {', '.join(parameter_names())}, not {self.learn}.",
@@ -90,9 +88,8 @@ class Training:
             shows_delays = shape[DELAY] > 1 and axis not in hidden
             return shape[axis] > 1 and (shows_delays or blocks.BLOCKS[block].unit != "ns")
 
-        return list(
-            filter(is_seen, dict.fromkeys([*self.learn, *HARDWARE_MODELS[hardware].blocks]))
-        )
+        names = dict.fromkeys([*self.learn, *HARDWARE_MODELS[hardware].blocks])
+        return list(filter(is_seen, names))
 
     def masks(self, bs_antennas: int, ms_antennas: int, subcarriers: int) -> list[np.ndarray]:
         """Which entries of the BS's, an MS's and the clock's parameter vector are learned."""

@@ -91,7 +91,7 @@ class Trainer:
     @cached_property
     def schedule(self) -> Schedule:
         origin = replace(self.origin, system=self.data.system)
-        return Schedule(self.training, origin, origin.system, self.learned, len(self.rows))
+        return Schedule(self.training, origin, self.learned, len(self.rows))
 
     @property
     def steps(self) -> int:
@@ -141,14 +141,9 @@ class Trainer:
         """Where the result is not quite what was asked for."""
         notices = []
         if "clock_offset" in self.training.learn:
-            notices.append(
-                "A clock offset only scales the delays, so observations cannot identify it. "
-                + (
-                    "Gauss-Newton leaves it as it was."
-                    if self.second_order
-                    else "Do not rely on its value."
-                )
-            )
+            cause = "A clock offset only scales the delays, so observations cannot identify it."
+            kept, moved = "Gauss-Newton leaves it as it was.", "Do not rely on its value."
+            notices.append(f"{cause} {kept if self.second_order else moved}")
         if (ends := self.data.system.hidden_ends) and HARDWARE_MODELS[self.origin.kind].any_phases:
             notices.append(
                 f"The beams at the {' and the '.join(AXES[end].upper() for end in ends)} hide the "

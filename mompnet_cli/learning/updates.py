@@ -42,38 +42,32 @@ class Updater:
     @cached_property
     def parameters(self) -> dict[int, FreeParameters]:
         """Of each axis that has anything to learn."""
-        every = [
-            FreeParameters.of(self.system, *each, self.learned)
-            for each in enumerate(self.like.blocks)
-        ]
+        held = enumerate(self.like.blocks)
+        every = [FreeParameters.of(self.system, axis, own, self.learned) for axis, own in held]
         return {axis: each for axis, each in enumerate(every) if each.learned.any()}
 
     @cached_property
     def distant(self) -> DistantCoupling | None:
-        return (
-            DistantCoupling.of(self.system)
-            if self.has_priors and "bs_crosstalk" in self.learned
-            else None
-        )
+        is_wanted = self.has_priors and "bs_crosstalk" in self.learned
+        return DistantCoupling.of(self.system) if is_wanted else None
 
     def count(self, users: int) -> int:
         """The real numbers that are learned."""
-        counts = [
-            int(f.learned.sum()) * (users if self.system.axes[axis].per_user else 1)
-            for axis, f in self.parameters.items()
-        ]
-        return sum(counts) + (2 * self.distant.columns.size if self.distant else 0)
+        return sum(devices * int(free.sum()) for devices, free in self._moved(users).values())
+
+    def _moved(self, users: int) -> dict[int, tuple[int, np.ndarray]]:
+        """For each state of the optimizer: its devices, and which of their numbers are learned."""
+        devices = [users if axis.per_user else 1 for axis in self.system.axes]
+        moved = {axis: (devices[axis], each.learned) for axis, each in self.parameters.items()}
+        if self.distant:
+            moved[DISTANT] = self.system.bs_antennas, np.ones(len(self.distant.groups), bool)
+        return moved
 
     def states(self, earlier: dict[int, State], users: int) -> dict[int, State]:
         """Before the first step, with what `earlier` training has seen."""
-        shapes = {
-            axis: (users if self.system.axes[axis].per_user else 1, len(f.learned))
-            for axis, f in self.parameters.items()
-        }
-        if self.distant:
-            shapes[DISTANT] = self.system.bs_antennas, len(self.distant.groups)
         states = dict(earlier)
-        for axis, (devices, size) in shapes.items():
+        for axis, (devices, free) in self._moved(users).items():
+            size = len(free)
             limits.check_memory(
                 24 * devices * size ** (1 + self.second_order),
                 f"The optimizer's state for {devices:,} arrays",
@@ -81,9 +75,8 @@ class Updater:
             )
             fresh = optimizers.initial_state(devices, size, self.second_order)
             old = earlier.get(axis, {})
-            fresh |= {
-                name: np.zeros((devices, size)) for name in GroupPrior.MEMORY if self.has_priors
-            }
+            if self.has_priors:
+                fresh |= {name: np.zeros((devices, size)) for name in GroupPrior.MEMORY}
             alike = all(values.shape[1] == size for values in old.values() if values.ndim > 1)
             lasting = {"seen", "information", *GroupPrior.MEMORY} & set(old) & set(fresh)
             states[axis] = fresh | {key: old[key].copy() for key in lasting if alike}
@@ -103,17 +96,15 @@ class Updater:
         if self.distant and not is_warm_up:
             (matrix,), groups = values[BS]["crosstalk"], self.distant.groups
             prior = GroupPrior(groups, self.distant.parts(matrix), repeats, _DISTANT_SPREAD)
-            move = optimizers.gauss_newton_step(
-                states[DISTANT], derivatives[DISTANT], np.ones(len(groups), bool), prior
-            )
+            free = np.ones(len(groups), bool)
+            move = optimizers.gauss_newton_step(states[DISTANT], derivatives[DISTANT], free, prior)
             values[BS]["crosstalk"] = self.distant.moved(matrix, move)[None]
         for axis, parameters in self.parameters.items():
             vectors, devices = blocks.pack(values[axis]), derivatives[axis].devices
             state, own, mask = states[axis], derivatives[axis], parameters.learned
             if self.has_priors:
-                prior = GroupPrior(
-                    parameters.groups, parameters.departures(vectors[devices]), repeats
-                )
+                departures = parameters.departures(vectors[devices])
+                prior = GroupPrior(parameters.groups, departures, repeats)
                 move = optimizers.gauss_newton_step(state, own, mask, prior)
             elif self.second_order:
                 move = optimizers.gauss_newton_step(state, own, mask)

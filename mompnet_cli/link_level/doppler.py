@@ -2,8 +2,7 @@
 
 import numpy as np
 
-# Rounding: of the power, added to the error of every estimate to keep the solution well posed.
-_FLOOR = 1e-6
+from mompnet_cli.physics.vectors import ROUNDING
 
 
 def interpolation(
@@ -27,7 +26,9 @@ def interpolation(
     lags = np.arange(count)[:, None] - symbols
     correlations = np.exp(1j * centres[:, None, None] * lags - decays[:, None, None] * lags**2)
     # The estimates are denoised already, so the result passes through them.
-    weights = correlations @ np.linalg.inv(correlations[:, symbols] + _FLOOR * np.eye(len(symbols)))
+    weights = correlations @ np.linalg.inv(
+        correlations[:, symbols] + ROUNDING * np.eye(len(symbols))
+    )
     unforeseen = np.maximum(1 - np.vecdot(correlations, weights).real, 0)
     # Errors in a slow channel are much alike from one pilot symbol to the next.
     carried = np.abs(weights) @ errors[..., None] / np.abs(weights).sum(axis=2, keepdims=True)

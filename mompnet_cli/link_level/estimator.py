@@ -13,12 +13,12 @@ from mompnet_cli.learning.backend import tf
 from mompnet_cli.link_level.receiver import SlotReceiver
 from mompnet_cli.link_level.slots import Slots
 from mompnet_cli.physics.system import System
+from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.sources.reader import Reader
 
 _GUARD = 3  # Tuned: delay cells before zero, where Sionna's first path arrives, that are searched.
 _MOST_SLOTS = 8  # Budget: in one piece of a thread's work.
 _REMEMBERED = 4  # Budget: the patterns of noise over the antennas whose dictionaries are kept.
-_QUIETEST = 1e-6  # Rounding: of the noisiest antenna's variance.
 
 
 class SionnaChannelEstimator:
@@ -96,7 +96,7 @@ class SionnaChannelEstimator:
         errors = np.empty((len(received), 1, *sizes), np.float32)
 
         # With each antenna weighted by its own noise, that is white again.
-        noise = np.maximum(noise, _QUIETEST * noise.max(axis=1, keepdims=True) + 1e-300)
+        noise = np.maximum(noise, ROUNDING * noise.max(axis=1, keepdims=True) + 1e-300)
         levels = np.median(noise, axis=1)
         weights = np.sqrt(levels[:, None] / noise).astype(np.float32)
 

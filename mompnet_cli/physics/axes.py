@@ -10,8 +10,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mompnet_cli.physics import combs, layouts
-from mompnet_cli.physics.beams import NEGLIGIBLE, Whitening
+from mompnet_cli.physics.beams import Whitening
 from mompnet_cli.physics.manifold import DOUBLE, Manifold, Namespace, Tensor
+from mompnet_cli.physics.vectors import ROUNDING
 
 _EARLIEST = 1 / 6  # Chosen: the share of its period by which a window may begin before zero.
 
@@ -153,7 +154,7 @@ class Axis:
 
     @cached_property
     def _inverse(self) -> np.ndarray:
-        return np.linalg.pinv(self._whitening.outputs, np.sqrt(NEGLIGIBLE))
+        return np.linalg.pinv(self._whitening.outputs, np.sqrt(ROUNDING))
 
     def of_chains(self, values: Tensor, dim: int, xp: Namespace = DOUBLE) -> Tensor:
         """The value of each output's chain. Behind beams, all chains are taken to be alike."""

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Rounding: single precision holds nothing below this share of the largest power.
-NEGLIGIBLE = 1e-6
+from mompnet_cli.physics.vectors import ROUNDING
 
 
 class Whitening(NamedTuple):
@@ -21,9 +20,9 @@ class Whitening(NamedTuple):
     def of(cls, beams: np.ndarray, noise: np.ndarray) -> "Whitening":
         """For `beams` (readings, antennas), whose `noise` has that covariance."""
         powers, bases = noise.diagonal().real, np.eye(len(noise))
-        if mixes := np.abs(noise - np.diag(powers)).max() > NEGLIGIBLE * powers.max():
+        if mixes := np.abs(noise - np.diag(powers)).max() > ROUNDING * powers.max():
             powers, bases = np.linalg.eigh(noise)
-        held = powers > NEGLIGIBLE * powers.max()
+        held = powers > ROUNDING * powers.max()
         bases, sizes = bases[:, held], np.sqrt(powers[held])
         forward, back = (bases / sizes).conj().T, bases * sizes
         outputs, identity = forward @ beams, np.eye(beams.shape[1])

@@ -38,9 +38,8 @@ class Block:
 
 
 def _place(manifold: Manifold, positions: Tensor, _: Namespace) -> Manifold:
-    return manifold._replace(
-        positions=positions[..., None] if len(positions.shape) == 2 else positions
-    )
+    is_line = len(positions.shape) == 2
+    return manifold._replace(positions=positions[..., None] if is_line else positions)
 
 
 def _amplify(manifold: Manifold, gains: Tensor, _: Namespace) -> Manifold:

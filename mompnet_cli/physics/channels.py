@@ -46,15 +46,12 @@ def path_table(system: System, paths: Multipath) -> PathTable:
 
 def path_angles(system: System, paths: Multipath) -> dict[str, np.ndarray]:
     """(azimuth, zenith) in the array's frame, (n, K, 2) in radians, at each end that is no line."""
-    return {
-        AXES[end]: np.where(
-            paths.present[..., None],
-            layouts.angles(layouts.front_directions(system.cosines(paths.coordinates, end), axes)),
-            np.nan,
-        )
-        for end, axes in enumerate(system.array_axes)
-        if len(axes) > 1
-    }
+    angles = {}
+    for end, axes in enumerate(system.array_axes):
+        if len(axes) > 1:
+            facing = layouts.front_directions(system.cosines(paths.coordinates, end), axes)
+            angles[AXES[end]] = np.where(paths.present[..., None], layouts.angles(facing), np.nan)
+    return angles
 
 
 def atoms(

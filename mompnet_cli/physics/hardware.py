@@ -177,15 +177,11 @@ class Hardware:
 
     def masks(self, names: Sequence[str]) -> list[np.ndarray]:
         """Which entries of each axis's packed vector belong to the named blocks."""
-        return [
-            np.concatenate(
-                [
-                    np.full(columns.stop - columns.start, block_name(axis, name) in names)
-                    for name, columns in blocks.layout(values).items()
-                ]
-            )
-            for axis, values in enumerate(self.blocks)
-        ]
+        masks = [np.zeros(blocks.pack(values).shape[1], bool) for values in self.blocks]
+        for axis, values in enumerate(self.blocks):
+            for name, columns in blocks.layout(values).items():
+                masks[axis][columns] = block_name(axis, name) in names
+        return masks
 
 
 def block_name(axis: int, block: str) -> str:

@@ -38,14 +38,12 @@ class ArrayImpairments:
         if nominal.elements == 1:  # Its errors would be indistinguishable from the path gains.
             return nominal
         draws = rng.random((*nominal.gains.shape, 2 + nominal.points.shape[2]))
-        gains = (1 - self.amplitude_spread * draws[..., 0]) * np.exp(
-            1j * self.phase_spread_rad * (2 * draws[..., 1] - 1)
-        )
+        phases = self.phase_spread_rad * (2 * draws[..., 1] - 1)
+        gains = (1 - self.amplitude_spread * draws[..., 0]) * np.exp(1j * phases)
         design = nominal.points[0]
         firsts = np.abs(design[:, None] - design).max(axis=2).argmin(axis=1)  # port of its antenna
-        points = nominal.points + self.positions * self.position_spread * (
-            2 * draws[:, firsts, 2:] - 1
-        )
+        spread = self.position_spread if self.positions else 0
+        points = nominal.points + spread * (2 * draws[:, firsts, 2:] - 1)
         values = nominal.blocks | {"positions": points.reshape(nominal.positions.shape)}
         if self.gains:
             values["gains"] = gains
@@ -88,12 +86,9 @@ class Impairments:
         more = {}
         if self.filter_edge_db and system.shape[2] > 1:
             more["frequency_response"] = _butterworth(system.offsets_hz, self.filter_edge_db)[None]
-        return Hardware(
-            self.bs.apply(nominal.bs, bs_rng, bs_axes),
-            self.ms.apply(nominal.ms, ms_rng, ms_axes),
-            self.clock_offset_ppm,
-            more,
-        )
+        bs = self.bs.apply(nominal.bs, bs_rng, bs_axes)
+        ms = self.ms.apply(nominal.ms, ms_rng, ms_axes)
+        return Hardware(bs=bs, ms=ms, clock_offset_ppm=self.clock_offset_ppm, more=more)
 
     def bursts(self, users: np.ndarray) -> np.ndarray:
         """For each observation, the first of those that share its timing offset."""

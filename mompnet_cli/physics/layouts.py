@@ -44,10 +44,10 @@ def order_of(layout: np.ndarray) -> str | None:
     if columns * rows != len(layout):
         return None
     across, up = np.ptp(layout[:, 1:], axis=0) / np.maximum([columns - 1, rows - 1], 1)
-    listings = {order: panel(len(layout), rows, across, up, order) for order in ORDERS}
-    return next(
-        (order for order, at in listings.items() if np.allclose(at, layout, atol=1e-3)), None
-    )
+    for order in ORDERS:
+        if np.allclose(panel(len(layout), rows, across, up, order), layout, atol=1e-3):
+            return order
+    return None
 
 
 def extent_axes(layout: np.ndarray) -> np.ndarray:
@@ -85,7 +85,7 @@ def copies(design: np.ndarray) -> np.ndarray:
 def distances(design: np.ndarray) -> np.ndarray:
     """Between the antennas of one polarization. Two polarizations count as infinitely far apart."""
     apart = np.linalg.norm(design[:, None] - design, axis=2)
-    ranks = np.tril(apart < _TOGETHER, -1).sum(axis=1)
+    ranks = copies(design)
     return np.where(ranks[:, None] == ranks, apart, np.inf)
 
 

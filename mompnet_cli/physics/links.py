@@ -1,7 +1,7 @@
 """Propagation paths between one base station and many user positions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,14 +14,7 @@ from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.physics.system import System
 
 PLACE_KEYS = ("bs_position", "bs_yaw_deg", "user_height_m", "bs_downtilt_deg")
-_PER_PATH = (
-    "gains",
-    "delays_s",
-    "bs_angles_rad",
-    "ms_angles_rad",
-    "cross_gains",
-    "horizontal_gains",
-)
+_PER_LINK = ("path_counts", "positions_m", "yaws_rad", "line_of_sight")
 # Tuned: Sionna's doubles agree to 1e-4, and the closest distinct paths in Étoile differ by 1e-3.
 _SAME_DIRECTION, _SAME_DELAY_S = 3e-4, 3e-12
 
@@ -30,9 +23,8 @@ def direction(angles_rad: np.ndarray) -> np.ndarray:
     """Unit vectors (..., 3) for (azimuth, zenith) pairs (..., 2)."""
     azimuth, zenith = angles_rad[..., 0], angles_rad[..., 1]
     horizontal = np.sin(zenith)
-    return np.stack(
-        [horizontal * np.cos(azimuth), horizontal * np.sin(azimuth), np.cos(zenith)], -1
-    )
+    x, y = horizontal * np.cos(azimuth), horizontal * np.sin(azimuth)
+    return np.stack([x, y, np.cos(zenith)], -1)
 
 
 def array_axis(yaw_rad: np.ndarray | float) -> np.ndarray:
@@ -118,9 +110,8 @@ class Place:
             self.site.yaw_rad if yaw_deg is None else np.radians(yaw_deg),
             self.site.downtilt_rad if tilt_deg is None else np.radians(tilt_deg),
         )
-        return replace(
-            self, site=site, user_height_m=self.user_height_m if height is None else height
-        )
+        height = self.user_height_m if height is None else height
+        return replace(self, site=site, user_height_m=height)
 
 
 @dataclass(frozen=True)
@@ -154,9 +145,8 @@ class Links:
         counts = self.path_counts[rows]
         shifts = np.cumsum(self.path_counts)[rows] - np.cumsum(counts)
         paths = np.arange(counts.sum()) + np.repeat(shifts, counts)
-        return type(self)(
-            *(getattr(self, f.name)[paths if f.name in _PER_PATH else rows] for f in fields(self))
-        )
+        picked = {name: v[rows if name in _PER_LINK else paths] for name, v in vars(self).items()}
+        return replace(self, **picked)
 
     def without_doubles(self) -> Self:
         """Each path once. A ray tracer may find one twice where two faces meet or overlap."""
@@ -172,10 +162,8 @@ class Links:
             a, b = a[close], b[close]
             same = np.abs(ends[a] - ends[b]).max(axis=1) < _SAME_DIRECTION
             kept[b[same & np.isclose(sizes[a], sizes[b], rtol=0.01, atol=0)]] = False
-        counts = np.bincount(owners[kept], minlength=len(self))
-        return replace(
-            self, path_counts=counts, **{name: getattr(self, name)[kept] for name in _PER_PATH}
-        )
+        paths = {name: values[kept] for name, values in vars(self).items() if name not in _PER_LINK}
+        return replace(self, path_counts=np.bincount(owners[kept], minlength=len(self)), **paths)
 
     def multipath(self, system: System, site: Site) -> Multipath:
         """The paths as the arrays and pilots of `system` see them."""
@@ -188,13 +176,8 @@ class Links:
         gains = np.zeros((*present.shape, *seen.shape[1:]), complex)
         coordinates = np.zeros((*present.shape, len(system.measurement.coordinates)))
         gains[present] = seen
-        coordinates[present] = np.column_stack(
-            [
-                local @ system.array_axes[BS].T,
-                at_ms @ system.array_axes[MS].T,
-                self.delays_s * system.pilot_spacing_hz,
-            ]
-        )
+        cosines = local @ system.array_axes[BS].T, at_ms @ system.array_axes[MS].T
+        coordinates[present] = np.column_stack([*cosines, self.delays_s * system.pilot_spacing_hz])
         return Multipath(gains, coordinates, self.path_counts)
 
     def delayed(self, offsets_s: np.ndarray) -> "Links":
@@ -208,8 +191,7 @@ class Links:
         at_bs, at_ms = map(np.radians, system.slants_deg)
         # A tilted antenna's field is partly horizontal.
         sent = [np.vecdot(site.field(outward, slant), polarizations(outward)) for slant in at_bs]
-        jones = np.stack(
-            [np.column_stack([self.gains, self.cross_gains]), self.horizontal_gains], 2
-        )
+        vertical = np.column_stack([self.gains, self.cross_gains])
+        jones = np.stack([vertical, self.horizontal_gains], 2)
         ports = np.transpose(sent, (2, 0, 1)) @ jones @ [np.cos(at_ms), np.sin(at_ms)]
         return ports if system.is_polarized else ports[:, 0, 0]

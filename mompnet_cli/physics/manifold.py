@@ -14,6 +14,8 @@ class Namespace:
     """What the equations need beyond operators and indexing. A subclass has it in TensorFlow."""
 
     dtype: type = np.complex128  # the working precision
+    conj, sum = staticmethod(np.conj), staticmethod(np.sum)
+    transpose, reshape = staticmethod(np.matrix_transpose), staticmethod(np.reshape)
 
     def complex(self, values: Tensor) -> Tensor:
         """`values` as complex numbers in double precision."""
@@ -47,22 +49,9 @@ class Namespace:
         """The rows of `masks` again and again, until there are as many as `like` has."""
         return masks[np.arange(like.shape[-2]) % len(masks)]
 
-    def transpose(self, matrices: Tensor) -> Tensor:
-        return matrices.swapaxes(-1, -2)
-
-    def conj(self, values: Tensor) -> Tensor:
-        return values.conj()
-
-    def total(self, values: Tensor) -> Tensor:
-        """The sum along the last dimension."""
-        return values.sum(axis=-1)
-
     def flatten(self, tensors: Tensor) -> Tensor:
         """(n, K, A, B) as (n, K, A · B)."""
         return tensors.reshape(*tensors.shape[:2], tensors.shape[2] * tensors.shape[3])
-
-    def reshape(self, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-        return values.reshape(shape)
 
 
 DOUBLE, SINGLE = Namespace(), Namespace(np.complex64)

@@ -134,6 +134,17 @@ class Measurement:
         factors = self.responses(manifolds, coordinates, xp)
         return [self.in_parts(axis, factor, xp) for axis, factor in enumerate(factors)]
 
+    def with_slopes(
+        self, axis: int, manifold: Manifold, coordinates: np.ndarray, xp: Namespace = DOUBLE
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The factors along one `axis` of K atoms, and of their slopes along each coordinate in
+        turn. Most are the same, so this gives the distinct ones, and each one's row among those."""
+        count, columns = coordinates.shape[1], self.columns[axis]
+        stack = manifold.with_slopes(manifold.waves(coordinates[..., columns], xp), xp)
+        places = np.zeros(1 + coordinates.shape[2], int)
+        places[1:][columns] = np.arange(1, len(stack))
+        return np.concatenate(stack, 1), (count * places[:, None] + np.arange(count)).ravel()
+
     def in_parts(self, axis: int, factors: Tensor, xp: Namespace = DOUBLE) -> Tensor:
         """Rows (..., A, outputs) for such atoms along one `axis`, with zeros outside their part."""
         masks = self.masks[axis]
@@ -204,7 +215,7 @@ class Measurement:
     def _masked(self, outputs: Tensor) -> Tensor:
         return outputs if self.holes is None else np.where(self.holes, 0, outputs)
 
-    def apply(self, channels: Tensor, xp: Namespace = DOUBLE) -> Tensor:
+    def __call__(self, channels: Tensor, xp: Namespace = DOUBLE) -> Tensor:
         """The outputs that `channels` would give without noise."""
         return self._masked(self._along_axes(Axis.apply, channels, xp))
 

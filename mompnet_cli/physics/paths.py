@@ -59,7 +59,7 @@ def sum_of_paths(factors: Sequence[Tensor], gains: Tensor, xp: Namespace = DOUBL
 def correlations(factors: Sequence[Tensor], tensors: Tensor, xp: Namespace = DOUBLE) -> Tensor:
     """⟨atom_k, y⟩ for each of n `tensors`, as (n, K). It is the adjoint of `sum_of_paths`."""
     rows, last = xp.conj(leading(factors, xp)), xp.conj(factors[-1])
-    return xp.total((rows @ xp.reshape(tensors, (-1, rows.shape[2], last.shape[2]))) * last)
+    return xp.sum((rows @ xp.reshape(tensors, (-1, rows.shape[2], last.shape[2]))) * last, -1)
 
 
 def gram(factors: Sequence[Tensor], xp: Namespace = DOUBLE) -> Tensor:

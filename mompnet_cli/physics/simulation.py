@@ -9,7 +9,7 @@ import numpy as np
 from mompnet_cli.physics.channels import atoms, energy, synthesize, white_noise
 from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.links import Links, Site
-from mompnet_cli.physics.manifold import SINGLE
+from mompnet_cli.physics.manifold import DOUBLE, SINGLE
 from mompnet_cli.physics.paths import Multipath, gram
 from mompnet_cli.physics.system import System
 
@@ -65,10 +65,7 @@ class Simulation:
         for tail, row in zip(tails, rows, strict=True):
             rng = np.random.default_rng([self.tail.seed, 7, row])
             tail[:] = white_noise((*system.shape[:2], len(lags)), 1, rng) @ SINGLE.working(taps)
-        ms_mixing = ms.of_users(users).matrix[:, None]
-        mixed = ms_mixing @ (bs.matrix @ tails.reshape(len(rows), system.shape[0], -1)).reshape(
-            tails.shape
-        )
+        mixed = ms.of_users(users).matrix[:, None] @ DOUBLE.along(bs.matrix[0], tails, 1)
         scales = np.sqrt(self.tail.share * self.energies(rows) / energy(mixed))
         starts = scales[:, None] * pilots.waves(firsts[None, :, None])[0]
         return system.delayed(mixed * starts[:, None, None], manifolds, users)
@@ -80,11 +77,9 @@ def observe(
     """Wᴴ (H F + N), for which the beams that are received at once share N."""
     if not system.has_beams:
         return add_noise(channels, variances, seed, rows)
-    measurement = system.measurement
-    noise = add_noise(
-        np.zeros((len(rows), *measurement.shape), np.complex64), variances, seed, rows
-    )
-    return measurement.beamformed(channels) + measurement.colour(noise)
+    silence = np.zeros((len(rows), *system.measurement.shape), np.complex64)
+    noise = system.measurement.colour(add_noise(silence, variances, seed, rows))
+    return system.measurement.beamformed(channels) + noise
 
 
 def add_noise(

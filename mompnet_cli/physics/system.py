@@ -79,6 +79,7 @@ class System:
     @cached_property
     def _ends(self) -> list[Antennas]:
         w, f = self.combiners, self.precoders
+        lines = [(self.bs_spacing, self.bs_layout), (self.ms_spacing, self.ms_layout)]
         ends = [
             Antennas(
                 name=AXES[end],
@@ -86,11 +87,9 @@ class System:
                 coordinates=tuple(f"{AXES[end]}_cosine_{index}" for index in range(len(axes))),
                 lost=(self.dead_bs, self.dead_ms)[end],
                 per_user=end == MS,
-                spacing=(self.bs_spacing, self.ms_spacing)[end]
-                if (self.bs_layout, self.ms_layout)[end] is None
-                else None,
+                spacing=spacing if layout is None else None,
             )
-            for end, axes in enumerate(self.array_axes)
+            for end, axes, (spacing, layout) in zip((BS, MS), self.array_axes, lines, strict=True)
         ]
         if w is not None:
             noise = combiner_noise(w, self.rf_chains)
@@ -151,10 +150,7 @@ class System:
     @cached_property
     def port_groups(self) -> list[np.ndarray]:
         """At each end, the antennas of each slant, (groups, N). They share a gain of each path."""
-        return [
-            own[:, None] == each
-            for own, each in zip(self.slants_deg, self._port_slants, strict=True)
-        ]
+        return list(map(np.equal.outer, self.slants_deg, self._port_slants))
 
     @cached_property
     def is_polarized(self) -> bool:

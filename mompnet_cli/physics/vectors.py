@@ -2,6 +2,8 @@
 
 import numpy as np
 
+ROUNDING = 1e-6  # Rounding: a sum in single precision holds nothing below this share of its energy.
+
 
 def power(vectors: np.ndarray) -> np.ndarray:
     """The squared norm of each."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.fit import Fit
 
 # Tuned: in detection thresholds, on other draws of TR 38.901 and other traces than the published
@@ -34,5 +35,5 @@ def path_errors(measurement: Measurement, fit: Fit, threshold: float, on_grid: b
         own = measurement.absorbed * fit.counts + threshold * missed
     noise = (fit.sizes + _SIGMAS * np.sqrt(fit.sizes)) * variances
     # A search that ran to its cap leaves signal, which single precision hides below a floor.
-    left = np.maximum(fit.residual_energies - noise - 1e-6 * fit.observed_energies, 0)
+    left = np.maximum(fit.residual_energies - noise - ROUNDING * fit.observed_energies, 0)
     return (own * variances + left) * at_antennas(measurement, fit) * (fit.observed_energies > 0)

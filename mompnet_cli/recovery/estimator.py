@@ -16,11 +16,13 @@ from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.physics.outputs import Outputs
 from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.physics.system import System
+from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery import coverage, errors, loading
 from mompnet_cli.recovery.diffuse.blending import with_diffuse_parts
 from mompnet_cli.recovery.diffuse.framing import Framing
 from mompnet_cli.recovery.diffuse.scatterer import Scatterer
-from mompnet_cli.recovery.fit import Fit, Found, Rules
+from mompnet_cli.recovery.fit import Fit
+from mompnet_cli.recovery.kernels.found import Found, Rules
 from mompnet_cli.recovery.pursuit import Pursuit
 from mompnet_cli.recovery.restarts import second_starts
 from mompnet_cli.recovery.settings import Recovery
@@ -51,10 +53,8 @@ class PathEstimator:
             not (self.recovery.diffuse and self.system.further_axes),
             "The diffuse part knows only antennas and subcarriers. Set recovery.diffuse=false.",
         )
-        entries = sum(n * len(grid) for n, grid in zip(shape, grids, strict=True))
-        limits.check_memory(
-            48 * entries, "Building the dictionaries", "Lower recovery.oversampling."
-        )
+        needed = 48 * sum(n * len(grid) for n, grid in zip(shape, grids, strict=True))
+        limits.check_memory(needed, "Building the dictionaries", "Lower recovery.oversampling.")
         loading.load()
 
     @property
@@ -128,11 +128,8 @@ class PathEstimator:
         return self.fit_aligned(self.aligned(observations, users), noise_variances, users)
 
     def fit_aligned(self, aligned: Outputs, noise_variances: np.ndarray, users: np.ndarray) -> Fit:
-        measurement, sizes, devices = (
-            self.measurement,
-            aligned.sizes,
-            users % self.hardware.ms.devices,
-        )
+        measurement, sizes = self.measurement, aligned.sizes
+        devices = users % self.hardware.ms.devices
         variances, again = np.array(noise_variances, float), np.ones(len(users), bool)
         require(
             (np.isfinite(variances) & (variances >= 0)).all(),
@@ -145,15 +142,15 @@ class PathEstimator:
             # Long cables spread a signal like noise, so a variance measured before they were
             # known is too high. The residual then shows the true one.
             freedom = np.maximum(sizes - 2 * measurement.absorbed * found.counts, 1)
-            left = np.maximum(found.residuals, 1e-6) * found.norms**2 / freedom
+            left = np.maximum(found.residuals, ROUNDING) * found.norms**2 / freedom
             again = self.recovery.diffuse & (left < variances * (0.9 - 4 / np.sqrt(freedom)))
             if not again.any():
                 break
             variances = np.where(again, left, variances)
-        fit = found.in_units(measurement, variances, sizes)
+        fit = Fit.of(found, measurement, variances, sizes)
         for axis in () if self.recovery.method.on_grid else self.system.hidden_ends:
-            self._search_again(axis, fit, aligned, variances, devices, found)
-            fit = found.in_units(measurement, variances, sizes)
+            self._search_again(axis, fit, aligned, devices, found)
+            fit = Fit.of(found, measurement, variances, sizes)
         fit = coverage.in_window(fit, aligned)
         if self.system.hidden_ends or aligned.has_gaps:
             fit = coverage.with_blurs(fit, aligned, self.manifolds(users), self.bandwidths)
@@ -164,13 +161,7 @@ class PathEstimator:
         return Found.empty(count, self.max_atoms, len(columns), math.prod(gains))
 
     def _search_again(
-        self,
-        axis: int,
-        fit: Fit,
-        aligned: Outputs,
-        variances: np.ndarray,
-        devices: np.ndarray,
-        found: Found,
+        self, axis: int, fit: Fit, aligned: Outputs, devices: np.ndarray, found: Found
     ) -> None:
         """From `second_starts`. A result replaces the first if it is likelier, paths and all."""
         other, grid = self._nothing_found(len(devices)), self.pursuit.grids[axis]
@@ -179,7 +170,7 @@ class PathEstimator:
         for row, start in second_starts(aligned, axis, fit, manifolds, grid, widths):
             other.counts[row] = len(start)
             other.coordinates[row, : len(start)] = start[:, self.measurement.free_columns]
-        tried = other.counts > 0
+        tried, variances = other.counts > 0, fit.noise_variances
         self.pursuit(self._rules, aligned, variances, devices, tried, other)
         ours, theirs = (
             each.residuals * each.norms**2 + self.threshold * variances * each.counts
@@ -191,10 +182,8 @@ class PathEstimator:
     @cached_property
     def _rules(self) -> Rules:
         recovery, (*leading, last) = self.recovery, self.measurement.shape
-        threshold, pairs = (
-            self.threshold if recovery.stops_at_threshold else 0.0,
-            math.prod(leading),
-        )
+        threshold = self.threshold if recovery.stops_at_threshold else 0.0
+        pairs = math.prod(leading)
         contrasts = recovery.diffuse and pairs >= _FEWEST_PAIRS and last > 1
         others = pairs - math.prod(self.measurement.gain_shape)
         return Rules(

@@ -1,12 +1,13 @@
 """What an estimator finds."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.physics.paths import Multipath
+from mompnet_cli.recovery.kernels.found import Found
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,35 @@ class Fit(Multipath):
     # (n, 1, C) how much less sharply than through all outputs each coordinate is seen.
     blurs: np.ndarray
 
+    @classmethod
+    def of(
+        cls, found: Found, measurement: Measurement, variances: np.ndarray, sizes: np.ndarray
+    ) -> Self:
+        """The search saw only the `free_columns`, and the responses without any beams' gain."""
+        width, gain = len(measurement.coordinates), measurement.gain
+        present = np.arange(found.gains.shape[1]) < found.counts[:, None]
+        scales = found.norms[:, None] * present
+        coordinates = np.zeros((*present.shape, width))
+        coordinates[..., measurement.free_columns] = found.coordinates * present[..., None]
+        gains = found.gains * scales[..., None] / np.sqrt(gain)
+        return cls(
+            gains=gains.reshape(*present.shape, *measurement.gain_shape),
+            coordinates=coordinates,
+            counts=found.counts,
+            amplitudes=found.amplitudes * scales / np.sqrt(gain),
+            energies=found.energies * scales**2,
+            residual_energies=np.maximum(found.residuals, 0) * found.norms**2,
+            observed_energies=found.norms**2,
+            noise_variances=variances,
+            disturbances=np.maximum(found.disturbances * found.norms**2, variances),
+            diffuse_shares=np.zeros(len(present)),
+            wiener_filtered=np.zeros(len(present), bool),
+            errors=np.zeros(len(present)),
+            sizes=sizes,
+            periods=np.ones(len(present)),
+            blurs=np.ones((len(present), 1, width)),
+        )
+
     def trimmed(self) -> Self:
         """Without the slots that no observation uses, though with at least one."""
         used = max(self.counts.max(), 1)
@@ -46,68 +76,3 @@ class Fit(Multipath):
     def norms(self) -> np.ndarray:
         """‖y‖, or 1 for an observation that is zero."""
         return np.sqrt(np.where(self.observed_energies > 0, self.observed_energies, 1))
-
-
-class Rules(NamedTuple):
-    """How a search proceeds."""
-
-    sweeps: int
-    exact: bool  # OMP's full search in place of MOMP's sequential one
-    threshold: float  # the least energy of a path, in noise variances; 0 to stop at ‖r‖² ≤ Nσ²
-    contrast: float = 0.0  # the same, in variances of whatever else is left at the path's delay
-    absorbed: float = 1.0  # as in `Measurement`
-
-
-class Found(NamedTuple):
-    """What a search fills in: the fields of `Fit`, for each observation at unit norm."""
-
-    norms: np.ndarray  # (n,) what each observation was divided by
-    counts: np.ndarray  # (n,)
-    coordinates: np.ndarray  # (n, K, C)
-    gains: np.ndarray  # (n, K, parts)
-    amplitudes: np.ndarray  # (n, K)
-    energies: np.ndarray  # (n, K)
-    residuals: np.ndarray  # (n,)
-    disturbances: np.ndarray  # (n,) or 0, where there is only noise
-
-    @classmethod
-    def empty(cls, observations: int, most: int, coordinates: int, parts: int = 1) -> "Found":
-        shape = (observations, most)
-        return cls(
-            np.zeros(observations),
-            np.zeros(observations, np.int32),
-            np.zeros((*shape, coordinates)),
-            np.zeros((*shape, parts), complex),
-            np.zeros(shape),
-            np.zeros(shape),
-            np.zeros(observations),
-            np.zeros(observations),
-        )
-
-    def in_units(self, measurement: Measurement, variances: np.ndarray, sizes: np.ndarray) -> Fit:
-        """The search saw only the `free_columns`, and the responses without any beams' gain."""
-        width, gain = len(measurement.coordinates), measurement.gain
-        present = np.arange(self.gains.shape[1]) < self.counts[:, None]
-        scales = self.norms[:, None] * present
-        coordinates = np.zeros((*present.shape, width))
-        coordinates[..., measurement.free_columns] = self.coordinates * present[..., None]
-        return Fit(
-            gains=np.reshape(
-                self.gains * scales[..., None], (*present.shape, *measurement.gain_shape)
-            )
-            / np.sqrt(gain),
-            coordinates=coordinates,
-            counts=self.counts,
-            amplitudes=self.amplitudes * scales / np.sqrt(gain),
-            energies=self.energies * scales**2,
-            residual_energies=np.maximum(self.residuals, 0) * self.norms**2,
-            observed_energies=self.norms**2,
-            noise_variances=variances,
-            disturbances=np.maximum(self.disturbances * self.norms**2, variances),
-            diffuse_shares=np.zeros(len(present)),
-            wiener_filtered=np.zeros(len(present), bool),
-            errors=np.zeros(len(present)),
-            sizes=sizes,
-            periods=np.ones(len(present)),
-            blurs=np.ones((len(present), 1, width)),
-        )

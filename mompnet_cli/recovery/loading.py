@@ -13,9 +13,9 @@ from mompnet_cli.physics.manifold import Manifold
 from mompnet_cli.recovery.diffuse.cells import Cells
 from mompnet_cli.recovery.diffuse.frames import Frame
 from mompnet_cli.recovery.diffuse.taps import Taps
-from mompnet_cli.recovery.fit import Found, Rules
 from mompnet_cli.recovery.kernels.compiled import cache_folder, prepare
 from mompnet_cli.recovery.kernels.dictionary import Dictionary, Task
+from mompnet_cli.recovery.kernels.found import Found, Rules
 from mompnet_cli.recovery.kernels.holes import Holes
 from mompnet_cli.recovery.settings import METHODS, Method
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mompnet_cli.recovery.fit import Found, Rules
+from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.kernels.compiled import compiled, inlined, kernel, variable
 from mompnet_cli.recovery.kernels.dictionary import (
     Dictionaries,
@@ -24,6 +24,7 @@ from mompnet_cli.recovery.kernels.first_step import (
     correlate_into,
     start_first_step,
 )
+from mompnet_cli.recovery.kernels.found import Found, Rules
 from mompnet_cli.recovery.kernels.holes import Holes, outside, subtract_holes
 from mompnet_cli.recovery.kernels.residual import Residual
 from mompnet_cli.recovery.kernels.search import (
@@ -45,9 +46,6 @@ from mompnet_cli.recovery.kernels.vectors import (
     subtract_in_place,
 )
 
-# Rounding: an atom with less than this energy outside the span of the chosen ones is rounding
-# error.
-_DEPENDENT = 1e-6
 _NO_LIMIT = 2**62
 
 
@@ -104,10 +102,8 @@ def momp(
 ) -> None:
     """Add atoms to fit `matrix`, of unit norm, until a rule stops it. The result goes to `row`."""
     atoms, most = dictionaries.atoms, found.gains.shape[1]
-    support, first_step = (
-        _empty_support(atoms, matrix, most),
-        start_first_step(atoms[0], matrix, most),
-    )
+    support = _empty_support(atoms, matrix, most)
+    first_step = start_first_step(atoms[0], matrix, most)
     observed = spectra(sketches[-1], matrix) if rules.exact and holes.density == 1 else matrix[:0]
     indices, left = np.zeros(len(atoms), np.int64), 1.0
     for k in range(most):
@@ -146,13 +142,13 @@ def momp(
 def _empty_support(atoms: tuple, matrix: np.ndarray, most: int) -> Support:
     first = atoms[0].shape[1]
     return Support(
-        np.empty((most, first), np.complex64),
-        np.empty((most, len(matrix) // first), np.complex64),
-        np.empty((most, len(matrix)), np.complex64),
-        np.empty((most, matrix.shape[1]), np.complex64),
-        np.zeros((most, most), np.complex128),
-        np.zeros(most, np.complex128),
-        np.zeros(most, np.complex64),
+        first=np.empty((most, first), np.complex64),
+        middle=np.empty((most, len(matrix) // first), np.complex64),
+        leading=np.empty((most, len(matrix)), np.complex64),
+        last=np.empty((most, matrix.shape[1]), np.complex64),
+        basis=np.zeros((most, most), np.complex128),
+        gains=np.zeros(most, np.complex128),
+        rounded=np.zeros(most, np.complex64),
     )
 
 
@@ -186,9 +182,8 @@ def _admit(
     copy(middle, support.middle[k])
     copy(leading, support.leading[k])
     copy(last, support.last[k])
-    rest = multiply_in_place(
-        support.middle[:k] @ conjugate(middle), support.last[:k] @ conjugate(last)
-    )
+    rest = support.middle[:k] @ conjugate(middle)
+    multiply_in_place(rest, support.last[:k] @ conjugate(last))
     copy(rest, first_step.rest_gram[k])
     overlaps = conjugate(multiply_in_place(support.first[:k] @ conjugate(first), rest))
 
@@ -234,7 +229,7 @@ def _extend_fit(
         fresh -= power(within)
         for i in range(j + 1):
             direction[i] -= within * basis[j, i]
-    if fresh <= _DEPENDENT or power(correlation) <= least * fresh:
+    if fresh <= ROUNDING or power(correlation) <= least * fresh:
         return 0.0
     scale = 1 / np.sqrt(fresh)
     for i in range(k + 1):

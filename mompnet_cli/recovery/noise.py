@@ -35,18 +35,15 @@ class NoiseMeter:
         """Conjugated unit-norm delay responses, (S, A)."""
         pilots = self.measurement.axes[DELAY]
         grid = pilots.grid(_OVERSAMPLING)
-        limits.check_memory(
-            64 * len(grid) * len(pilots), "Estimating the noise", "Give noise_variance."
-        )
+        needed = 64 * len(grid) * len(pilots)
+        limits.check_memory(needed, "Estimating the noise", "Give noise_variance.")
         return DOUBLE.wave(-pilots.design[pilots.observed] @ grid.T) / np.sqrt(len(pilots))
 
     @cached_property
     def is_rough(self) -> bool:
         """Whether a few paths could fill every dimension of an observation."""
-        (bs, ms, subcarriers), lattice = (
-            self.measurement.shape,
-            self.measurement.axes[DELAY].lattice,
-        )
+        bs, ms, subcarriers = self.measurement.shape
+        lattice = self.measurement.axes[DELAY].lattice
         return _is_rough((bs, ms, subcarriers // round(lattice.repeat if lattice else 1) or 1))
 
     def measure(self, observations: np.ndarray) -> np.ndarray:
@@ -63,9 +60,7 @@ class NoiseMeter:
             return self._measure(values, pilots)
         matrix = values.reshape(-1, 1, len(pilots))
         pieces = own.rectangles[:_MOST_RECTANGLES]
-        found = [
-            self._measure(matrix[rows][..., columns], pilots[columns]) for rows, columns in pieces
-        ]
+        found = [self._measure(matrix[rows][..., own], pilots[own]) for rows, own in pieces]
         variances, freedom = np.transpose(found)
         return np.average(variances, weights=freedom), freedom.sum()
 
@@ -115,17 +110,14 @@ class NoiseMeter:
         threshold = gammainccinv(rows, _FALSE_ALARM_RATE / atoms.shape[1])
         left, scored_at, count, clear = np.vdot(matrix, matrix).real, np.inf, 0, 0
         # In rich multipath no one delay stands out at first, so a few misses do not end it.
-        while (
-            count < min(1.5 * clear + 2 + 32 // rows, basis.shape[1])
-            and left > _FLOOR * matrix.size
-        ):
+        floor, most = _FLOOR * matrix.size, basis.shape[1]
+        while count < min(1.5 * clear + 2 + 32 // rows, most) and left > floor:
             if left < 1e-6 * scored_at:  # The running scores have lost too many digits.
                 scores, scored_at = np.sum(np.abs(residual @ atoms) ** 2, axis=0), left
             direction = atoms[:, np.argmax(scores * (outside > 1e-6) / np.maximum(outside, 1e-6))]
             for _ in range(2):
-                direction = (
-                    direction - basis[:, :count] @ np.vecmat(direction, basis[:, :count]).conj()
-                )
+                within = np.vecmat(direction, basis[:, :count]).conj()
+                direction = direction - basis[:, :count] @ within
             basis[:, count] = direction = direction / np.linalg.norm(direction)
             count += 1
             column = residual @ direction

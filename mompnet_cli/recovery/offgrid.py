@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from mompnet_cli.recovery.fit import Found, Rules
 from mompnet_cli.recovery.kernels.compiled import compiled, inlined, kernel, variable
 from mompnet_cli.recovery.kernels.dictionary import (
     Dictionaries,
@@ -13,6 +12,7 @@ from mompnet_cli.recovery.kernels.dictionary import (
     kronecker,
     write_coordinates,
 )
+from mompnet_cli.recovery.kernels.found import Found, Rules
 from mompnet_cli.recovery.kernels.holes import outside
 from mompnet_cli.recovery.kernels.newton import (
     Linearization,
@@ -222,7 +222,5 @@ def _record(fit: Linearization, state: tuple) -> None:
         for k in range(len(shrunk)):
             gains[part, k] = scale * fit.gains[part, k]
             found.gains[row, k, numbers[part]] = scale * shrunk[k]
-            found.amplitudes[row, k] = np.sqrt(
-                found.amplitudes[row, k] ** 2 + power(scale * shrunk[k])
-            )
+            found.amplitudes[row, k] = np.hypot(found.amplitudes[row, k], scale * abs(shrunk[k]))
     found.residuals[row] = 1 - fit.explained

@@ -12,8 +12,8 @@ from mompnet_cli.physics.axes import Axis
 from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.physics.outputs import Outputs
 from mompnet_cli.recovery import loading
-from mompnet_cli.recovery.fit import Found, Rules
 from mompnet_cli.recovery.kernels.dictionary import Dictionary, Task
+from mompnet_cli.recovery.kernels.found import Found, Rules
 from mompnet_cli.recovery.kernels.holes import Holes
 from mompnet_cli.recovery.settings import Recovery
 

@@ -46,10 +46,8 @@ def second_starts(
         factors = [each[0] for each in outputs.shared.responses(own, paths[None])]
         signal, overlaps = np.moveaxis(outputs.values[row], axis, 0), 1
         for factor in reversed(factors[:axis] + factors[axis + 1 :]):
-            signal, overlaps = (
-                signal @ factor[main].conj(),
-                overlaps * (factor @ factor[main].conj()),
-            )
+            probe = factor[main].conj()
+            signal, overlaps = signal @ probe, overlaps * (factor @ probe)
         signal -= (others * fit.gains[row] * overlaps) @ factors[axis]
         pair = np.tile(paths[main], (2, 1))
         pair[:, columns] = grid[_best_pair(own[axis].response(grid[None], SINGLE)[0], signal)]

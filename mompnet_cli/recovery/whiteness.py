@@ -71,10 +71,8 @@ def _evenly_spaced_run(system: System) -> np.ndarray:
 
 def _comb(y: np.ndarray, weak: np.ndarray, run: np.ndarray) -> slice | None:
     """Values filled in from every k-th subcarrier span only one k-th of the dimensions."""
-    rows, noise = (
-        y.reshape(-1, len(run))[: 8 * len(run)],
-        np.median(np.mean(np.abs(weak) ** 2, axis=1), axis=0),
-    )
+    rows = y.reshape(-1, len(run))[: 8 * len(run)]
+    noise = np.median(np.mean(np.abs(weak) ** 2, axis=1), axis=0)
     powers = np.linalg.svd(rows, compute_uv=False) ** 2 / len(rows)
     powers = np.maximum(powers, _SIDELOBES**2 * powers[0])
     ranks = {k: -(-len(run) // k) for k in range(2, min(_WIDEST_COMB, len(run) // 4) + 1)}
@@ -88,10 +86,8 @@ def _comb(y: np.ndarray, weak: np.ndarray, run: np.ndarray) -> slice | None:
         return None
     # Between the pilots, noise is an average of theirs, and so is weaker.
     steps = [k for k, cliff in cliffs.items() if cliff > max(cliffs.values()) / _CLIFF]
-    levels = {
-        k: np.bincount(run % k, noise, k) / np.maximum(np.bincount(run % k, None, k), 1)
-        for k in steps
-    }
+    counts = {k: np.maximum(np.bincount(run % k, None, k), 1) for k in steps}
+    levels = {k: np.bincount(run % k, noise, k) / counts[k] for k in steps}
     step = max(steps, key=lambda k: np.ptp(levels[k]))
     is_even = levels[step].max() < 1.1 * levels[step].min()
     return slice(0 if is_even else int(levels[step].argmax()), None, step)

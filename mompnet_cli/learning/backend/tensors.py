@@ -16,6 +16,9 @@ _ALIGNMENT = 64  # Standard: in bytes, what TensorFlow requires.
 class TensorFlow(Namespace):
     """The `Namespace` that training differentiates."""
 
+    conj, sum = staticmethod(tf.math.conj), staticmethod(tf.reduce_sum)
+    transpose, reshape = staticmethod(tf.linalg.matrix_transpose), staticmethod(tf.reshape)
+
     def complex(self, values: tf.Tensor) -> tf.Tensor:
         return tf.cast(values, tf.complex128)
 
@@ -32,28 +35,15 @@ class TensorFlow(Namespace):
     def along(self, matrix: np.ndarray, tensors: tf.Tensor, axis: int) -> tf.Tensor:
         axes, tensors = "abcdefgh"[: len(tensors.shape)], tf.convert_to_tensor(tensors)
         constant = tf.cast(matrix.astype(complex), tensors.dtype)
-        return tf.einsum(
-            f"z{axes[axis]},{axes}->{axes.replace(axes[axis], 'z')}", constant, tensors
-        )
+        equation = f"z{axes[axis]},{axes}->{axes.replace(axes[axis], 'z')}"
+        return tf.einsum(equation, constant, tensors)
 
     def cycled(self, masks: np.ndarray, like: tf.Tensor) -> tf.Tensor:
         return tf.gather(masks.astype(np.complex64), tf.range(tf.shape(like)[-2]) % len(masks))
 
-    def transpose(self, matrices: tf.Tensor) -> tf.Tensor:
-        return tf.linalg.matrix_transpose(matrices)
-
-    def conj(self, values: tf.Tensor) -> tf.Tensor:
-        return tf.math.conj(values)
-
-    def total(self, values: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_sum(values, -1)
-
     def flatten(self, tensors: tf.Tensor) -> tf.Tensor:
         sizes = *tf.unstack(tf.shape(tensors)[:2]), tensors.shape[2] * tensors.shape[3]
         return tf.reshape(tensors, sizes)
-
-    def reshape(self, values: tf.Tensor, shape: tuple[int, ...]) -> tf.Tensor:
-        return tf.reshape(values, shape)
 
 
 TENSORFLOW = TensorFlow(np.complex64)

@@ -15,14 +15,14 @@ from mompnet_cli.learning.gauss_newton.jacobians import DiagonalTerms, Jacobian,
 from mompnet_cli.learning.optimizers import Derivatives
 from mompnet_cli.learning.parameters import radians_per_ns
 from mompnet_cli.physics.axes import Antennas
+from mompnet_cli.physics.hardware import DELAY
 from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.physics.measurement import Measurement
-from mompnet_cli.physics.system import System
+from mompnet_cli.physics.vectors import ROUNDING
 
 # Tuned: how firmly a path's coordinates are held while the hardware moves, relative to their
 # curvature.
 _LOOSE, _PINNED = 1e-3, 1e6
-_ROUNDING = 1e-6  # Rounding: of an atom's energy, in single-precision Gram matrices.
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,13 @@ class PathSpace:
     The real unknowns are the gains' imaginary parts, and then one for each row.
     """
 
+    measurement: Measurement
+    coordinates: np.ndarray  # (n, K, C)
     gains: np.ndarray  # (n, K)
     factors: list[np.ndarray]  # (n, rows, N) for each axis; the gains are left out
     overlaps: list[np.ndarray]  # (n, rows, K) ⟨row, atom⟩ along each axis
     scales: np.ndarray  # (n, rows) the gain in each row, or 1
     stiffness: np.ndarray  # (n, unknowns, unknowns) their damped curvature
-    parts: int  # So many atoms in a row are one path, and share its coordinates.
 
     @classmethod
     def of(
@@ -52,16 +53,9 @@ class PathSpace:
         """From each observation's manifolds, with a device for each row, and paths at unit norm."""
         slots, width = coordinates.shape[1:]
         factors, grams = [], []
-        for axis, (manifold, columns) in enumerate(
-            zip(manifolds, measurement.columns, strict=True)
-        ):
-            waves = manifold.waves(coordinates[..., columns], SINGLE)
-            stack = np.concatenate(
-                measurement.in_parts(axis, manifold.with_slopes(waves, SINGLE)), 1
-            )
-            blocks = np.zeros(1 + width, int)
-            blocks[1:][columns] = 1 + np.arange(manifold.positions.shape[2])
-            rows = (slots * blocks[:, None] + np.arange(slots)).ravel()
+        for axis, manifold in enumerate(manifolds):
+            stack, rows = measurement.with_slopes(axis, manifold, coordinates, SINGLE)
+            stack = measurement.in_parts(axis, stack)
             factors.append(stack[:, rows])
             grams.append((stack.conj() @ stack.swapaxes(1, 2))[:, rows][:, :, rows])
 
@@ -76,17 +70,17 @@ class PathSpace:
         holds = np.where(pinned, _PINNED, _LOOSE).swapaxes(1, 2).reshape(len(gains), -1)
         atom_energy = measurement.size * measurement.gain
         diagonal = np.einsum("nii->ni", curvature)
-        diagonal[:, : 2 * slots] += (_ROUNDING + variances[:, None]) * atom_energy
+        diagonal[:, : 2 * slots] += (ROUNDING + variances[:, None]) * atom_energy
         diagonal[:, 2 * slots :] *= 1 + holds
         diagonal += 1e-30
-        overlaps = [each[..., :slots] for each in grams]
         return cls(
+            measurement=measurement,
+            coordinates=coordinates,
             gains=SINGLE.working(gains),
             factors=factors,
-            overlaps=overlaps,
+            overlaps=[each[..., :slots] for each in grams],
             scales=scales,
             stiffness=curvature,
-            parts=math.prod(measurement.gain_shape),
         )
 
     def curvature(
@@ -122,16 +116,16 @@ class PathSpace:
 
     def follow(self, crosses: list[np.ndarray]) -> list[np.ndarray]:
         """How far the paths' unknowns make up for each parameter, from their overlaps."""
-        if self.parts == 1:
+        # So many atoms in a row are one path, and share its coordinates.
+        if (parts := math.prod(self.measurement.gain_shape)) == 1:
             inverse = np.linalg.inv(self.stiffness)
-        else:
-            own, shared = 2 * self.gains.shape[1], self.scales.shape[1] - self.gains.shape[1]
-            free = np.append(np.arange(own), own + np.arange(shared) // self.parts)
-            starts = np.flatnonzero(np.diff(free, prepend=-1))
-            tied = np.add.reduceat(np.add.reduceat(self.stiffness, starts, 1), starts, 2)
-            inverse = np.linalg.inv(tied)
-            return [(inverse @ np.add.reduceat(cross, starts, 1))[:, free] for cross in crosses]
-        return [inverse @ cross for cross in crosses]
+            return [inverse @ cross for cross in crosses]
+        own, shared = 2 * self.gains.shape[1], self.scales.shape[1] - self.gains.shape[1]
+        free = np.append(np.arange(own), own + np.arange(shared) // parts)
+        starts = np.flatnonzero(np.diff(free, prepend=-1))
+        tied = np.add.reduceat(np.add.reduceat(self.stiffness, starts, 1), starts, 2)
+        inverse = np.linalg.inv(tied)
+        return [(inverse @ np.add.reduceat(cross, starts, 1))[:, free] for cross in crosses]
 
 
 def _real_rows(products: np.ndarray, slots: int) -> np.ndarray:
@@ -140,44 +134,34 @@ def _real_rows(products: np.ndarray, slots: int) -> np.ndarray:
 
 
 def with_curvature(
-    system: System,
     jacobians: dict[int, Jacobian],
     derivatives: dict[int, Derivatives],
     space: PathSpace,
     path_descents: np.ndarray,
-    coordinates: np.ndarray,
     users: np.ndarray,
     weights: np.ndarray,
 ) -> dict[int, Derivatives]:
     """Add each device's curvature, and take out of its descent what the paths would do."""
-    curvatures, crosses = {}, {}
-    members = {
-        axis: [
-            np.flatnonzero((users == device) | (not system.axes[axis].per_user))
-            for device in known.devices
-        ]
-        for axis, known in derivatives.items()
-    }
+    measurement, curvatures, crosses, members = space.measurement, {}, {}, {}
     for axis, known in derivatives.items():
-        size = known.descent.shape[1]
+        owners, size = users * measurement.axes[axis].per_user, known.descent.shape[1]
+        members[axis] = [np.flatnonzero(owners == device) for device in known.devices]
         curvatures[axis] = np.empty((len(known.devices), size, size))
         crosses[axis] = np.empty((*path_descents.shape, size))
-        jacobian = jacobians[axis]
+        jacobian, coordinates = jacobians[axis], space.coordinates[..., measurement.columns[axis]]
         for place, (device, rows) in enumerate(zip(known.devices, members[axis], strict=True)):
-            terms = jacobian.at(device, coordinates[rows][..., system.columns[axis]])
+            terms, curvature = jacobian.at(device, coordinates[rows]), curvatures[axis][place]
             if isinstance(terms, DiagonalTerms):  # A comb leaves out most of the subcarriers.
-                terms = replace(
-                    terms, features=terms.features * (space.factors[axis][rows, :1] != 0)
-                )
-            curvatures[axis][place], crosses[axis][rows] = space.curvature(
-                axis, rows, terms, weights
-            )
+                is_observed = space.factors[axis][rows, :1] != 0
+                terms = replace(terms, features=terms.features * is_observed)
+            curvature[:], crosses[axis][rows] = space.curvature(axis, rows, terms, weights)
             for lags in jacobian.lags_ns:
                 outputs = space.factors[axis][rows, : coordinates.shape[1]]
                 energies = space.gram(axis, rows, outputs, weights).diagonal().real
-                energies = radians_per_ns(system) ** 2 * energies
+                energies = radians_per_ns(measurement.axes[DELAY]) ** 2 * energies
                 moved = np.flatnonzero(lags.any(axis=0))
-                curvatures[axis][place, moved, moved] += energies @ lags[:, moved] ** 2
+                curvature[moved, moved] += energies @ lags[:, moved] ** 2
+
     complete, used = {}, space.used
     for axis, follow in zip(crosses, space.follow(list(crosses.values())), strict=True):
         descent = derivatives[axis].descent

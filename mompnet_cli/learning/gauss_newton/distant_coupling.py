@@ -26,14 +26,13 @@ class DistantCoupling:
     @classmethod
     def of(cls, system: System) -> "DistantCoupling | None":
         first = coupled_width(system.bs_antennas)
-        near, apart = (
-            each[:, first:] for each in layouts.nearest(system.designs[BS], 1 + _FARTHEST)
-        )
-        near, apart = (each[:, np.isfinite(apart).all(axis=0)] for each in (near, apart))
-        is_needed = near.size and BS not in system.hidden_ends  # Beams mix the chains.
-        return (
-            cls(near, np.tile(distance_groups(np.median(apart, axis=0)), 2)) if is_needed else None
-        )
+        near, apart = layouts.nearest(system.designs[BS], 1 + _FARTHEST)
+        is_distant = (np.arange(near.shape[1]) >= first) & np.isfinite(apart).all(axis=0)
+        # Beams mix the chains, and a fourth axis has this key for its own.
+        if not is_distant.any() or BS in system.hidden_ends or system.further_axes:
+            return None
+        groups = distance_groups(np.median(apart[:, is_distant], axis=0))
+        return cls(near[:, is_distant], np.tile(groups, 2))
 
     def parts(self, matrix: np.ndarray) -> np.ndarray:
         """Of a complex (N, N), as (N, 2W)."""
@@ -49,7 +48,5 @@ class DistantCoupling:
     def derivatives(self, count: int, descent: np.ndarray, gram: np.ndarray) -> Derivatives:
         """From the `descent` in M and the `gram` of what the elements receive, both (N, N)."""
         own = gram[self.columns[:, :, None], self.columns[:, None]]
-        curvature = real_form(own)
-        return Derivatives(
-            np.arange(len(own)), np.full(len(own), count), self.parts(descent), curvature
-        )
+        chains, counts = np.arange(len(own)), np.full(len(own), count)
+        return Derivatives(chains, counts, self.parts(descent), real_form(own))

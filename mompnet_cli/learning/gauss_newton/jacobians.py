@@ -5,7 +5,7 @@ and one of an entry just that. So one derivative, along all of a block's numbers
 number's own.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -120,23 +120,18 @@ class Jacobian:
     @cached_property
     def lags_ns(self) -> list[np.ndarray]:
         """How each step delays each chain, (outputs, P), for each tangent that does so."""
-        return [
-            self._axis.of_chains(
-                change.delays_ns[0, :, None] * self.basis[change.places].toarray(), 0
-            )
-            for change in self.changes
-            if change.delays_ns is not None
-        ]
+        return [self._axis.of_chains(each, 0) for each in self._along_steps("delays_ns")]
 
     @cached_property
     def _diagonal(self) -> np.ndarray:
         """If M is diagonal: how each step moves it, (outputs, P)."""
-        moves = (
-            self._axis.apply(change.mixing[0, :, None] * self.basis[change.places].toarray(), 0)
-            for change in self.changes
-            if change.mixing is not None
-        )
-        return SINGLE.working(sum(moves))
+        return SINGLE.working(self._axis.apply(sum(self._along_steps("mixing")), 0))
+
+    def _along_steps(self, part: str) -> Iterator[np.ndarray]:
+        """How each step changes a `part` with one value for each element, for each tangent."""
+        for change in self.changes:
+            if (values := getattr(change, part)) is not None:
+                yield values[0, :, None] * self.basis[change.places].toarray()
 
     def waves(self, device: int, coordinates: np.ndarray) -> np.ndarray:
         """What the antennas receive of each atom. No coupling joins two polarizations, so an atom's
@@ -173,12 +168,12 @@ class Jacobian:
                 picks.append((added(features, turn * waves), size + each, ones))
         feature, column, scale = map(np.concatenate, zip(*picks, strict=True))
         return Terms(
-            np.concatenate(features, 2),
-            SINGLE.working(self._axis.apply(np.hstack(columns), 0)),
-            feature,
-            column,
-            SINGLE.working(scale),
-            self._folding,
+            features=np.concatenate(features, 2),
+            columns=SINGLE.working(self._axis.apply(np.hstack(columns), 0)),
+            feature=feature,
+            column=column,
+            scale=SINGLE.working(scale),
+            folding=self._folding,
         )
 
 

@@ -107,9 +107,7 @@ class ArrayFit:
         left = left - np.einsum("nk,nka->na", np.matvec(probes, left).real, probes.conj())
         descent = np.sum((roots * left).conj() @ columns * features, axis=0).real
         followed = (probes.reshape(-1, len(points)) @ columns).reshape(*probes.shape[:2], -1)
-        followed = np.ascontiguousarray((followed * features[:, None]).real).reshape(
-            -1, len(normal)
-        )
+        followed = (followed * features[:, None]).real.copy().reshape(-1, len(normal))
 
         # Λ, the prior, and z, how far the unknowns are from its mean.
         values, count = mixing[self.entries], len(precision)

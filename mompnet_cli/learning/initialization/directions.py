@@ -90,18 +90,15 @@ class SteeringVectors:
         nearest = (scores / np.linalg.norm(atoms, axis=1)).argmax(axis=1)
         match = Match.near(array, self.vectors, grid[nearest])
         expected = match.misfits + np.median(match.misfits) / 2 + self.impurities + _LEAST_MISFIT
-        weights = (
-            (1 - match.misfits) ** 2 / expected * np.minimum(np.median(expected) / expected, 1)
-        )
-        return match, len(self.design) * weights
+        trust = np.minimum(np.median(expected) / expected, 1)
+        return match, len(self.design) * ((1 - match.misfits) ** 2 / expected * trust)
 
     def _improved(
         self, array: ArrayModel, array_fit: ArrayFit, dampings: np.ndarray, regular: bool = False
     ) -> _Fit:
         for damping in dampings:
-            prior = (
-                array_fit.toeplitz_prior(array) if regular else (array_fit.loose, _POSITION_SPREAD)
-            )
+            loose = array_fit.loose, _POSITION_SPREAD
+            prior = array_fit.toeplitz_prior(array) if regular else loose
             # A vector that may choose its alias too soon keeps the array an even one.
             reach = 1 if damping > _UNSETTLED else REACH
             array = array_fit.step(array, *self._match(array, reach), damping, *prior)

@@ -4,8 +4,10 @@ Delays come from the lag between the antennas' power-delay profiles, which no ph
 equations.md. Gains and positions come from the steering vectors of the strongest paths.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -27,10 +29,7 @@ _MOST_VECTORS, _PURE = 250, 0.03  # Tuned: the vectors that are used, and their 
 
 
 def initialize(
-    data: Observations,
-    rows: np.ndarray,
-    hardware: Hardware,
-    fresh: dict[int, np.ndarray],
+    data: Observations, rows: np.ndarray, hardware: Hardware, fresh: dict[int, np.ndarray]
 ) -> Hardware:
     """`hardware`, in which the `fresh` devices of the BS and of the MS are found anew."""
     wanted = rows if len(fresh[BS]) else rows[np.isin(data.users[rows], fresh[MS])]
@@ -65,9 +64,8 @@ class _Start:
 
     def _scaled(self, seen: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The outputs and their noise, so that an observation with a high SNR peaks at one."""
-        scales = 1 / np.maximum(
-            np.hypot(np.abs(seen).max(axis=(1, 2, 3)), 3 * np.sqrt(variances)), 1e-35
-        )
+        peaks = np.hypot(np.abs(seen).max(axis=(1, 2, 3)), 3 * np.sqrt(variances))
+        scales = 1 / np.maximum(peaks, 1e-35)
         return seen * scales.astype(np.float32)[:, None, None, None], variances * scales**2
 
     def _steering_vectors(self, seen: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -103,9 +101,8 @@ class _Start:
     def with_delays(self, hardware: Hardware) -> Hardware:
         def lag_spectra(y: np.ndarray, variances: np.ndarray, users: np.ndarray) -> tuple:
             """Of each antenna's profile against the middle one's."""
-            aligned = system.measurement.delayed(
-                system.observe(y).values, manifolds, users, True, SINGLE
-            )
+            outputs = system.observe(y).values
+            aligned = system.measurement.delayed(outputs, manifolds, users, True, SINGLE)
             taps = self._taps(self._scaled(aligned, variances)[0])
             powers = taps.real**2 + taps.imag**2
             spectra = (fft.rfft(powers.sum(axis=other)) for other in (2, 1))
@@ -116,13 +113,11 @@ class _Start:
         if not any("delays" in each for each in values):
             return hardware
         manifolds = system.manifolds(values, observed_only=True)
-        totals: dict[int, dict[int, np.ndarray]] = {BS: {}, MS: {}}
+        totals: dict[int, dict[int, Any]] = {BS: defaultdict(complex), MS: defaultdict(complex)}
         for bs, ms, users in self.data.map(lag_spectra, self.rows):
-            for axis, device, spectra in [
-                (BS, 0, bs),
-                *((MS, *pair) for pair in zip(users, ms, strict=True)),
-            ]:
-                totals[axis][device] = totals[axis].get(device, 0) + spectra.astype(complex)
+            totals[BS][0] += bs.astype(complex)
+            for user, spectra in zip(users, ms, strict=True):
+                totals[MS][user] += spectra.astype(complex)
         for axis, spectra_of in totals.items():
             if "delays" in values[axis]:
                 delays = values[axis]["delays"] = values[axis]["delays"].copy()
@@ -141,11 +136,7 @@ class _Start:
             at_bs, at_ms, *impurities = self._steering_vectors(*self._scaled(aligned, variances))
             lost = 1 - observed.counts[:, :DELAY] / aligned.shape[1:3]
             # What a vector lacks at its own end counts against it as another path would.
-            return (
-                at_bs,
-                at_ms,
-                *(own + share[:, None] for own, share in zip(impurities, lost.T, strict=True)),
-            )
+            return at_bs, at_ms, *(np.array(impurities) + lost.T[..., None])
 
         found = self.data.collect(steering_vectors, self.rows)
 
@@ -155,24 +146,16 @@ class _Start:
             members = self._members(axis, device)[:, None] & np.isfinite(impurities)
             live, ranked = system.live[axis], np.argsort(impurities[members], kind="stable")
             # The very purest may all come from a few directions.
-            pure = max(
-                np.sum(impurities[members] < _PURE),
-                min(members.any(axis=1).sum(), _MOST_VECTORS),
-                1,
-            )
+            fewest = np.clip(members.any(axis=1).sum(), 1, _MOST_VECTORS)
+            pure = max(np.sum(impurities[members] < _PURE), fewest)
             own = ranked[:pure][:: -(-pure // _MOST_VECTORS)]
             if min(len(live), system.extents[axis]) < 2 or not len(own):
                 return
             chosen, (first, *others) = vectors[members][own].astype(complex), self._groups(axis)
             design = system.designs[axis][live]
-            array = ArrayModel(
-                *SteeringVectors(chosen[:, first], impurities[members][own], design[first]).fit()
-            )
-            fits = [
-                (first, array),
-                *((ports, _beside(array, chosen, design, first, ports)) for ports in others),
-            ]
-            for group, (mixing, points) in fits:
+            array = SteeringVectors(chosen[:, first], impurities[members][own], design[first]).fit()
+            fits = [(ports, _beside(array, chosen, design, first, ports)) for ports in others]
+            for group, (mixing, points) in [(first, array), *fits]:
                 ports = live[group]
                 values[axis]["gains"][device, ports] = mixing.diagonal()
                 if "crosstalk" in values[axis]:
@@ -218,16 +201,14 @@ def _beside(
     responses = other.waves(cosines) @ other.mixing.T
     turns = np.linalg.svd(vectors[:, ports] * responses.conj(), full_matrices=False)[2][0]
     gains = turns / np.mean(np.abs(responses) ** 2, axis=0)
-    return ArrayModel(
-        gains[:, None] * other.mixing / np.sqrt(np.mean(np.abs(gains) ** 2)), other.points
-    )
+    gains /= np.sqrt(np.mean(np.abs(gains) ** 2))
+    return other._replace(mixing=gains[:, None] * other.mixing)
 
 
 def _lags(spectra: np.ndarray) -> np.ndarray:
     """From cross-spectra (N, lags) to delays about their mean, as shares of the range."""
-    correlations = fft.irfft(
-        spectra * (np.arange(spectra.shape[1]) > 0), _FINENESS * spectra.shape[1]
-    )
+    without_mean = spectra * (np.arange(spectra.shape[1]) > 0)
+    correlations = fft.irfft(without_mean, _FINENESS * spectra.shape[1])
     lags = correlations.argmax(axis=1) / correlations.shape[1]
     centre = np.angle(np.exp(2j * np.pi * lags).sum()) / (2 * np.pi)
     lags = wrapped(lags - centre)

@@ -40,7 +40,7 @@ def with_diffuse_parts(
     freedom = fit.sizes + np.sqrt(fit.sizes) - measurement.absorbed * fit.counts
     left = np.maximum(fit.residual_energies - freedom * variances, 0) * growth
 
-    fitted, of_strong_paths = measurement.apply(channels), measurement.apply(strong)
+    fitted, of_strong_paths = measurement(channels), measurement(strong)
     for row in np.flatnonzero(fit.observed_energies).tolist():
         own, y, clusters = outputs.own[row], outputs.values[row], scatterer.clusters(fit, row)
         filled, level = _without_holes(own, y, fitted[row], variances[row])
@@ -53,7 +53,7 @@ def with_diffuse_parts(
                 own.product, signal, user=users[row], period=fit.periods[row], clusters=clusters
             )
             channel = strong[row] + part * level**0.5
-            filled, lower = _without_holes(own, y, measurement.apply(channel), variances[row])
+            filled, lower = _without_holes(own, y, measurement(channel), variances[row])
             if not lower < _SETTLED * level:
                 break
             level = lower
@@ -76,6 +76,5 @@ def _without_holes(
     if own.holes is None:
         return outputs, float(variance)
     power = energy(own.narrow(outputs - fitted)[None])[0] / own.size
-    return own.filled(outputs, fitted), float(
-        variance + (1 / own.density - 1) * max(power, variance)
-    )
+    added = (1 / own.density - 1) * max(power, variance)
+    return own.filled(outputs, fitted), float(variance + added)

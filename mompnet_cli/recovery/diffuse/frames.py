@@ -25,11 +25,8 @@ class Frame:
     def of(cls, whole: np.ndarray, seen: np.ndarray, distances: np.ndarray) -> "Frame":
         """`distances` (G, G) count in widths of the pooling."""
         scale = 1 / np.sqrt(np.mean(np.vecdot(seen, seen).real) + 1e-60)
-        whole, seen, weights = (
-            scale * whole,
-            scale * seen,
-            np.exp(-(distances**2) / 2) * (distances < 4),
-        )
+        whole, seen = scale * whole, scale * seen
+        weights = np.exp(-(distances**2) / 2) * (distances < 4)
         powers, bases = np.linalg.eigh(seen.T @ seen.conj())
         root = bases / np.sqrt(np.maximum(powers, 1e-4 * powers[-1]) + 1e-60) @ bases.conj().T
         # An exact solve cancels distant sidelobes, so their share goes to the main lobe.

@@ -31,11 +31,8 @@ class Framing:
         def of_array(end: int, axis: Axis, user: int) -> Frame:
             return array_frame(axis, manifolds_of(user)[end], reach)
 
-        self.measurement, self.pilots, self._of_array = (
-            measurement,
-            manifolds_of(0)[DELAY],
-            of_array,
-        )
+        self.measurement, self._of_array = measurement, of_array
+        self.pilots = manifolds_of(0)[DELAY]
         self.bands = lru_cache(_REMEMBERED // 8)(partial(_band_frames, self.pilots))
 
     def ends(self, own: Measurement, user: int) -> tuple[Frame, Frame]:

@@ -22,13 +22,14 @@ _PACKAGE = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from mompnet_cli\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 # Sums may be reordered, so that they vectorize. NaN and infinity keep their meaning.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+_INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # Numba compiles a function afresh for each constant that it is called with, unless that is cast.
 variable: Callable[[int], int] = np.int64  # type: ignore[assignment]
 
 
 def compiled(function: Function) -> Function:
     """A part of a kernel, which only other compiled code can call."""
-    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return numba.njit(function, **_INNER)
 
 
 def borrowing(function: Function) -> Function:
@@ -36,14 +37,7 @@ def borrowing(function: Function) -> Function:
 
     `_nrt` is not in Numba's public interface, which is why pyproject.toml caps Numba's version.
     """
-    return numba.njit(
-        function,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        _nrt=False,
-        forceinline=True,
-        **_OPTIONS,
-    )
+    return numba.njit(function, _nrt=False, forceinline=True, **_INNER)
 
 
 def inlined(function: Function) -> Function:
@@ -107,7 +101,7 @@ def cache_folder() -> Path | None:
     homes = [Path(parent) / "mompnet" for parent in [*given, "~/.cache"] if parent]
     temporary = Path(tempfile.gettempdir()) / f"mompnet-{user}"
     # Anyone may have put a link there, and may point it elsewhere later.
-    for home in homes + [temporary] * (not temporary.is_symlink()):
+    for home in homes if temporary.is_symlink() else [*homes, temporary]:
         with suppress(OSError, RuntimeError):
             folder = home.expanduser() / state.hexdigest()[:16]
             folder.parent.mkdir(0o700, parents=True, exist_ok=True)

@@ -38,10 +38,8 @@ class Dictionary:
         cls, manifold: Manifold, grid: np.ndarray, sparse: np.ndarray | None = None
     ) -> "Dictionary":
         atoms, norms = _unit_rows(manifold.response(grid[None], SINGLE)[0])
-        # One element sees no coordinate.
-        return cls(
-            atoms, norms, np.array(grid[:, : grid.shape[1] * (len(grid) > 1)]), manifold, sparse
-        )
+        shown = grid if len(grid) > 1 else grid[:, :0]  # One element sees no coordinate.
+        return cls(atoms, norms, np.array(shown), manifold, sparse)
 
     def through(self, axis: Axis) -> "Dictionary":
         """For an `axis` that observes less than the one that this was made for."""

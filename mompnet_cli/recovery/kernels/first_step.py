@@ -29,9 +29,8 @@ class FirstStep(NamedTuple):
 def start_first_step(atoms: np.ndarray, matrix: np.ndarray, most: int) -> FirstStep:
     observed = energies_along(atoms, matrix.reshape(atoms.shape[1], -1))
     overlaps = np.empty((most, 2, len(atoms)), np.float32)
-    return FirstStep(
-        observed, overlaps, np.empty_like(overlaps), np.empty((most, most), np.complex64)
-    )
+    rest_gram = np.empty((most, most), np.complex64)
+    return FirstStep(observed, overlaps, np.empty_like(overlaps), rest_gram)
 
 
 @compiled

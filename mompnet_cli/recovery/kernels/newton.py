@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.kernels.compiled import compiled, variable
 from mompnet_cli.recovery.kernels.holes import Holes, subtract_holes
 from mompnet_cli.recovery.kernels.responses import responses
@@ -18,9 +19,6 @@ from mompnet_cli.recovery.kernels.vectors import adjoint, copy, outer_rows, powe
 
 _MAX_STEPS = 12  # Budget: for each new path.
 _FIRST_DAMPING = 1e-4  # Tuned: Levenberg-Marquardt's.
-# Rounding: Gram matrices are single precision: this share of an energy or of an eigenvalue is
-# rounding.
-_ROUNDING = 1e-6
 
 
 class Part(NamedTuple):
@@ -116,7 +114,7 @@ def linearize(parts: list, variance: float, coordinates: np.ndarray) -> Lineariz
         cross = _in_double(full, count, len(full), count)
         # A prior that no path is much stronger than the whole observation. It is idle for distinct
         # paths, and keeps two that merge from growing without bound in opposite phase.
-        inverse = regularized_inverse(gram, np.full(count, _ROUNDING + variance))
+        inverse = regularized_inverse(gram, np.full(count, ROUNDING + variance))
         gains = inverse @ correlations[:count]
         fitted, shadows = cross @ gains, cross @ inverse @ np.conj(cross).T
         for k in range(count):
@@ -173,7 +171,7 @@ def refine_jointly(
         if not max(variance, slack, 0.01 * unfound) < promised < np.inf:
             break
         fit = linearize(parts, variance, coordinates)
-        if fit.explained >= best.explained - _ROUNDING:
+        if fit.explained >= best.explained - ROUNDING:
             best, damping = fit, damping / 4
         else:
             damping = max(damping * 10, 1e-2)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mompnet_cli.physics.manifold import SINGLE, Manifold
+from mompnet_cli.physics.manifold import Manifold
 from mompnet_cli.recovery.kernels.compiled import compiled, variable
 from mompnet_cli.recovery.kernels.vectors import multiply_in_place, outer_rows
 
@@ -23,9 +23,7 @@ class Elements(NamedTuple):
     def of(cls, manifold: Manifold, coordinates: int) -> "Elements":
         mixing = manifold.mixing[:1] if manifold.is_diagonal else manifold.mixing[0].T
         positions = manifold.positions[0].T[:coordinates]
-        return cls(
-            np.array(positions, float, order="C"), np.array(SINGLE.working(mixing), order="C")
-        )
+        return cls(np.array(positions, float, order="C"), np.array(mixing, np.complex64, order="C"))
 
 
 @compiled
@@ -70,11 +68,8 @@ def responses(elements: Elements, coordinates: np.ndarray, column: int, slopes: 
 @compiled
 def path_factors(manifolds: tuple, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each path's response over all dimensions but the last, and over the last."""
-    leading, column, no_slopes = (
-        np.ones((len(coordinates), 1), np.complex64),
-        variable(0),
-        variable(0),
-    )
+    leading = np.ones((len(coordinates), 1), np.complex64)
+    column = no_slopes = variable(0)
     for d in range(len(manifolds) - 1):
         leading = outer_rows(leading, responses(manifolds[d], coordinates, column, no_slopes))
         column += len(manifolds[d].positions)

@@ -130,10 +130,8 @@ def _beam_search(
     left = residual.leading.T @ outer_rows(residual.gains.reshape(-1, 1), fitted)
     subtract_in_place(left.reshape(-1), observed.reshape(-1))  # Its sign does not matter.
     # (atoms of the dimension just resolved, values along those still open, earlier candidates)
-    table, chosen = (
-        left.reshape(1, len(left), -1),
-        np.zeros((left.shape[1], len(indices)), np.int64),
-    )
+    table = left.reshape(1, len(left), -1)
+    chosen = np.zeros((left.shape[1], len(indices)), np.int64)
     for cell in range(len(chosen)):
         chosen[cell, -1] = cell
     for d in range(len(indices) - 1):

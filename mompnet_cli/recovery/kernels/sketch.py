@@ -67,9 +67,7 @@ def fourier_sketch(manifold: Manifold, grid: np.ndarray, oversampling: int) -> S
         along=SINGLE.wave(np.outer(np.arange(inputs), column) / columns),
         twiddles=SINGLE.wave(np.outer(reversal, column) / size).ravel(),
         roots=SINGLE.wave(row / rows),
-        cells=np.column_stack([np.ceil(centres - reach), np.floor(centres + reach) + 1]).astype(
-            int
-        ),
+        cells=np.array([np.ceil(centres - reach), np.floor(centres + reach) + 1], int).T.copy(),
         floor=float(max(np.cos(to_atom) - to_value**2 / 2, 0) ** 2),
     )
 
