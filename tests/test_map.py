@@ -18,6 +18,7 @@ from mompnet_cli.physics.layouts import panel
 from mompnet_cli.physics.links import Site, direction
 from mompnet_cli.physics.system import SPEED_OF_LIGHT, System
 from mompnet_cli.sources import raytracer, scenes
+from mompnet_cli.sources.settings import TraceConfig
 
 YARD, PRIOR = yard(), Prior(radius_m=14)
 
@@ -73,7 +74,7 @@ def test_the_map_predicts_sionnas_own_paths(folder, slope):
     users = made.centres_m[cells]
     assert np.allclose(users[:, 2], 1.5 + slope * users[:, 0], atol=1e-3)
     tracer = raytracer.RayTracer(file, 28e9, site.position_m)
-    links, shares = tracer.trace(users, 0 * cells, raytracer.Solver(20_000)), []
+    links, shares = tracer.trace(users, 0 * cells, TraceConfig(rays=20_000)), []
     for row, cell in enumerate(cells):
         link, beams = links.take(np.array([row])), np.flatnonzero(made.cells == cell)
         offsets = users[row] - made.sources_m[made.sources[beams]]

@@ -24,8 +24,9 @@ from mompnet_cli.physics.elements import POLARIZATIONS
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
-from mompnet_cli.sources.raytracer import RayTracer, Solver
+from mompnet_cli.sources.raytracer import RayTracer
 from mompnet_cli.sources.scenes import builtin_scene, load_sionna
+from mompnet_cli.sources.settings import TraceConfig
 from mompnet_cli.storage.paths import read_trace
 
 COURTYARD = SCENES / "courtyard" / "courtyard.xml"
@@ -35,7 +36,7 @@ def test_our_channel_is_sionnas_own_with_real_arrays_at_both_ends(ray_tracer):
     site, yaws = Site(np.array([-4.0, 2, 8]), yaw_rad=0.4), np.array([0.7, 2.9, 5.0])
     positions = np.array([[5, 9, 1.5], [12, -9, 1.5], [-15, -10, 1.5]])
     tracer = RayTracer(COURTYARD, LOW_CARRIER_HZ, site.position_m)
-    links = tracer.trace(positions, yaws, Solver(rays=30_000, max_depth=2))
+    links = tracer.trace(positions, yaws, TraceConfig(rays=30_000, max_depth=2))
     assert links.line_of_sight.tolist() == [True, False, True]
     moved = ArrayImpairments(gains=False, coupling=False)
     hardware = Impairments(moved, moved).apply(SYSTEM.nominal(), np.random.default_rng(0), SYSTEM)
@@ -68,7 +69,7 @@ def test_our_channel_is_sionnas_own_for_a_tilted_panel_with_its_pattern(ray_trac
     ports = len(POLARIZATIONS[at_bs])
     keys = {"bs_antennas": 8 * ports, "ms_antennas": 4 * ports, "bs_rows": 2, "ms_rows": 2}
     keys |= {"bs_polarization": at_bs, "ms_polarization": at_ms, "bs_pattern": "tr38901"}
-    links = tracer.trace(positions, yaws, Solver(rays=30_000, max_depth=2))
+    links = tracer.trace(positions, yaws, TraceConfig(rays=30_000, max_depth=2))
     system = system_for(links, site, subcarriers=32, **keys)
 
     def ours(links):
@@ -178,7 +179,8 @@ def test_a_scene_that_sionna_cannot_take_gets_a_message(ray_tracer, new, cause, 
 def test_diffraction_reaches_behind_a_thin_screen(ray_tracer):
     tracer, hidden = RayTracer(COURTYARD, 28e9, np.array([-4.0, 2, 8])), np.array([[12, -9, 1.5]])
     without, around = (
-        tracer.trace(hidden, np.zeros(1), Solver(30_000, 1, diffraction=on)) for on in (False, True)
+        tracer.trace(hidden, np.zeros(1), TraceConfig(rays=30_000, max_depth=1, diffraction=on))
+        for on in (False, True)
     )
     assert around.delays_s.min() < without.delays_s.min(initial=1)
 

@@ -5,8 +5,8 @@ import pytest
 from helpers import COURTYARD_TRACE, REALISTIC, SYSTEM, metrics, mompnet
 
 from mompnet_cli.maps import cache
-from mompnet_cli.reproduction.effects import EffectStudy, effects
-from mompnet_cli.reproduction.figures.effects import won_back
+from mompnet_cli.reproduction.effects import effects, errors_db
+from mompnet_cli.reproduction.figures import won_back
 from mompnet_cli.sources import raytracer, scenes
 from mompnet_cli.storage.paths import read_trace
 from mompnet_cli.storage.results import Results
@@ -86,9 +86,7 @@ def test_without_the_ray_tracer_it_goes_on_with_the_shipped_trace(tmp_path, monk
 
 def test_the_study_of_effects_shows_what_a_whole_calibration_wins_back():
     trace, worlds = read_trace(COURTYARD_TRACE), dict(effects(REALISTIC))
-    scores = EffectStudy(SYSTEM, trace.links, trace.place.site, 0).run(
-        worlds["All, and timing offsets"]
-    )
+    scores = errors_db(SYSTEM, trace.links, trace.place.site, 0, worlds["All, and timing offsets"])
     assert scores["full"] < scores["ideal"] + 2 < scores["paper"] - 2
     arrays = {name: [value] for name, value in scores.items()} | {"effects": ["All"]}
     (axes,) = won_back(Results(arrays, {"setting": "tiny"}, {}, None)).axes

@@ -16,7 +16,7 @@ from mompnet_cli.common.wording import by
 from mompnet_cli.localization.positions import Locations
 from mompnet_cli.physics.channels import PathTable, path_angles, path_table
 from mompnet_cli.physics.links import Place
-from mompnet_cli.physics.system import System
+from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.fit import Fit
 
 if TYPE_CHECKING:
@@ -83,18 +83,17 @@ def collected(
     channels: np.ndarray,
     fit: Fit,
     locations: Locations,
-    variances: np.ndarray,
     notices: Iterable[Notice],
     goodness: GoodnessOfFit,
-    system: System,
+    data: Observations,
     place: Place,
 ) -> Estimates:
-    angles = path_angles(system, fit)
+    system, angles = data.system, path_angles(data.system, fit)
     return Estimates(
         channels=channels,
         paths=path_table(system, fit),
         locations=locations,
-        noise_variances=variances,
+        noise_variances=data.noise_variances,
         doubts=tuple(notices),
         diffuse_shares=fit.diffuse_shares,
         bs_angles_rad=angles.get("bs"),

@@ -143,12 +143,11 @@ class Estimator:
             assert fit is not None and paths is not None and misfits is not None
             goodness = judge(misfits, batches.model, data, rows).goodness
             found, news = locate_all(locator, paths.only(goodness.is_sound), data, rows)
-        news += self._model.unseen_doubts(labels) + [_MISFIT] * (not goodness.is_sound.all())
+        news += self._model.unseen_doubts(labels) + ([] if goodness.is_sound.all() else [_MISFIT])
         warn(self._surroundings.worth_telling(news))
         locations = found.only(goodness.is_sound).doubted(self._notices)
-        notices, variances = self._notices + news, data.noise_variances
-        place = self._surroundings.drawn_place
-        return collected(channels, fit, locations, variances, notices, goodness, data.system, place)
+        notices, place = self._notices + news, self._surroundings.drawn_place
+        return collected(channels, fit, locations, notices, goodness, data, place)
 
     def _prepare(self, system: System) -> tuple[BatchEstimator, DirectLocator | MapLocator]:
         """The dictionaries and the locator for one pattern of pilots and antennas."""
@@ -159,9 +158,7 @@ class Estimator:
     def _tensor(self, observations: ArrayLike) -> Tensor:
         """A single observation needs no axis that counts them."""
         system, array, axes = self._surroundings.system, Array.of(observations), self._axes
-        if axes is None and array.squeezed == tuple(
-            size for size in system.observed_shape if size > 1
-        ):
+        if axes is None and array.squeezed == tuple(n for n in system.observed_shape if n > 1):
             array = Array.of(array.read().reshape(1, *system.observed_shape))
         elif axes is not None and not isinstance(axes, str) and len(array.shape) < len(axes):
             axes = [name for name in axes if name != "observation"]

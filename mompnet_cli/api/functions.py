@@ -88,8 +88,8 @@ def estimate(
         (locations, own, _), goodness = pipeline.estimate(model.for_other_data(), keep)
     notices, surroundings = notices + own, pipeline.surroundings
     warn(surroundings.worth_telling(notices))
-    fit, variances, place = concatenate(fits), data.noise_variances, surroundings.drawn_place
-    return collected(channels, fit, locations, variances, notices, goodness, data.system, place)
+    fit, place = concatenate(fits), surroundings.drawn_place
+    return collected(channels, fit, locations, notices, goodness, data, place)
 
 
 def correct(

@@ -43,7 +43,7 @@ def prepare(
     given, notices = stated(options), list[Notice]()
     setup = setup_of(known, given)
     fft_order = bool(setup.fft_order)
-    if system := known and known.system:
+    if system := (known.system if known else None):
         if "frequencies_hz" not in given:
             fft_order = bool(given.get("fft_order"))
             offsets = np.sort(system.offsets_hz) if "fft_order" in given else system.offsets_hz
@@ -51,15 +51,15 @@ def prepare(
             given.setdefault("carrier_hz", system.carrier_hz)
         beams = _known_beams(system, observations, given, bool(setup.conjugate))
         given = stated(cast(Options, arrays_of(system) | beams)) | given
-        if system.combiners is not None and np.array_equal(
-            system.combiners, given.get("combiners", ())
-        ):
+        combiners: Any = given.get("combiners", ())
+        if system.combiners is not None and np.array_equal(system.combiners, combiners):
             given.setdefault("rf_chains", system.rf_chains)
     if isinstance(given.get("noise_variance"), str) and given["noise_variance"] == ESTIMATE:
         del given["noise_variance"]
     chains = given.get("rf_chains", 1)
     require(isinstance(chains, int | np.integer) and chains > 0, "rf_chains must be 1 or more.")
-    spacing, pattern = given.get("spacing", (0.5, 0.5)), given.get("bs_pattern") or "iso"
+    spacing: Any = given.get("spacing", (0.5, 0.5))
+    pattern = given.get("bs_pattern") or "iso"
     require(
         np.shape(spacing) == (2,) and min(spacing) > 0,
         "spacing must be two positive numbers: BS and MS.",

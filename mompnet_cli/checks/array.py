@@ -32,7 +32,7 @@ def _advice(model: Calibration) -> str:
     if model.system.has_beams:
         advice += " Each observation must be Wᴴ H F, for the combiners W and the precoders F."
     radio = " If their coupling or their cables differ much, train with hardware=full and anchors."
-    return advice + radio * (model.kind == "paper")
+    return advice if model.is_whole else advice + radio
 
 
 def grating_lobes(sample: Sample) -> Notice | None:

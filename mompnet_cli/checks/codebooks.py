@@ -6,8 +6,9 @@ from mompnet_cli.checks.sample import Sample
 from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import AXES, BS
-from mompnet_cli.physics.manifold import SINGLE, Manifold
+from mompnet_cli.physics.manifold import SINGLE
 from mompnet_cli.physics.system import System
+from mompnet_cli.physics.vectors import unit
 
 _DEAF = 0.05  # Chosen: a direction is unseen 13 dB below the mean gain.
 _SECTOR = 0.03  # Chosen: of all directions. Random beams have a few narrow dips.
@@ -35,19 +36,13 @@ def _finding(system: System, axis: int) -> str | None:
     design = system.designs[axis]
     grid = layouts.direction_grid(design, _OVERSAMPLING)
     grid = grid[:: -(-len(grid) // _MOST_DIRECTIONS)]
-    waves = Manifold(None, design[None]).waves(grid[None], SINGLE)[0] / np.float32(
-        len(design) ** 0.5
-    )
+    waves = unit(SINGLE.wave(grid @ design.T))
     seen = system.axes[axis].apply(waves, 1)
     gains = np.vecdot(seen, seen).real
     if (is_deaf := gains < _DEAF * gains.mean()).mean() > _SECTOR:
         worst = _named(grid[gains.argmin()])
         return f"hardly hear {is_deaf.mean():.0%} of all directions, such as {worst}"
-    grid, waves, seen = (
-        grid[~is_deaf],
-        waves[~is_deaf],
-        (seen / np.sqrt(gains + 1e-30)[:, None])[~is_deaf],
-    )
+    grid, waves, seen = grid[~is_deaf], waves[~is_deaf], unit(seen[~is_deaf])
     at_antennas, at_beams = (np.abs(each.conj() @ each.T) ** 2 for each in (waves, seen))
     confusions = at_beams * (at_antennas < _APART)
     if confusions.max() < _ALIKE:

@@ -18,16 +18,10 @@ _FEWEST_OF_A_USER = 5  # Chosen: observations, to judge a user's own power.
 
 def _main_paths(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The clear observations, as places in the sample, and their main path's delay and level."""
-    fit = sample.strongest_paths[0]
-    clear = np.flatnonzero(
-        fit.energies.max(axis=1) > _CLEAR * sample.floored.noise_variances[sample.rows]
-    )
-    main = clear, fit.energies[clear].argmax(axis=1)
-    return (
-        clear,
-        sample.data.system.delays(fit.coordinates[main]) % 1,
-        20 * np.log10(fit.amplitudes[main]),
-    )
+    fit, variances = sample.strongest_paths[0], sample.floored.noise_variances[sample.rows]
+    clear = np.flatnonzero(fit.energies.max(axis=1) > _CLEAR * variances)
+    levels_db = 20 * np.log10(fit.amplitudes[clear, fit.energies[clear].argmax(axis=1)])
+    return clear, sample.data.system.delays(fit.strongest[clear]) % 1, levels_db
 
 
 def _spread(values: np.ndarray) -> float:
@@ -59,10 +53,8 @@ def aliased(sample: Sample) -> Notice | None:
     subcarriers in between. If paths reach the end of the window, others lie beyond it."""
     system, fit = sample.data.system, sample.strongest_paths[0]
     steps = np.diff(np.sort(system.offsets_hz)) / system.pilot_spacing_hz
-    is_filled = (system.axes[DELAY].lattice is not None) & (
-        steps.min(initial=1) * fit.periods < 0.75
-    )
-    if is_filled.sum() < _ENOUGH // 2:
+    is_filled = steps.min(initial=1) * fit.periods < 0.75
+    if system.axes[DELAY].lattice is None or is_filled.sum() < _ENOUGH // 2:
         return None
     if late_shares(system, fit)[is_filled].mean() < _LATE:
         return None
@@ -82,15 +74,9 @@ def conjugated(sample: Sample) -> Notice | None:
     if len(clear) < _ENOUGH // 2 or sample.data.system.delay_cell > 1 / 8:
         return None
     lags = wrapped(sample.data.system.delays(fit.coordinates[clear]) - delays[:, None])
-    floors = np.maximum(
-        0.003 * fit.energies[clear].max(axis=1),
-        _CLEAR * sample.floored.noise_variances[sample.rows[clear]],
-    )
-    echoes = (
-        (fit.energies[clear] > floors[:, None])
-        & (np.abs(lags) > sample.data.system.delay_cell)
-        & (np.abs(lags) < 1 / 3)
-    )
+    energies, variances = fit.energies[clear], sample.floored.noise_variances[sample.rows[clear]]
+    echoes = energies > np.maximum(0.003 * energies.max(axis=1), _CLEAR * variances)[:, None]
+    echoes &= (np.abs(lags) > sample.data.system.delay_cell) & (np.abs(lags) < 1 / 3)
     votes = np.sign(np.sum(np.sign(lags) * echoes, axis=1))
     early, late = np.sum(votes < 0), np.sum(votes > 0)
     reversed_echoes = early > 4 * late and early - late > 2.8 * np.sqrt(early + late)
@@ -106,11 +92,8 @@ def conjugated(sample: Sample) -> Notice | None:
     )
     if not (reversed_echoes or reversed_power):
         return None
-    seen = (
-        "Echoes arrive before the strongest path"
-        if reversed_echoes
-        else "Far users are the strongest"
-    )
+    of_echoes, of_power = "Echoes arrive before the strongest path", "Far users are the strongest"
+    seen = of_echoes if reversed_echoes else of_power
     message = (
         f"{seen}, so the data seems to be conjugated, or to hold Q before I. Import with "
         "conjugate=true, or without it if it was set."
@@ -146,9 +129,8 @@ def timing(sample: Sample) -> Notice | None:
     # Users may transmit with different powers, so each is also taken on its own.
     users, relative = direct.users[clear], levels.copy()
     for user in np.flatnonzero(np.bincount(users) >= _FEWEST_OF_A_USER):
-        relative[users == user] += np.percentile(levels, 75) - np.percentile(
-            levels[users == user], 75
-        )
+        own = users == user
+        relative[own] += np.percentile(levels, 75) - np.percentile(levels[own], 75)
     is_unrelated = _unrelated(delays, levels) and _unrelated(delays, relative)
     if is_unrelated or np.mean(status == Status.WRAPPED) > 0.7:
         message = (

@@ -5,6 +5,8 @@ wavefront is curved (the near field). The geometry says how much of either to ex
 simulator makes neither, so the notice also needs the observations to show one of them.
 """
 
+from itertools import compress
+
 import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for, fit_rows
@@ -29,12 +31,9 @@ def large_array(sample: Sample) -> Notice | None:
     # In radians: each antenna's lead on the array's middle, and what a spherical wave takes off.
     leads = 2 * np.pi * system.cosines(paths, BS) @ points.T
     length_m = np.linalg.norm(np.ptp(points, axis=0)) * system.wavelength_m
-    radii = (
-        np.maximum(system.delays(paths)[:, None] * system.max_range_m, length_m)
-        / system.wavelength_m
-    )
+    ranges_m = np.maximum(system.delays(paths)[:, None] * system.max_range_m, length_m)
     squares = np.sum(points**2, axis=1)
-    lags = np.pi * (squares - (leads / (2 * np.pi)) ** 2) / radii
+    lags = np.pi * (squares - (leads / (2 * np.pi)) ** 2) * system.wavelength_m / ranges_m
     squint, curvature = leads.var(axis=1) * offsets.var(), lags.var(axis=1)
     if np.median(squint) + np.median(curvature) < _NOTICEABLE:
         return None
@@ -47,7 +46,7 @@ def large_array(sample: Sample) -> Notice | None:
     share = np.median(squint) * is_squinted + np.median(curvature) * is_curved
     if share < _NOTICEABLE:
         return None
-    causes = ["beam squint"] * bool(is_squinted) + ["curved wavefronts"] * is_curved
+    causes = compress(["beam squint", "curved wavefronts"], [is_squinted, is_curved])
     message = (
         f"The BS's array is {length_m:.2f} m across, and the observations show "
         f"{' and '.join(causes)}. The model assumes plane, narrowband waves, which miss about "

@@ -16,6 +16,7 @@ _FEWEST_USERS = 12  # Chosen: with line of sight, to speak of a common height.
 _WRONG, _RIGHT = 3.0, 0.7  # Tuned: the median miss, in standard deviations.
 _FAR_BETTER = 8  # Tuned: a reading that misses this many times less is right, whatever its miss.
 _ASTRAY, _STEEP = 0.15, 0.1  # Chosen: a share of the direct paths, and the sine of their elevation.
+_LEFT_OR_RIGHT = " Heights cannot tell left from right, so check that too."
 
 
 def wrong_layout(sample: Sample) -> Notice | None:
@@ -65,8 +66,7 @@ def wrong_layout(sample: Sample) -> Notice | None:
             message = (
                 f"As the array is stated, the users are not at z = {levels[best]:.1f} m. They all "
                 f"are if {table[best].finding}."
-                + " Heights cannot tell left from right, so check that too."
-                * (not table[best].fitted)
+                + ("" if table[best].fitted else _LEFT_OR_RIGHT)
                 + " If the array is right, give the users' height as user_height_m, or its "
                 "scatter as localization.height_spread_m."
             )

@@ -38,11 +38,11 @@ class Misfits(NamedTuple):
         excess = fit.residual_energies - (size + SIGMAS * np.sqrt(size)) * variances
         noise = np.maximum(size * variances, 1e-12 * fit.norms**2)
         return cls(
-            np.column_stack([end.misfits for end in ends]),
-            np.column_stack([end.phase_misfits for end in ends]),
-            np.column_stack([end.resolutions for end in ends]),
-            fit.residual_energies / noise,
-            np.maximum(excess, 0) / np.maximum(fit.observed_energies - noise, noise),
+            whole=np.column_stack([end.misfits for end in ends]),
+            phases=np.column_stack([end.phase_misfits for end in ends]),
+            resolutions=np.column_stack([end.resolutions for end in ends]),
+            residual=fit.residual_energies / noise,
+            unexplained=np.maximum(excess, 0) / np.maximum(fit.observed_energies - noise, noise),
         )
 
 

@@ -87,7 +87,7 @@ def judge(misfits: Misfits, model: Calibration, data: Observations, rows: np.nda
         notices.append(_changed(rows, runs, odd))
     elif share > MANY and odd.sum() > 2:
         unsound |= ~telling & (share > 2 * MANY)
-        notices += [_scattered(rows[odd], share, model.is_nominal)] * bool(share < 0.5)
+        notices += [_scattered(rows[odd], share, model.is_nominal)] if share < 0.5 else []
     if not model.is_nominal and share < 0.5 and len(rows) >= _SHORTEST_RUN:
         notices += _user_notices(misfits, model, data, rows, ~unsound)
     goodness = GoodnessOfFit(misfits.residual, whole, misfits.whole[:, 1], ~unsound)
@@ -163,12 +163,12 @@ def _user_notices(
         elif label in known and len(own) >= _FEWEST_OF_A_USER and odd[own].mean() > 0.6:
             found.append(label)
     advice = " If it has gain errors or coupling, train with hardware=full."
-    advice *= model.kind == "paper"
     message = (
         f"The MS does not fit its calibration for user {some(found)}, so those channels are less "
-        f"accurate. If that radio has restarted, give its later observations a new label.{advice}"
+        f"accurate. If that radio has restarted, give its later observations a new label."
     )
-    return [Notice("ms", message)] * bool(found)
+    message += "" if model.is_whole else advice
+    return [Notice("ms", message)] if found else []
 
 
 def too_strong(locations: Locations, rows: np.ndarray) -> list[Notice]:
@@ -181,4 +181,4 @@ def too_strong(locations: Locations, rows: np.ndarray) -> list[Notice]:
         "control is the cause, set localization.use_power=false."
     )
     is_many = len(odd) > max(MANY * np.sum(locations.status == Status.FIX), 2)
-    return [Notice("power", message)] * bool(is_many)
+    return [Notice("power", message)] if is_many else []

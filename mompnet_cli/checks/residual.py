@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for, fit_rows
-from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, PATH_CAP, Sample
+from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, Sample
 from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.noise import NoiseMeter
+from mompnet_cli.recovery.settings import Recovery
 
 _NOISE_TOLERANCE = 0.2  # Tuned: the relative error of a stated variance that passes.
 _NOTICEABLE, _SERIOUS, _MOSTLY = 1e-3, 0.05, 0.6  # Tuned: shares of the signal.
@@ -43,17 +44,17 @@ def stated_noise(sample: Sample) -> Notice | None:
     """The residual is the first witness. Only if it disagrees is the noise measured apart."""
     data, meter = sample.data, NoiseMeter(sample.data.system.measurement)
     fit = sample.strongest_paths[0]
-    heard = np.flatnonzero(fit.observed_energies)
-    if meter.is_rough or not len(heard):
+    nonzero = np.flatnonzero(fit.observed_energies)
+    if meter.is_rough or not len(nonzero):
         return None
-    floors = ROUNDING * (fit.observed_energies / fit.sizes)[heard]
-    stated = np.maximum(data.noise_variances[sample.rows[heard]], floors)
-    left = (fit.residual_energies / np.maximum(fit.sizes - 3 * fit.counts, 1))[heard] / stated
+    floors = ROUNDING * (fit.observed_energies / fit.sizes)[nonzero]
+    stated = np.maximum(data.noise_variances[sample.rows[nonzero]], floors)
+    left = (fit.residual_energies / np.maximum(fit.sizes - 3 * fit.counts, 1))[nonzero] / stated
     if abs(np.median(left) - 1) < _NOISE_TOLERANCE:
         return None
     # Where paths leave least, the measurement is surest.
     picks = np.sort(np.argsort(left)[: -(-len(left) // 2) : len(left) // 16 + 1])
-    rows = sample.rows[heard[picks]]
+    rows = sample.rows[nonzero[picks]]
     aligned = estimator_for(sample.model, data).aligned
     measured, freedom = data.collect(lambda y, _, u: meter.of_outputs(aligned(y, u)), rows).T
     ratio = np.median(np.maximum(measured, floors[picks]) / stated[picks])
@@ -79,7 +80,9 @@ def unexplained_signal(sample: Sample) -> Notice | None:
 def _atom_cap(sample: Sample) -> Notice | None:
     """On the grid a clear observation always takes every atom, so the off-grid fit is the judge."""
     rows, fit = sample.clearest, sample.all_paths
-    capped = fit.counts >= np.clip(fit.sizes // (2 + fit.coordinates.shape[2]), 1, PATH_CAP)
+    capped = fit.counts >= np.clip(
+        fit.sizes // (2 + fit.coordinates.shape[2]), 1, Recovery.max_atoms
+    )
     left = sample.unexplained(fit, rows)
     # Nominal hardware leaves a little too, which calibrating mends.
     if capped.mean() > 0.5 and left > (_SERIOUS if sample.model.is_nominal else _NOTICEABLE):

@@ -15,7 +15,6 @@ from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.recovery.settings import Recovery
 
-PATH_CAP = 30  # Chosen: the default of `Recovery.max_atoms`.
 FEWEST_SUBCARRIERS = 8  # Chosen: to tell paths apart by their delays.
 # Budget: the most observations in a sample, and the most values in them.
 _ROWS, _VALUES = 96, 2**24
@@ -52,9 +51,7 @@ class Sample:
     def clearest(self) -> np.ndarray:
         """The rows that stand highest above their noise."""
         energies, variances = self.energies[self.rows], self.floored.noise_variances[self.rows]
-        ratios = np.divide(
-            variances, energies, out=np.full(len(energies), np.inf), where=energies > 0
-        )
+        ratios = np.divide(variances, energies, out=energies + np.inf, where=energies > 0)
         affordable = max(_VALUES // 4 // self.data.system.observed_size, 2)
         count = min(_CLEAREST, max(len(self.rows) // 2, 8), affordable)
         return np.sort(self.rows[np.argsort(ratios, kind="stable")[:count]])
@@ -64,12 +61,10 @@ class Sample:
         variances = np.maximum(self.data.noise_variances, _LEAST_NOISE * self.energies)
         return replace(self.data, noise_variances=variances)
 
-    def prober(self, most: int = PATH_CAP) -> Calibration:
+    def prober(self, most: int = Recovery.max_atoms) -> Calibration:
         own = self.model.recovery
-        return replace(
-            self.model,
-            recovery=Recovery("offgrid", max_atoms=most, diffuse=own.diffuse, reach=own.reach),
-        )
+        off_grid = Recovery("offgrid", max_atoms=most, diffuse=own.diffuse, reach=own.reach)
+        return replace(self.model, recovery=off_grid)
 
     @cached_property
     def strongest_paths(self) -> tuple[Fit, DirectPaths]:

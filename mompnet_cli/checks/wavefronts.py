@@ -103,11 +103,11 @@ def main_wavefronts(
     is_same = [np.abs(o) ** 2 > SAME * power(r) for o, r in zip(overlaps, responses, strict=True)]
 
     # What all pairs of antennas receive at the main path's delay, without the distinct paths.
-    seen, counts = outputs.values, outputs.counts
-    pairs = np.matvec(seen.reshape(len(rows), -1, seen.shape[3]), probes[DELAY].conj())
+    values, counts = outputs.values, outputs.counts
+    pairs = np.matvec(values.reshape(len(rows), -1, values.shape[3]), probes[DELAY].conj())
     is_distinct = ~(is_same[DELAY] & (is_same[BS] | is_same[MS]))
     others = SINGLE.working(is_distinct * gains * overlaps[DELAY])[..., None] * responses[BS]
-    pairs = pairs.reshape(seen.shape[:3]) - others.swapaxes(1, 2) @ responses[MS]
+    pairs = pairs.reshape(values.shape[:3]) - others.swapaxes(1, 2) @ responses[MS]
     pairs = pairs.astype(complex) * (fit.counts > 0)[:, None, None]
     if system.is_polarized:
         pairs *= (probes[BS][..., None] != 0) & (probes[MS][:, None] != 0)

@@ -21,9 +21,8 @@ def guarded(action: Callable[[], int | None]) -> int:
     except InputError as error:
         console.error(str(error))
     except OSError as error:
-        console.error(
-            f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}."
-        )
+        where = f": {error.filename}" if error.filename else ""
+        console.error(f"{error.strerror or error}{where}.")
     except MemoryError:
         console.error("Out of memory. Lower memory_mb, or use smaller arrays.")
     except KeyboardInterrupt:

@@ -12,7 +12,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
-from mompnet_cli.config.compose import ONLY_BASIC_SWEEPER, Composer, is_set, job_config
+from mompnet_cli.config import recorded
+from mompnet_cli.config.compose import ONLY_BASIC_SWEEPER, PRIMARY, Composer, is_set, job_config
 from mompnet_cli.config.overrides import key_of, normalized
 from mompnet_cli.config.schema import GROUPS, Config
 
@@ -106,3 +107,16 @@ def _check_hydra(hydra: DictConfig, overrides: list[str], is_sweep: bool, can_sw
     idle = [key for key in keys if key.startswith("hydra") and key not in heeded]
     if idle := idle or (["hydra.sweeper.params"] if hydra.sweeper.params else []):
         console.notice(f"Without --multirun, {', '.join(idle)} has no effect.")
+
+
+def show_config(
+    composer: Composer, plan: Plan, part: str, package: str | None, resolve: bool
+) -> None:
+    """For `--cfg`. A whole job's keys are always resolved, and --config-name takes them back."""
+    for job in plan.jobs:
+        if job.swept:
+            console.say(f"--- # {' '.join(f'{key}={value}' for key, value in job.swept.items())}")
+        if part == "job" and package is None:
+            console.say(recorded.as_yaml(job.config.values(), set(job.config.given)))
+        else:
+            composer.hydra.show_cfg(PRIMARY, job.overrides, part, package, resolve)

@@ -125,7 +125,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(options: argparse.Namespace, overrides: list[str], command_line: str) -> None:
-    from mompnet_cli.cli import jobs, showing
+    from mompnet_cli.cli import jobs
     from mompnet_cli.cli.running import run_stages, stages_of
     from mompnet_cli.cli.sweep import sweep
     from mompnet_cli.config import config_file
@@ -137,9 +137,7 @@ def _dispatch(options: argparse.Namespace, overrides: list[str], command_line: s
     with composing(options.config_dir, start) as composer:
         plan = jobs.plan(composer, overrides, options.multirun, COMMANDS[command].sweeps)
         if options.cfg:
-            return showing.show_config(
-                composer, plan, options.cfg, options.package, options.resolve
-            )
+            return jobs.show_config(composer, plan, options.cfg, options.package, options.resolve)
         if options.info:
             return composer.hydra.show_info(options.info, PRIMARY, plan.jobs[0].overrides)
         config = plan.jobs[0].config

@@ -71,9 +71,8 @@ def _for_stage(config: Config, stage: str, stages: tuple[str, ...]) -> Config:
     if config.anchors == "simulated" and anchors.exists() and not own_files.is_ours(anchors):
         config = replace(config, anchors=str(anchors))  # Another run would not draw these.
     if stage == "train" and config.model:
-        return replace(
-            config, model=_spared(config.model, model_file(config.model), config, "model")
-        )
+        start = model_file(config.model)
+        return replace(config, model=_spared(config.model, start, config, "model"))
     if stage == "trace" and config.source:
         source = Path(config.source).expanduser()
         return replace(config, source=_spared(config.source, source, config, "paths"))

@@ -33,11 +33,10 @@ def sweep(command: str, composer: Composer, plan: Plan, command_line: str) -> No
     logs = f"hydra.sweep.dir={quoted(str(top / 'launcher' / launch))}"
     task = _Task(command, command_line, tops, [job.swept for job in plan.jobs], Path.cwd(), launch)
     overrides = [*(plan.overrides or ()), "hydra.mode=MULTIRUN"]
+    overrides += [] if plan.has_log_folder else [logs]
     with exclusive(top):
         try:
-            composer.hydra.multirun(
-                PRIMARY, task, overrides + ([] if plan.has_log_folder else [logs])
-            )
+            composer.hydra.multirun(PRIMARY, task, overrides)
         except (HydraException, RuntimeError) as error:
             raise InputError(
                 f"The launcher stopped: {explain(error, composer)} Check hydra/launcher and "

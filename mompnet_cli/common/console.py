@@ -4,10 +4,10 @@ import logging
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import AbstractContextManager, contextmanager, redirect_stdout
 from contextvars import ContextVar
 from pathlib import Path
-from typing import TextIO, TypeVar
+from typing import Any, TextIO, TypeVar
 
 from rich import box
 from rich.console import Console
@@ -26,14 +26,17 @@ def _plain(text: str) -> str:
 
 
 @contextmanager
-def from_python() -> Iterator[list[str]]:
-    """Inside this, messages go to the logger `mompnet`, and notices to the list it yields."""
-    notices: list[str] = []
-    token = _notices.set(notices)
+def _holding(variable: ContextVar[Any], value: Item) -> Iterator[Item]:
+    token = variable.set(value)
     try:
-        yield notices
+        yield value
     finally:
-        _notices.reset(token)
+        variable.reset(token)
+
+
+def from_python() -> AbstractContextManager[list[str]]:
+    """Inside this, messages go to the logger `mompnet`, and notices to the list it yields."""
+    return _holding(_notices, [])
 
 
 def say(message: str) -> None:
@@ -43,25 +46,17 @@ def say(message: str) -> None:
         logging.getLogger("mompnet").info(message)
 
 
-@contextmanager
-def labelled(label: str) -> Iterator[None]:
+def labelled(label: str) -> AbstractContextManager:
     """Inside this, errors and highlights say which job of a sweep they come from."""
-    token = _label.set(f"{label}: ")
-    try:
-        yield
-    finally:
-        _label.reset(token)
+    return _holding(_label, f"{label}: ")
 
 
 @contextmanager
 def in_brief(log: Path) -> Iterator[None]:
     """Inside this, all output is added to `log`, and only highlights are shown."""
-    token = _terminal.set(sys.stdout)
-    try:
-        with log.open("a", encoding="utf-8") as file, redirect_stdout(file):
-            yield
-    finally:
-        _terminal.reset(token)
+    file = log.open("a", encoding="utf-8")
+    with file, _holding(_terminal, sys.stdout), redirect_stdout(file):
+        yield
 
 
 def highlight(message: str, only_in_brief: bool = False) -> None:

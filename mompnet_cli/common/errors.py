@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+# What reading a damaged file may raise.
+DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError)
 _ADVICE = {
     errno.ENOSPC: "the disk is full. Free some space or choose another run_dir",
     errno.EDQUOT: "the disk quota is used up. Free some space or choose another run_dir",

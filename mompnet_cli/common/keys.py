@@ -97,11 +97,8 @@ def with_arguments(docstring: str | None, arguments: Iterable[str]) -> str:
     """A docstring whose `Args:` section, which is its last, gains these lines."""
     text = cleandoc(docstring or "")
     lines = (textwrap.fill(line, 92, subsequent_indent=4 * " ") for line in arguments)
-    return (
-        text
-        + "\n\nArgs:" * ("Args:" not in text)
-        + textwrap.indent("\n" + "\n".join(lines), 4 * " ")
-    )
+    heading = "" if "Args:" in text else "\n\nArgs:"
+    return text + heading + textwrap.indent("\n" + "\n".join(lines), 4 * " ")
 
 
 def documented(cls: Settings) -> Settings:

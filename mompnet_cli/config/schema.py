@@ -19,7 +19,7 @@ from mompnet_cli.physics.codebooks import CODEBOOKS
 from mompnet_cli.physics.impairments import Impairments
 from mompnet_cli.physics.links import PLACE_KEYS
 from mompnet_cli.recovery.settings import METHODS, Recovery
-from mompnet_cli.sources.settings import ImportConfig
+from mompnet_cli.sources.settings import ImportConfig, TraceConfig
 
 _PRESET, _SNRS_DB = "the preset's", (-60, 120)
 _NOT_A_KEY = {"omegaconf_ignore": True}
@@ -62,26 +62,6 @@ class SceneConfig:
     def choice(self) -> str:
         """The file, from whichever folder it is later read; or else the name."""
         return str(Path(self.file).expanduser().absolute()) if self.file else self.name
-
-
-@dataclass
-class TraceConfig:
-    links: int | None = key(
-        None,
-        "How many user positions to trace, or to take from a file.",
-        (1, limits.MAX_OBSERVATIONS),
-        "1500, or all of a file",
-    )
-    seed: int = key(0, "The seed of the users' positions and orientations.", (0, 2**31 - 1))
-    rays: int = key(100_000, "Rays that Sionna launches from the BS.", (100, 10**8))
-    max_depth: int = key(3, "The most interactions along a path.", (0, 20))
-    refraction: bool = key(False, "Let paths pass through walls.")
-    diffraction: bool = key(False, "Let paths bend around wedges and free edges.")
-    receivers_per_call: int = key(100, "User positions in one call of Sionna.", (1, 1000))
-    shards: int = key(1, "Split the trace into so many parts, for `merge` to join.", (1, 100_000))
-    shard: int = key(0, "The part to trace, from 0.", (0, 99_999))
-    delay_spread_ns: float = key(100.0, "The RMS delay spread of a CDL model.", (1, 1e4))
-    pair: str | None = key(None, "DeepMIMO's transmitter and receiver set, as `t001_tx000_r000`.")
 
 
 def _optional(own: dataclasses.Field) -> tuple[str, Any, Any]:

@@ -73,15 +73,18 @@ class Trial:
         beamformed = self.setting.data.system.measurement.beamformed
 
         def measure(batch: Batch) -> Measured:
-            target, seen = zero_filled(batch.observations[..., withheld]), batch.observations.copy()
-            seen[..., withheld], is_heard = 0, target != 0
+            target, shown = (
+                zero_filled(batch.observations[..., withheld]),
+                batch.observations.copy(),
+            )
+            shown[..., withheld], is_known = 0, target != 0
             measured = _measure(
                 estimators,
-                batch._replace(observations=seen),
+                batch._replace(observations=shown),
                 energy(target),
-                lambda estimates: energy(is_heard * beamformed(estimates[..., withheld]) - target),
+                lambda estimates: energy(is_known * beamformed(estimates[..., withheld]) - target),
             )
-            measured.errors["noise_floor"] = batch.noise_variances * is_heard.sum(axis=(1, 2, 3))
+            measured.errors["noise_floor"] = batch.noise_variances * is_known.sum(axis=(1, 2, 3))
             return measured
 
         return self._over_rows(measure)

@@ -131,9 +131,9 @@ class Pass:
         outputs = system.observe(observations)
         aligned = outputs._replace(values=self.estimator.delayed(outputs.values, users, undo=True))
         fit = self.estimator.fit_aligned(aligned, noise_variances, users).trimmed()
-        heard, scales = fit.observed_energies > 0, 1 / fit.norms
+        nonzero, scales = fit.observed_energies > 0, 1 / fit.norms
         residuals = fit.residual_energies * scales**2
-        variances = noise_variances * scales**2 * heard
+        variances = noise_variances * scales**2 * nonzero
         filled = np.asarray(outputs.values, np.complex64)
         if outputs.has_gaps:  # An output that is set to its fitted value adds no gradient.
             fitted = self.estimator.delayed(self.estimator.outputs(fit, users), users)

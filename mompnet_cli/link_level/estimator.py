@@ -119,7 +119,7 @@ class SionnaChannelEstimator:
 
 def _with_pilots(system: System, slots: Slots) -> System:
     """The calibrated arrays, on the subcarriers and the combs of the `slots`."""
-    heard = np.array([np.isin(range(len(slots.effective)), each.columns) for each in slots.bursts])
-    system = Reader(replace(system, offsets_hz=slots.offsets_hz)).with_pilots(heard)
+    pilots = np.array([np.isin(range(len(slots.effective)), each.columns) for each in slots.combs])
+    system = Reader(replace(system, offsets_hz=slots.offsets_hz)).with_pilots(pilots)
     guard_s = _GUARD * system.delay_cell / system.pilot_spacing_hz
     return replace(system, first_delay_s=min(system.first_delay_s, -guard_s))

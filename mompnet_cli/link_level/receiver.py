@@ -8,7 +8,7 @@ import numpy as np
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.link_level.aliases import Aliases, Stream
 from mompnet_cli.link_level.doppler import interpolation
-from mompnet_cli.link_level.slots import Burst, Slots
+from mompnet_cli.link_level.slots import Comb, Slots
 from mompnet_cli.physics.blocks import split_mixing
 from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.hardware import BS, Aperture
@@ -16,9 +16,9 @@ from mompnet_cli.recovery.coverage import late_shares
 from mompnet_cli.recovery.diffuse.framing import array_frame
 from mompnet_cli.recovery.estimator import PathEstimator
 
-# Tuned: the error that late paths leave, over the residual that shows it, and over what was moved.
-_OF_RESIDUAL, _OF_MOVED = 1.0, 0.1
-_OF_LATE = 1.5  # Tuned: on UMi, the same over the late power, where no data symbols can show it.
+_ERROR_OF_MOVED_POWER = 0.1  # Tuned: the error that remains, for each power that was moved.
+# Tuned: on UMi, the error for each power near a window's end, if no data symbols show late paths.
+_ERROR_OF_LATE_POWER = 1.5
 
 
 @dataclass(frozen=True)
@@ -52,30 +52,20 @@ class SlotReceiver:
 
     def _of_stream(self, y: np.ndarray, noise: np.ndarray, stream: int) -> list[Stream]:
         """What its pilots show in each of the slots `y`."""
-        bursts = [each for each in self.slots.bursts if each.stream == stream]
-        times = np.concatenate([each.symbols for each in bursts])
-        turns = np.array([each.turns for each in bursts for _ in each.symbols])
-        parts, order = [self._of_burst(y, noise, each) for each in bursts], np.argsort(times)
+        combs = [each for each in self.slots.combs if each.stream == stream]
+        times = np.concatenate([each.symbols for each in combs])
+        turns = np.array([each.turns for each in combs for _ in each.symbols])
+        parts, order = [self._of_comb(y, noise, each) for each in combs], np.argsort(times)
         found, stated, late = (np.hstack(each)[:, order] for each in zip(*parts, strict=True))
         weights, errors = interpolation(found, stated, times[order], y.shape[2])
-        slots, antennas = y.shape[:2]
-        channels = found.reshape(slots, len(times), antennas, -1)
-        late, turns = late.mean(axis=1), turns[order]
-        return [
-            Stream(
-                channels=channels[slot],
-                weights=weights[slot],
-                errors=errors[slot],
-                late=late[slot],
-                turns=turns,
-            )
-            for slot in range(slots)
-        ]
+        channels = found.reshape(len(y), len(times), y.shape[1], -1)
+        each_slot = zip(channels, weights, errors, late.mean(axis=1), strict=True)
+        return [Stream(h, w, error, power, turns[order]) for h, w, error, power in each_slot]
 
-    def _of_burst(self, y: np.ndarray, noise: np.ndarray, burst: Burst) -> list[np.ndarray]:
+    def _of_comb(self, y: np.ndarray, noise: np.ndarray, comb: Comb) -> list[np.ndarray]:
         """The channels (slot, symbol, values), their error variances and their late power."""
-        orders, basis = self.slots.observations(y[:, None], burst), burst.basis
-        flat, variances = orders.reshape(-1, *orders.shape[2:]), burst.noise_gain * noise
+        orders, basis = self.slots.observations(y[:, None], comb), comb.basis
+        flat, variances = orders.reshape(-1, *orders.shape[2:]), comb.noise_gain * noise
         found, fit = self.estimator(flat, variances.repeat(len(basis)), np.zeros(len(flat), int))
         totals = fit.errors, late_shares(self.estimator.system, fit) * energy(found)
         powers = (each.reshape(len(y), -1) / found[0].size @ basis.T**2 for each in totals)
@@ -86,17 +76,17 @@ class SlotReceiver:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The channels (antenna, stream, symbol, subcarrier) of one slot, and their variances."""
         live, errors = self.estimator.system.live[BS], np.array([each.errors for each in streams])
-        heard = [each._replace(channels=each.channels[:, live]) for each in streams]
+        observed = [each._replace(channels=each.channels[:, live]) for each in streams]
         expected, moved = noise + errors.mean(axis=1).sum(), np.zeros(len(streams))
-        found, left = self.aliases.resolved(y[live][..., self.slots.effective], heard, expected)
+        found, left = self.aliases.resolved(y[live][..., self.slots.effective], observed, expected)
         for index, own in enumerate(found):
-            moved[index] = np.mean(np.abs(own - heard[index].channels) ** 2)
+            moved[index] = np.mean(np.abs(own - observed[index].channels) ** 2)
             streams[index].channels[:, live] = own
-        missed = _OF_LATE * (late := moved + [each.late for each in streams])
+        missed = _ERROR_OF_LATE_POWER * (late := moved + [each.late for each in streams])
         filled = np.array([np.mean(np.abs(each.turns - 1) ** 2, axis=0) / 2 for each in streams])
         if left is not None:  # It tells how much is still wrong, and the late paths tell whose.
-            excess = _OF_RESIDUAL * max(left - expected, 0)
-            missed = excess * (late + 1e-30) / np.sum(late + 1e-30) + _OF_MOVED * moved
+            excess = max(left - expected, 0)
+            missed = excess * (late + 1e-30) / np.sum(late + 1e-30) + _ERROR_OF_MOVED_POWER * moved
             filled[~filled.any(axis=1)] = 1  # Pilots that are no comb may err anywhere.
         channels = np.array([np.tensordot(each.weights, each.channels, 1) for each in streams])
         variances = errors[..., None] + (missed[:, None] * filled)[:, None]

@@ -16,7 +16,7 @@ _UNEQUAL = 0.1  # Chosen: noise variances that differ by less than this share co
 
 
 @dataclass(frozen=True)
-class Burst:
+class Comb:
     """The OFDM symbols in which one stream sends pilots on the same subcarriers."""
 
     stream: int  # counted through all transmitters
@@ -42,7 +42,7 @@ class Burst:
 
 @dataclass(frozen=True)
 class Slots:
-    bursts: list[Burst]
+    combs: list[Comb]
     streams: tuple[int, int]  # transmitters, and the streams of each
     shape: tuple[int, int]  # OFDM symbols, and the FFT's size
     effective: np.ndarray  # the subcarriers that are neither guards nor the nulled DC
@@ -57,7 +57,7 @@ class Slots:
         mask, values = np.array(grid.pilot_pattern.mask, bool), np.array(grid.pilot_pattern.pilots)
         pilots = np.zeros(mask.shape, np.complex64)
         pilots[mask] = values.ravel()
-        pilots, bursts = pilots.reshape(-1, *mask.shape[2:]), []
+        pilots, combs = pilots.reshape(-1, *mask.shape[2:]), []
         require(
             (pilots != 0).sum(axis=0).max() <= 1,
             "Several streams send pilots on the same resource element, and cannot be told apart. "
@@ -66,14 +66,14 @@ class Slots:
         effective = np.array(grid.effective_subcarrier_ind)
         for stream, own in enumerate(pilots):
             require(own.any(), f"Stream {stream} has no pilots. Give the grid a pilot_pattern.")
-            combs, kinds = np.unique(own != 0, axis=0, return_inverse=True)
-            for kind in np.flatnonzero(combs.any(axis=1)):
-                symbols, columns = np.flatnonzero(kinds == kind), np.flatnonzero(combs[kind])
+            patterns, kinds = np.unique(own != 0, axis=0, return_inverse=True)
+            for kind in np.flatnonzero(patterns.any(axis=1)):
+                symbols, columns = np.flatnonzero(kinds == kind), np.flatnonzero(patterns[kind])
                 sent, turns = own[np.ix_(symbols, columns)], _turns(effective, effective[columns])
-                bursts.append(Burst(stream, symbols, columns, sent, turns))
+                combs.append(Comb(stream, symbols, columns, sent, turns))
         offsets_hz = float(grid.subcarrier_spacing) * (effective - grid.fft_size // 2)
         shape, is_data = (mask.shape[2], grid.fft_size), mask.sum(axis=(0, 1)) == 0
-        return cls(bursts, mask.shape[:2], shape, effective, offsets_hz, is_data)
+        return cls(combs, mask.shape[:2], shape, effective, offsets_hz, is_data)
 
     def check(self, shape: tuple) -> None:
         """That of received slots. A size that is not yet known is None."""
@@ -84,15 +84,15 @@ class Slots:
             f"antennas, {self.shape[0]}, {self.shape[1]}).",
         )
 
-    def observations(self, y: np.ndarray, burst: Burst) -> np.ndarray:
+    def observations(self, y: np.ndarray, comb: Comb) -> np.ndarray:
         """One for each order of the basis, (slot, order, antenna, 1, subcarrier), zero in gaps.
 
         Each receiver of each example in the batch has a slot of its own.
         """
-        received = y[..., burst.symbols[:, None], self.effective[burst.columns]] / burst.pilots
-        orders = np.einsum("so,nasc->noac", burst.basis, received.reshape(-1, *received.shape[2:]))
+        received = y[..., comb.symbols[:, None], self.effective[comb.columns]] / comb.pilots
+        orders = np.einsum("so,nasc->noac", comb.basis, received.reshape(-1, *received.shape[2:]))
         values = np.zeros((*orders.shape[:3], 1, len(self.effective)), np.complex64)
-        values[..., 0, burst.columns] = orders
+        values[..., 0, comb.columns] = orders
         return values
 
     def noise_powers(self, y: np.ndarray, no: ArrayLike) -> np.ndarray:
@@ -134,14 +134,14 @@ def slot_observations(resource_grid: Any, y: ArrayLike, no: ArrayLike | None = N
     """
     slots, received = Slots.of(resource_grid), np.asarray(y)
     slots.check(received.shape)
-    values = np.stack([slots.observations(received, each)[:, 0] for each in slots.bursts], axis=1)
+    values = np.stack([slots.observations(received, each)[:, 0] for each in slots.combs], axis=1)
     known: dict[str, Any] = {
         "observations": np.where(values == 0, np.nan, values).reshape(-1, *values.shape[2:]),
         "frequencies_hz": slots.offsets_hz,
         "synchronized": False,  # Delays count from each user's first path.
     }
     if no is not None:
-        gains = [each.noise_gain for each in slots.bursts]
+        gains = [each.noise_gain for each in slots.combs]
         powers = slots.noise_powers(received, no)
         if not np.allclose(powers, powers[:, :1], _UNEQUAL, 0):
             warnings.warn(

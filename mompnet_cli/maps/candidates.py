@@ -42,7 +42,7 @@ def with_a_clock(query: Query) -> Candidates:
     marked, wrap = np.zeros(len(arrivals.centres_m), np.bool_), arrivals.periods[LENGTH]
     ordered, cosines, lengths = arrivals.lookup[0], arrivals.lookup[1], arrivals.lookup[2]
     slack, common = widest_variance(query), trust.length_std_m**2
-    for path in range(min(observed.counts, _SEEDS)):
+    for path in range(min(int(observed.counts), _SEEDS)):
         at, variances = observed.coordinates[path], observed.variances[path]
         reach = min(GATE * np.sqrt(variances[LENGTH] + slack + common), wrap / 2)
         for middle in (at[LENGTH] - wrap, at[LENGTH], at[LENGTH] + wrap):

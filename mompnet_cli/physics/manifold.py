@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,10 @@ class Namespace:
     """What the equations need beyond operators and indexing. A subclass has it in TensorFlow."""
 
     dtype: type = np.complex128  # the working precision
-    conj, sum = staticmethod(np.conj), staticmethod(np.sum)
-    transpose, reshape = staticmethod(np.matrix_transpose), staticmethod(np.reshape)
+    conj: ClassVar[Any] = staticmethod(np.conj)
+    sum: ClassVar[Any] = staticmethod(np.sum)
+    transpose: ClassVar[Any] = staticmethod(np.matrix_transpose)
+    reshape: ClassVar[Any] = staticmethod(np.reshape)
 
     def complex(self, values: Tensor) -> Tensor:
         """`values` as complex numbers in double precision."""

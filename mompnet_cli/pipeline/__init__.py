@@ -78,9 +78,8 @@ class Pipeline:
             if isinstance(anchors, Anchors) and frame.states("user_height_m"):
                 frame = replace(frame, user_height_m=float(np.median(anchors.positions_m[:, 2])))
             known = replace(known, setup=frame | known.setup)
-        notices += (
-            replace(self, surroundings=known).checker(model).notices(judgement, just_trained=True)
-        )
+        checker = replace(self, surroundings=known).checker(model)
+        notices += checker.notices(judgement, just_trained=True)
         return replace(model, told=known.setup.to_keys(), doubts=tuple(notices)), trainer
 
     def _trainer(self, start: Calibration, training: Training) -> "Trainer":
@@ -119,10 +118,8 @@ class Pipeline:
         )
 
     def estimator(self, model: Calibration, judges: bool = False) -> BatchEstimator:
-        known = self.surroundings
-        return BatchEstimator(
-            model.for_data(self.data), known.uses_map, judges, known.is_synchronized
-        )
+        own, known = model.for_data(self.data), self.surroundings
+        return BatchEstimator(own, known.uses_map, judges, known.is_synchronized)
 
     def correct(self, model: Calibration) -> tuple[Correction, Iterator[np.ndarray]]:
         """The maps that take the hardware out, and the corrected observations batch by batch."""
@@ -179,12 +176,10 @@ class Pipeline:
         batches, parts = split_rows(rows, self.data.batch_rows), []
         # This thread does the reading too, so that no worker waits for HDF5 while it writes.
         found = parallel_map(lambda batch: estimator(*batch), map(self.data.read, batches))
-        for (channels, fit, *rest), batch in zip(
-            console.track("Estimating", found, len(batches)), batches, strict=True
-        ):
-            assert fit is not None
-            keep(batch[0], channels, fit)
-            parts.append(tuple(rest))
+        for index, estimate in enumerate(console.track("Estimating", found, len(batches))):
+            assert estimate.fit is not None
+            keep(batches[index][0], estimate.channels, estimate.fit)
+            parts.append((estimate.paths, estimate.misfits))
         paths, misfits = concatenate(parts)
         checked = self.checker(model).check(rows, misfits)
         return self.locate(model, rows, checked, paths), checked.goodness
@@ -195,4 +190,4 @@ def _sound_anchors(anchors: Anchors, odd_rows: np.ndarray) -> tuple[Anchors | No
     odd = np.isin(anchors.rows, odd_rows)
     message = f"Anchor {some(anchors.rows[odd])} left out: its observation does not fit the model."
     kept = Anchors(anchors.rows[~odd], anchors.positions_m[~odd])
-    return None if odd.all() else kept, [Notice("anchors", message)] * bool(odd.any())
+    return None if odd.all() else kept, [Notice("anchors", message)] if odd.any() else []

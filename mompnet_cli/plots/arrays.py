@@ -63,7 +63,7 @@ def _draw_bs(axes: Axes, rows: list[tuple[str, str, Aperture]]) -> None:
             half = 1.2 * spacing * array.coupling[0]
             _segment(axes, middle - half, middle + half, "black")
     axes.set_yticks(-pitch * np.arange(len(rows)), [name for name, _, _ in rows])
-    shown = f", first {_MOST_ANTENNAS} antennas" * (len(nominal) > _MOST_ANTENNAS)
+    shown = f", first {_MOST_ANTENNAS} antennas" if len(nominal) > _MOST_ANTENNAS else ""
     axes.set(
         title=f"Base station{shown}: gains as circles with their phase, coupling as segments",
         xlabel="Position (wavelengths)",
@@ -76,9 +76,8 @@ def _draw_bs(axes: Axes, rows: list[tuple[str, str, Aperture]]) -> None:
 
 
 def _segment(axes: Axes, start: complex, end: complex, colour: str) -> None:
-    axes.plot(
-        [start.real, end.real], [start.imag, end.imag], color=colour, lw=1.1, solid_capstyle="butt"
-    )
+    ends = np.array([start, end])
+    axes.plot(ends.real, ends.imag, color=colour, lw=1.1, solid_capstyle="butt")
 
 
 def _draw_ms(axes: Axes, nominal: Aperture, learned: Aperture, truth: Aperture | None) -> None:
@@ -91,17 +90,8 @@ def _draw_ms(axes: Axes, nominal: Aperture, learned: Aperture, truth: Aperture |
             ("True", truth, "ideal", "^", 6.5),
         ]
     for label, array, style, marker, size in layers:
-        colour = series(style)["color"]
-        axes.plot(
-            array.positions[:users].ravel(),
-            heights,
-            marker,
-            color=colour,
-            mfc="none",
-            ms=size,
-            mew=0.9,
-            label=label,
-        )
+        look = {"color": series(style)["color"], "mfc": "none", "ms": size, "mew": 0.9}
+        axes.plot(array.positions[:users].ravel(), heights, marker, label=label, **look)
     axes.set(
         title="Mobile stations",
         xlabel="Position (wavelengths)",

@@ -24,21 +24,18 @@ def calibration(system: System, learned: Hardware, truth: Hardware | None = None
     lower = "delay position, size coupling, turn coupling" if is_full else "position coupling"
     rows: list = [row.split() for row in f"gain phase, {lower}".split(",")]
     panels = figure.subplot_mosaic(rows, height_ratios=[1, 1, 0.75, 0.75][: len(rows)])
-    states = {"learned": system.placed(learned)} | (
-        {"ideal": system.placed(truth)} if truth else {}
-    )
+    given = {"learned": learned, "ideal": truth}
+    states = {name: system.placed(hardware) for name, hardware in given.items() if hardware}
     arrays = {name: hardware.bs for name, hardware in states.items()}
     if truth and system.bs_antennas > 1:
         arrays["learned"] = aligned(arrays["learned"], arrays["ideal"])
     for name, array in arrays.items():
-        look = series(name) | _LOOKS[name]
-        _draw_chains(
-            panels, array, system, look | {"linestyle": "none"}, relative=truth is not None
-        )
+        look = series(name) | _LOOKS[name] | {"linestyle": "none"}
+        _draw_chains(panels, array, system, look, relative=truth is not None)
         if is_full:
             _draw_response(panels, states[name], system, series(name, dense=True))
     _draw_coupling(figure, panels["coupling"], arrays["learned"])
-    figure.suptitle("Base station" + ", aligned to the truth" * (truth is not None))
+    figure.suptitle("Base station, aligned to the truth" if truth else "Base station")
     if truth:
         shared_legend(figure, panels["gain"])
     return figure

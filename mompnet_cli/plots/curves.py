@@ -55,14 +55,11 @@ def panels_of(
         if name in estimators.OFF_GRID:  # Its name says whether it is off the grid.
             setting.pop("estimator", None)
         line = estimators.identity(name, metrics[each.setting]), *setting.items()
-        curve = points[f"{group}.{rest}".rstrip(".")].setdefault(
-            line, np.full((2, len(xs)), np.nan)
-        )
+        lines = points[f"{group}.{rest}".rstrip(".")]
+        curve = lines.setdefault(line, np.full((2, len(xs)), np.nan))
         curve[:, xs.index(x)] = (each.mean, each.margin) if each.is_whole else np.nan
-    return [
-        Panel(quantity, quantity_label(quantity), _curves(lines, names))
-        for quantity, lines in points.items()
-    ]
+    panels = (Panel(name, quantity_label(name), _curves(points[name], names)) for name in points)
+    return [panel for panel in panels if panel.curves]
 
 
 def _curves(lines: Mapping[tuple, np.ndarray], names: Mapping[str, str]) -> list[Curve]:

@@ -46,7 +46,7 @@ def before_and_after(results: Results) -> Figure:
     """As in the paper, a direct path's range gives a position even where there is no fix."""
     scored = results.metrics.get("localization", {})
     is_unclocked = not results.metrics.get("synchronized", True)
-    anchors = f", {results.metrics['anchors']} anchors" * (results.metrics["anchors"] > 0)
+    anchors = f", {results.metrics['anchors']} anchors" if results.metrics["anchors"] else ""
     titles = {"nominal": "Before training", "learned": f"After training{anchors}"}
     if not results.metrics.get("trained", True):
         titles = {"learned": "Without training"}
@@ -71,7 +71,7 @@ def with_the_map(direct: Results, mapped: Results | None) -> Figure:
         _Series(direct, "learned", "Direct path, nearer mirror image"),
         _Series(mapped, "learned", "With the map", variant=1),
     ]
-    figure = _on_the_scene(both * ("localization" in mapped.metrics), both, True)
+    figure = _on_the_scene(both if "localization" in mapped.metrics else [], both, True)
     figure.suptitle("Beyond the paper: off-grid MOMPnet, with the exact map")
     return figure
 
@@ -135,11 +135,8 @@ def _groups(results: Results) -> dict[str, np.ndarray]:
     if "localization/line_of_sight" not in results:
         return {"Users": np.ones(len(results["localization/rows"]), bool)}
     sight = results["localization/line_of_sight"]
-    return {
-        title: rows
-        for title, rows in [("Line of sight", sight), ("No line of sight", ~sight)]
-        if rows.any()
-    }
+    groups = {"Line of sight": sight, "No line of sight": ~sight}
+    return {title: rows for title, rows in groups.items() if rows.any()}
 
 
 def _draw_map(axes: Axes, shown: _Series, norm: LogNorm, fixes_only: bool) -> None:
@@ -162,14 +159,8 @@ def _draw_map(axes: Axes, shown: _Series, norm: LogNorm, fixes_only: bool) -> No
             zorder=3,
         )
     if fixes_only:
-        axes.plot(
-            *positions[np.isinf(errors), :2].T,
-            "x",
-            color="#c00000",
-            ms=3,
-            mew=0.7,
-            label="No position",
-        )
+        x, y, _ = positions[np.isinf(errors)].T
+        axes.plot(x, y, "x", color="#c00000", ms=3, mew=0.7, label="No position")
     draw_place(axes, place)
     title, scores = f"{shown.title}: ", shown.results.metrics["localization"][shown.name]
     title += (
@@ -198,12 +189,8 @@ def draw_place(axes: Axes, place: Place) -> None:
 
 def _draw_distribution(axes: Axes, errors: np.ndarray, curve: _Series) -> None:
     ordered = np.maximum(np.sort(errors[np.isfinite(errors)]), _LIMITS_M[0])
-    axes.step(
-        np.append(ordered[:1] if len(ordered) else _LIMITS_M[0], ordered),
-        np.arange(len(ordered) + 1) / max(len(errors), 1),
-        where="post",
-        label=curve.title,
-        **curve.look,
-    )
+    steps = np.append(ordered[:1] if len(ordered) else _LIMITS_M[0], ordered)
+    shares = np.arange(len(steps)) / max(len(errors), 1)
+    axes.step(steps, shares, where="post", label=curve.title, **curve.look)
     axes.set(xscale="log", xlabel="Error to the nearer mirror candidate (m)", ylim=(0, 1.01))
     plain_log(axes.xaxis)

@@ -18,11 +18,7 @@ def draw_run(results: Results, folder: Path) -> None:
         if "localization" in results.metrics:
             _draw(localization.before_and_after, results, folder / "localization")
         if "curve/step" in results:
-            _draw(_curve, results, folder / "nmse")
-
-
-def _curve(results: Results) -> Figure:
-    return nmse.along_training({None: results})
+            _draw(lambda one: nmse.along_training({None: one}), results, folder / "nmse")
 
 
 def _draw(figure: Callable[[Results], Figure], results: Results, stem: Path) -> None:

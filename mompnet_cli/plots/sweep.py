@@ -63,14 +63,8 @@ def _draw(axes: Axes, panel: Panel, xs: list[str], variants: dict[str, list]) ->
         if not is_numeric:  # Nothing lies between two words, and marks must not hide each other.
             look["linestyle"] = "none"
             at = places + 0.6 * ((index + 0.5) / len(panel.curves) - 0.5)
-        bars = axes.errorbar(
-            at[is_there],
-            curve.means[is_there],
-            curve.margins[is_there],
-            capsize=2,
-            elinewidth=0.6,
-            **look,
-        )
+        means, margins = curve.means[is_there], curve.margins[is_there]
+        bars = axes.errorbar(at[is_there], means, margins, capsize=2, elinewidth=0.6, **look)
         handles[curve.label] = bars.lines[0]
     if is_numeric and _suits_a_log_scale(places):
         axes.set_xscale("log")

@@ -168,16 +168,16 @@ def _least_dimension(matrix: np.ndarray) -> tuple[float, float]:
 def pool(measurements: np.ndarray) -> tuple[np.ndarray, bool]:
     """Each observation's variance, and whether they agreed so well that one value serves all."""
     variances, freedom = measurements.T
-    heard = variances > 0
-    if not heard.any():
+    nonzero = variances > 0
+    if not nonzero.any():
         return variances, True
-    centre = np.median(variances[heard])
-    deviations = np.abs(variances[heard] / centre - 1) * np.sqrt(freedom[heard])
+    centre = np.median(variances[nonzero])
+    deviations = np.abs(variances[nonzero] / centre - 1) * np.sqrt(freedom[nonzero])
     # For a shared variance the deviations are |N(0, 1)|, whose 90th percentile is 1.64.
     if np.quantile(deviations, 0.9) > 3:
         return variances, False
     typical = deviations < 4
-    shared = np.average(variances[heard][typical], weights=freedom[heard][typical])
-    outlying = np.zeros_like(heard)
-    outlying[heard] = deviations > 6
+    shared = np.average(variances[nonzero][typical], weights=freedom[nonzero][typical])
+    outlying = np.zeros_like(nonzero)
+    outlying[nonzero] = deviations > 6
     return np.where(outlying, variances, shared), True

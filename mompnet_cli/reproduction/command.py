@@ -5,10 +5,11 @@ from dataclasses import replace
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
 from mompnet_cli.config.idle import OF_SIMULATION, report_idle
-from mompnet_cli.config.schema import Config, TraceConfig
+from mompnet_cli.config.schema import Config
 from mompnet_cli.reproduction import publish, runs, studies
 from mompnet_cli.reproduction.numbers import MAIN_SNR_DB
 from mompnet_cli.sources.scenes import RayTracerUnavailable
+from mompnet_cli.sources.settings import TraceConfig
 from mompnet_cli.stages import trace
 from mompnet_cli.stages.folder import OF_REPRODUCE, set_aside
 
@@ -49,19 +50,10 @@ def _trace(config: Config) -> str:
     except RayTracerUnavailable as error:
         origin = "The ray tracer could not start, so the paths are the shipped Étoile trace."
         console.notice(f"{error}\n{origin}")
-        shipped = {
-            "source": "shipped",
-            "bs_position": None,
-            "carrier_hz": None,
-            "user_height_m": None,
-            "typed": (),
-        }
-        trace.run(replace(config, trace=TraceConfig(links=config.trace.links), **shipped))  # type: ignore[arg-type]
+        config = replace(config, bs_position=None, carrier_hz=None, user_height_m=None, typed=())
+        trace.run(replace(config, source="shipped", trace=TraceConfig(links=config.trace.links)))
         return origin
     if config.source == "shipped":
         return "The paths are the shipped Étoile trace."
-    return (
-        "The paths come from a file."
-        if config.source
-        else "The paths were traced with Sionna RT for this report."
-    )
+    traced = "The paths were traced with Sionna RT for this report."
+    return "The paths come from a file." if config.source else traced

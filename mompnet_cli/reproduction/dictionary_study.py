@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.random import default_rng
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.evaluation.mod import mod, sparse_codes
@@ -12,9 +13,11 @@ from mompnet_cli.learning.settings import Training
 from mompnet_cli.learning.trainer import Trainer
 from mompnet_cli.physics.channels import energy, white_noise
 from mompnet_cli.physics.hardware import BS, Aperture
+from mompnet_cli.physics.manifold import SINGLE
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.simulation import Simulation
 from mompnet_cli.physics.system import System
+from mompnet_cli.physics.vectors import unit
 from mompnet_cli.recovery.settings import Recovery
 
 SPARSITY = 4  # Chosen: the paper does not state it.
@@ -50,17 +53,14 @@ class DictionaryStudy:
     seed: int
 
     def atoms(self, array: Aperture) -> np.ndarray:
-        responses = array.response(self.system.grids(self.oversampling)[BS][None])[0]
-        return responses / np.linalg.norm(responses, axis=1, keepdims=True)
+        return unit(array.response(self.system.grids(self.oversampling)[BS][None])[0])
 
     def compare(self, train: np.ndarray, test: np.ndarray, snr_db: float) -> dict[str, float]:
         """Mean test NMSE in dB of each method, and the work of training it, from clean vectors."""
         variance = np.mean(np.abs(test) ** 2) / 10 ** (snr_db / 10)
         train, noisy = (
-            (
-                clean + white_noise(clean.shape, variance, np.random.default_rng([self.seed, part]))
-            ).astype(np.complex64)
-            for part, clean in enumerate([train, test])
+            SINGLE.working(clean + white_noise(clean.shape, variance, default_rng([self.seed, n])))
+            for n, clean in enumerate([train, test])
         )
         nominal = self.atoms(self.system.nominal().bs)
         free, physical = mod(train, nominal, SPARSITY), self._ompnet(train)
@@ -86,20 +86,16 @@ class DictionaryStudy:
             "ompnet": ((s * batch, self.atoms(h.bs)) for s, h in physical.snapshots.items()),
         }
         for name, course in courses.items():
-            figures[f"{name}_work"] = next(
-                work for work, atoms in course if error_db(atoms) <= target
-            )
+            enough = (work for work, atoms in course if error_db(atoms) <= target)
+            figures[f"{name}_work"] = next(enough)
         return figures
 
     def _ompnet(self, vectors: np.ndarray) -> Calibration:
-        count = len(vectors)
+        count, values = len(vectors), vectors[..., None, None]
         # With no noise to stop at, OMP takes exactly `SPARSITY` steps, as it does in MOD.
-        data = Observations(
-            self.system, vectors[..., None, None], np.zeros(count), np.zeros(count, int), ["0"]
-        )
+        data = Observations(self.system, values, np.zeros(count), np.zeros(count, int), ["0"])
         training = Training(optimizer="adam", max_atoms=SPARSITY, seed=self.seed)
         training.epochs = math.ceil(self.ompnet_steps / training.steps_per_epoch(count))
-        start = Calibration.nominal(
-            self.system, data.labels, Recovery(oversampling=self.oversampling, sweeps=0)
-        )
+        recovery = Recovery(oversampling=self.oversampling, sweeps=0)
+        start = Calibration.nominal(self.system, data.labels, recovery)
         return Trainer(data, np.arange(count), start, training).train()

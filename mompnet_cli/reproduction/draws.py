@@ -19,6 +19,7 @@ from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common.parallel import split_rows
 from mompnet_cli.common.rows import concatenate, take
+from mompnet_cli.config.schema import Config
 from mompnet_cli.evaluation.location_scores import location_errors
 from mompnet_cli.evaluation.parameters import parameter_errors
 from mompnet_cli.learning.settings import Training
@@ -26,16 +27,15 @@ from mompnet_cli.learning.trainer import Trainer
 from mompnet_cli.localization.direct import DirectPaths, direct_paths
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Prior
-from mompnet_cli.physics.channels import noise_variances, white_noise
+from mompnet_cli.physics.channels import noise_variances, synthesize, white_noise
 from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import BS, DELAY, Aperture, Hardware
 from mompnet_cli.physics.impairments import Impairments
-from mompnet_cli.physics.links import Links, Site, array_axis
-from mompnet_cli.physics.observations import Observations
-from mompnet_cli.physics.paths import Multipath
+from mompnet_cli.physics.links import Site, array_axis
+from mompnet_cli.physics.observations import Observations, OnDemand
 from mompnet_cli.physics.simulation import Simulation
 from mompnet_cli.physics.system import System
-from mompnet_cli.recovery.estimator import PathEstimator
+from mompnet_cli.physics.vectors import unit
 from mompnet_cli.recovery.settings import Recovery
 
 STATES = ("nominal", "learned", "ideal")
@@ -54,8 +54,7 @@ def authors_picks(
     covariances = (unfolded @ unfolded.conj().swapaxes(1, 2)).reshape(len(unfolded), -1)
     picks, length = [], system.shape[2]
     for array in arrays:
-        atoms = array.response(cosines[None], np.complex64)[0]
-        atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
+        atoms = unit(array.response(cosines[None], np.complex64)[0])
         forms = (atoms.conj()[:, :, None] * atoms[:, None]).reshape(len(atoms), -1)
         beams = (covariances @ forms.T).real.argmax(axis=1)
         rows = (atoms[beams, None].conj() @ unfolded).reshape(len(beams), *system.shape[1:])
@@ -71,9 +70,8 @@ def authors_error(
     cosines: np.ndarray, ranges_m: np.ndarray, positions_m: np.ndarray, site: Site
 ) -> np.ndarray:
     offsets = positions_m - site.position_m
-    azimuths = np.arccos(
-        np.clip(offsets @ array_axis(site.yaw_rad) / np.hypot(*offsets.T[:2]), -1, 1)
-    )
+    level_cosines = offsets @ array_axis(site.yaw_rad) / np.hypot(*offsets.T[:2])
+    azimuths = np.arccos(np.clip(level_cosines, -1, 1))
     picked = ranges_m * np.exp(1j * np.arccos(cosines))
     return np.abs(np.linalg.norm(offsets, axis=1) * np.exp(1j * azimuths) - picked)
 
@@ -82,9 +80,8 @@ def cells_moved(picks: DirectPaths, reference: DirectPaths, system: System) -> n
     """How far apart two picks are, in beams or in delay cells, whichever is more."""
     cosines = wrapped(picks.cosines - reference.cosines, 2)
     ranges = (picks.ranges_m - reference.ranges_m) / system.max_range_m
-    return np.maximum(
-        np.abs(cosines) * system.bs_antennas * system.bs_spacing, np.abs(ranges) * system.shape[2]
-    )
+    beams = np.abs(cosines) * system.bs_antennas * system.bs_spacing
+    return np.maximum(beams, np.abs(ranges) * system.shape[2])
 
 
 def is_clear(snrs: np.ndarray) -> np.ndarray:
@@ -92,74 +89,48 @@ def is_clear(snrs: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Noisy:
-    """Observations that are made when they are read."""
-
-    truth: PathEstimator
-    paths: Multipath
-    users: np.ndarray
-    noise: np.ndarray
-    picks: np.ndarray  # each row's among `noise`
-    deviation: np.float32
-
-    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        channels = self.truth.channels(take(self.paths, rows), self.users[rows])
-        for channel, pick in zip(channels, self.picks[rows], strict=True):
-            channel += self.deviation * self.noise[pick]
-        return channels
-
-
-@dataclass(frozen=True)
 class DrawStudy:
-    system: System
-    links: Links
-    site: Site
+    run: Config  # whose keys it follows
+    channels: Simulation  # of that run, whose links it takes
     prior: Prior
     is_test: np.ndarray
-    users: int
-    snr_db: float
     recovery: Recovery
     training: Training
-    seed: int
-    memory_mb: int
+
+    @property
+    def system(self) -> System:
+        return self.channels.system
 
     @cached_property
     def _noise(self) -> np.ndarray:
-        rows = min(max(_NOISE_VALUES // self.system.observed_size, 16), len(self.links))
-        return white_noise((rows, *self.system.shape), 1, np.random.default_rng([self.seed, 5]))
+        rows = min(max(_NOISE_VALUES // self.system.observed_size, 16), len(self.is_test))
+        return white_noise((rows, *self.system.shape), 1, np.random.default_rng([self.run.seed, 5]))
 
     def _observe(
         self, impairments: Impairments, draw: int
     ) -> tuple[Observations, Hardware, np.ndarray]:
         """The observations, the hardware behind them, and each link's SNR."""
-        rng = np.random.default_rng([self.seed, 4, draw])
-        system = self.system
-        count = len(self.links)
-        hardware = impairments.apply(system.nominal(self.users + _UNSEEN_USERS), rng, system)
-        numbers = np.arange(count)
-        users = np.where(
-            self.is_test, self.users + numbers * _UNSEEN_USERS // count, numbers % self.users
-        )
-        channels = Simulation(system, hardware, self.links, self.site, users)
-        energies = np.empty(count)
-        by_size = np.argsort(self.links.path_counts)  # Like ones need no padding.
-        for rows in split_rows(by_size, 128):
-            energies[rows] = channels.energies(rows)
-        variances = noise_variances(energies, system.observed_size, self.snr_db)
-        values = _Noisy(
-            PathEstimator(system, hardware, Recovery(oversampling=1)),
-            self.links.multipath(system, self.site),
-            users,
-            self._noise,
-            rng.permutation(count) % len(self._noise),
-            np.float32(np.sqrt(variances[0])),
-        )
-        labels = [str(user) for user in range(self.users)]
-        known = np.where(self.is_test, 0, users)
-        data = Observations(system, values, variances, known, labels, memory_mb=self.memory_mb)
+        run, system, links = self.run, self.system, self.channels.links
+        rng, numbers = np.random.default_rng([run.seed, 4, draw]), np.arange(len(links))
+        hardware = impairments.apply(system.nominal(run.users + _UNSEEN_USERS), rng, system)
+        unseen = run.users + numbers * _UNSEEN_USERS // len(links)
+        users, energies = np.where(self.is_test, unseen, numbers % run.users), np.empty(len(links))
+        for rows in split_rows(np.argsort(links.path_counts), 128):  # Like ones need no padding.
+            energies[rows] = replace(self.channels, hardware=hardware, users=users).energies(rows)
+        variances = noise_variances(energies, system.observed_size, run.snr_db)
+        paths, picks = links.multipath(system, self.channels.site), rng.permutation(len(links))
+
+        def noisy(rows: np.ndarray) -> np.ndarray:
+            channels = synthesize(system, hardware, take(paths, rows), users[rows], np.complex64)
+            for channel, pick in zip(channels, picks[rows] % len(self._noise), strict=True):
+                channel += np.float32(np.sqrt(variances[0])) * self._noise[pick]
+            return channels
+
+        labels, known = list(map(str, range(run.users))), np.where(self.is_test, 0, users)
+        data = Observations(system, OnDemand(noisy), variances, known, labels, None, run.memory_mb)
         return data, hardware, energies / (system.observed_size * variances)
 
-    def run(self, impairments: Impairments, draw: int) -> dict[str, float]:
+    def __call__(self, impairments: Impairments, draw: int) -> dict[str, float]:
         """Mean errors in metres, and counts of first picks that moved."""
         data, truth, snrs = self._observe(impairments, draw)
         start = Calibration.nominal(self.system, data.labels, self.recovery)
@@ -181,23 +152,23 @@ class DrawStudy:
 
         columns = list(zip(*data.map(pick, rows), strict=True))
         ours = [concatenate(parts) for parts in columns[len(STATES) :]]
-        positions, sight = self.links.positions_m[rows], self.links.line_of_sight[rows]
+        links, site = self.channels.links, self.channels.site
+        positions, sight = links.positions_m[rows], links.line_of_sight[rows]
+        clear = is_clear(snrs[rows])
         figures = {
-            "clear": is_clear(snrs[rows]).sum(),
+            "clear": clear.sum(),
             "gain_mae_aligned": parameter_errors(learned, truth.bs, 1)["gain_mae_aligned"],
         }
         for state, model, theirs, direct in zip(STATES, models, columns, ours, strict=False):
             cosines, ranges = np.hstack(theirs)
+            located = DirectLocator(model, site, self.prior).locate(direct)
             errors = {
-                "authors": authors_error(cosines, ranges, positions, self.site),
-                "ours": location_errors(
-                    DirectLocator(model, self.site, self.prior).locate(direct), positions
-                ),
+                "authors": authors_error(cosines, ranges, positions, site),
+                "ours": location_errors(located, positions),
             }
             for protocol, error in errors.items():
                 figures[f"{protocol}/{state}"] = error.mean()
                 figures[f"{protocol}_los/{state}"] = error[sight].mean() if sight.any() else np.nan
-            figures[f"misled/{state}"] = np.sum(
-                is_clear(snrs[rows]) & (cells_moved(direct, ours[-1], self.system) > 1)
-            )
+            has_moved = cells_moved(direct, ours[-1], self.system) > 1
+            figures[f"misled/{state}"] = np.sum(clear & has_moved)
         return figures

@@ -10,29 +10,21 @@ from mompnet_cli.config.schema import Config
 from mompnet_cli.plots import arrays, localization, nmse
 from mompnet_cli.plots.style import save, styled
 from mompnet_cli.recovery.settings import Recovery
-from mompnet_cli.reproduction import report, summary
+from mompnet_cli.reproduction import figures, report, summary
 from mompnet_cli.reproduction.claims import Findings
-from mompnet_cli.reproduction.figures import angle_delay, mod
-from mompnet_cli.reproduction.figures.draws import localization_gain
-from mompnet_cli.reproduction.figures.effects import won_back
 from mompnet_cli.reproduction.numbers import MAIN_SNR_DB, Metrics
-from mompnet_cli.reproduction.runs import Runs
+from mompnet_cli.reproduction.runs import BySnr, Runs
 from mompnet_cli.stages.record import versions
 from mompnet_cli.storage import atomic, hdf5
 from mompnet_cli.storage.model import read_model
 from mompnet_cli.storage.results import Results, read_results
 
+Stored = dict[float, list[Results]]  # by SNR, and then by draw
 _SETTINGS = ("seed", "users", "noise", "system", "impairments", "train", "reproduce")
 
 
 def publish(config: Config, runs: Runs, origin: str) -> None:
-    paper, offgrid, equal_snr, online = (
-        {
-            snr: [read_results(run.folder / "results.h5") for run in draws]
-            for snr, draws in group.items()
-        }
-        for group in (runs.paper, runs.offgrid, runs.equal_snr, runs.online)
-    )
+    paper, offgrid, equal_snr = map(_results, (runs.paper, runs.offgrid, runs.equal_snr))
     studies = {
         name: read_results(config.folder / "studies" / f"{name}.h5")
         for name in ("angle_delay", "draws", "mod", "effects", "cost")
@@ -49,7 +41,7 @@ def publish(config: Config, runs: Runs, origin: str) -> None:
         offgrid=_metrics(offgrid),
         surveyed=[read_results(path).metrics for path in surveys],
         mapped=[results.metrics for results in mapped],
-        online=online[MAIN_SNR_DB][0].metrics,
+        online=_results(runs.online)[MAIN_SNR_DB][0].metrics,
         parameter_count=read_model(first.folder / "model.h5").hardware.count(first.train.learn),
         draws=studies["draws"].arrays,
         mod=studies["mod"].arrays,
@@ -58,6 +50,7 @@ def publish(config: Config, runs: Runs, origin: str) -> None:
     place = paper[MAIN_SNR_DB][0].place
     assert place is not None
     settings = first.select(*_SETTINGS) | {"recovery": asdict(first.recovery_from(Recovery()))}
+    settings |= hdf5.header(config.folder / "paths.h5", "paths").provenance.config
     page = report.Report(
         claims=findings.claims(),
         headlines=summary.headlines(findings),
@@ -66,9 +59,7 @@ def publish(config: Config, runs: Runs, origin: str) -> None:
         origin=origin,
         place=place,
         draws=config.reproduce.draws,
-        settings=OmegaConf.to_yaml(
-            settings | hdf5.header(config.folder / "paths.h5", "paths").provenance.config
-        ),
+        settings=OmegaConf.to_yaml(settings),
         versions=versions(),
     )
     atomic.write_bytes(config.folder / "report.html", page.html(config.folder / "figures").encode())
@@ -82,39 +73,39 @@ def publish(config: Config, runs: Runs, origin: str) -> None:
     console.say(f"\n{origin}\nWrote {config.folder / 'report.html'}, claims.md and figures/.")
 
 
-def _metrics(runs: dict[float, list[Results]]) -> dict[float, list[Metrics]]:
+def _results(runs: BySnr) -> Stored:
+    return {snr: [read_results(run.folder / "results.h5") for run in runs[snr]] for snr in runs}
+
+
+def _metrics(runs: Stored) -> dict[float, list[Metrics]]:
     return {snr: [results.metrics for results in draws] for snr, draws in runs.items()}
 
 
 def _draw(
     folder: Path,
-    paper: dict[float, list[Results]],
-    offgrid: dict[float, list[Results]],
-    equal_snr: dict[float, list[Results]],
+    paper: Stored,
+    offgrid: Stored,
+    equal_snr: Stored,
     mapped: list[Results],
     studies: dict[str, Results],
 ) -> None:
-    main = paper[MAIN_SNR_DB][0]
+    draws, ours = paper[MAIN_SNR_DB], offgrid[MAIN_SNR_DB]
+    first = {snr: runs[0] for snr, runs in paper.items()}
+    first_equal = {snr: runs[0] for snr, runs in equal_snr.items()}
     with styled():
-        figures = {
-            "angle_delay": angle_delay.maps(studies["angle_delay"]),
-            "nmse": nmse.along_training({snr: draws[0] for snr, draws in paper.items()}),
-            "nmse_equal_snr": nmse.along_training(
-                {snr: r[0] for snr, r in equal_snr.items()}, ["mean"]
-            ),
-            "parameters": arrays.parameters(main),
-            "localization": localization.before_and_after(main),
-            "localization_map": localization.with_the_map(
-                offgrid[MAIN_SNR_DB][0], next(iter(mapped), None)
-            ),
-            "localization_gain": localization_gain(studies["draws"]),
-            "mod_vs_size": mod.against_size(studies["mod"]),
-            "mod_vs_snr": mod.against_snr(studies["mod"]),
+        drawn = {
+            "angle_delay": figures.angle_delay(studies["angle_delay"]),
+            "nmse": nmse.along_training(first),
+            "nmse_equal_snr": nmse.along_training(first_equal, ["mean"]),
+            "parameters": arrays.parameters(draws[0]),
+            "localization": localization.before_and_after(draws[0]),
+            "localization_map": localization.with_the_map(ours[0], next(iter(mapped), None)),
+            "localization_gain": figures.localization_gain(studies["draws"]),
+            "mod_vs_size": figures.mod_against_size(studies["mod"]),
+            "mod_vs_snr": figures.against_mod(studies["mod"], "snr", "SNR (dB)"),
             "nmse_vs_snr": nmse.against_snr(paper, offgrid),
-            "effects": won_back(studies["effects"]),
-            "localization_cdf": localization.beyond_the_paper(
-                paper[MAIN_SNR_DB], offgrid[MAIN_SNR_DB]
-            ),
+            "effects": figures.won_back(studies["effects"]),
+            "localization_cdf": localization.beyond_the_paper(draws, ours),
         }
-        for name, figure in figures.items():
+        for name, figure in drawn.items():
             save(figure, folder / name)

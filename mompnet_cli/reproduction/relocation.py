@@ -13,8 +13,9 @@ from mompnet_cli.reproduction.summary import SURVEY_ERROR_M
 from mompnet_cli.sources.anchor_table import read_anchors
 from mompnet_cli.stages.common import open_inputs
 from mompnet_cli.stages.evaluate import score
-from mompnet_cli.stages.reuse import Study, store
+from mompnet_cli.stages.folder import store
 from mompnet_cli.storage.dataset import open_truth
+from mompnet_cli.storage.results import Study
 
 
 def with_other_anchors(run: Config) -> None:
@@ -25,21 +26,14 @@ def with_other_anchors(run: Config) -> None:
 
         def study() -> Study:
             exact = read_anchors(run.folder / "anchors.csv", len(links))
-            errors = np.random.default_rng([run.seed, 6]).normal(
-                0, SURVEY_ERROR_M, exact.positions_m.shape
-            )
-            rough = replace(exact, positions_m=exact.positions_m + errors)
-            model = apply_anchors(
-                inputs.model, pipeline.data, rough, pipeline.surroundings.place.site
-            )[0]
+            rng, site = np.random.default_rng([run.seed, 6]), pipeline.surroundings.place.site
+            rough = replace(exact, positions_m=rng.normal(exact.positions_m, SURVEY_ERROR_M))
+            model = apply_anchors(inputs.model, pipeline.data, rough, site)[0]
             trained = model.snapshots[len(model.losses)]  # Anchors are applied after training.
             unanchored = replace(model, hardware=trained, anchoring=None)
+            true, sight = links.positions_m[rows], links.line_of_sight[rows]
             scores = {
-                name: score_locations(
-                    pipeline.locate(each, rows).locations,
-                    links.positions_m[rows],
-                    links.line_of_sight[rows],
-                )
+                name: score_locations(pipeline.locate(each, rows).locations, true, sight)
                 for name, each in [("learned", model), ("unanchored", unanchored)]
             }
             return {}, {"localization": scores}

@@ -24,16 +24,11 @@ class Report:
 
     def html(self, figures: Path) -> str:
         def embedded(name: str) -> str:
-            return (
-                "data:image/png;base64,"
-                + base64.b64encode((figures / f"{name}.png").read_bytes()).decode()
-            )
+            image = base64.b64encode((figures / f"{name}.png").read_bytes()).decode()
+            return f"data:image/png;base64,{image}"
 
-        templates = Environment(
-            loader=PackageLoader("mompnet_cli.reproduction", "."),
-            autoescape=True,
-            undefined=StrictUndefined,
-        )
+        loader = PackageLoader("mompnet_cli.reproduction", ".")
+        templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
         templates.filters["plain"] = lambda text: text.replace("`", "")
         return templates.get_template("report.html").render(report=self, embedded=embedded)
 
@@ -42,12 +37,8 @@ class Report:
         lines = [*(f"- {line}" for line in self.headlines), ""]
         lines += ["| Claim | The paper | Ours | Verdict |", "|---|---|---|---|"]
         lines += [f"| {c.title} | {c.theirs} | {c.ours} | **{c.verdict}** |" for c in self.claims]
-        lines += [
-            "",
-            "| At 5 dB | Mean NMSE | Pooled NMSE | Line-of-sight error, median |",
-            "|---" * 4 + "|",
-        ]
-        lines += [f"| {' | '.join(row)} |" for row in self.steps]
+        lines += ["", "| At 5 dB | Mean NMSE | Pooled NMSE | Line-of-sight error, median |"]
+        lines += ["|---|---|---|---|", *(f"| {' | '.join(row)} |" for row in self.steps)]
         lines += ["", "| Beyond the paper | Measured |", "|---|---|"]
         lines += [*(f"| {name} | {value} |" for name, value in self.beyond), ""]
         lines += [

@@ -5,9 +5,10 @@ import time
 import numpy as np
 
 from mompnet_cli.common import limits
-from mompnet_cli.physics.hardware import BS, DELAY, Hardware
+from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System
+from mompnet_cli.physics.vectors import unit
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import Recovery
 
@@ -22,11 +23,8 @@ def angle_delay_map(
     delays: np.ndarray,
 ) -> np.ndarray:
     """The energy at each BS cosine and delay, summed over MS antennas, in dB below its peak."""
-    apertures = system.apertures(hardware)
-    bs, delay = (
-        apertures[axis].response(grid[None])[0] for axis, grid in [(BS, cosines), (DELAY, delays)]
-    )
-    bs /= np.linalg.norm(bs, axis=1, keepdims=True)
+    bs = unit(hardware.bs.response(cosines[None])[0])
+    delay = system.pilots(hardware.clock_offset_ppm).response(delays[None])[0]
     energies = np.sum(np.abs(np.tensordot(bs.conj(), observation @ delay.conj().T, 1)) ** 2, axis=1)
     return 10 * np.log10(energies / energies.max())
 

@@ -1,7 +1,6 @@
 """The experiments that are not pipeline runs. Each stores one file of results."""
 
 import math
-from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -26,10 +25,11 @@ from mompnet_cli.reproduction.dictionary_study import DictionaryStudy, bs_snapsh
 from mompnet_cli.reproduction.draws import DrawStudy, cells_moved, is_clear
 from mompnet_cli.reproduction.search_study import angle_delay_map, search_seconds
 from mompnet_cli.stages.common import Inputs, open_inputs
-from mompnet_cli.stages.reuse import Study, store
+from mompnet_cli.stages.folder import store
 from mompnet_cli.storage import hdf5
-from mompnet_cli.storage.dataset import Dataset, open_truth
+from mompnet_cli.storage.dataset import open_truth
 from mompnet_cli.storage.hdf5 import Field
+from mompnet_cli.storage.results import Study
 
 MOD_SNR_DB = 10.0  # Paper: that of its Fig. 5a.
 # Tuned: on separate draws this located users as well as the paper's training, in a fifth of the
@@ -42,35 +42,21 @@ def run_all(run: Config, folder: Path) -> None:
     """All studies use the data set and the model of `run`."""
     with open_inputs(run, None) as inputs, open_truth(run.folder / "dataset.h5") as truth:
         assert truth.hardware is not None and truth.links is not None
-        dataset, model, settings = inputs.dataset, inputs.model, asdict(run.reproduce)
-        data = dataset.data
-        channels = Simulation(
-            data.system, truth.hardware, truth.links, dataset.place.site, data.users
-        )
-        recovery = {"recovery": asdict(model.recovery)}
-        studies: dict[str, tuple[Callable[[], Study], dict]] = {
-            "angle_delay": (
-                partial(_angle_delay, run, dataset, channels, model),
-                inputs.identities,
-            ),
-            "draws": (
-                partial(_draws, inputs, channels),
-                recovery | {"draws": settings["location_draws"]},
-            ),
-            "mod": (
-                partial(_mod, run, dataset, channels, model),
-                recovery | {k: v for k, v in settings.items() if k.startswith(("mod", "omp"))},
-            ),
-            "effects": (partial(_effects, run, channels), {"links": settings["effect_links"]}),
-            "cost": (
-                partial(_cost, run, dataset, channels),
-                {"oversamplings": settings["oversamplings"]},
-            ),
+        data, site, settings = inputs.dataset.data, inputs.dataset.place.site, asdict(run.reproduce)
+        channels = Simulation(data.system, truth.hardware, truth.links, site, data.users)
+        recovery = {"recovery": asdict(inputs.model.recovery)}
+        of_mod = {key: value for key, value in settings.items() if key.startswith(("mod", "omp"))}
+        studies = {  # Each with the settings that it depends on.
+            "angle_delay": (_angle_delay, inputs.identities),
+            "draws": (_draws, recovery | {"draws": settings["location_draws"]}),
+            "mod": (_mod, recovery | of_mod),
+            "effects": (_effects, {"links": settings["effect_links"]}),
+            "cost": (_cost, {"oversamplings": settings["oversamplings"]}),
         }
         console.say("\nstudies")
         for name, (study, config) in studies.items():
             origin = hdf5.Provenance(config, {"dataset": inputs.identities["dataset"]})
-            store(run, folder / f"{name}.h5", study, origin)
+            store(run, folder / f"{name}.h5", partial(study, inputs, channels), origin)
 
 
 def _draws(inputs: Inputs, channels: Simulation) -> Study:
@@ -78,39 +64,25 @@ def _draws(inputs: Inputs, channels: Simulation) -> Study:
     if not (run.reproduce.location_draws and np.isfinite(links.positions_m).all()):
         return {}, {}
     epochs = math.ceil(_QUICK_STEPS / _QUICK_TRAINING.steps_per_epoch(len(dataset.train_rows)))
-    study = DrawStudy(
-        channels.system,
-        links,
-        channels.site,
-        inputs.pipeline.surroundings.prior,
-        dataset.is_test,
-        run.users,
-        run.snr_db,
-        inputs.model.recovery,
-        replace(_QUICK_TRAINING, epochs=epochs, learn=run.train.learn),
-        run.seed,
-        run.memory_mb,
-    )
+    training = replace(_QUICK_TRAINING, epochs=epochs, learn=run.train.learn)
+    prior, recovery = inputs.pipeline.surroundings.prior, inputs.model.recovery
+    study = DrawStudy(run, channels, prior, dataset.is_test, recovery, training)
     strong = replace(run.impairments.bs, **preset("impairments", "strong")["bs"])
     fields, count = {}, run.reproduce.location_draws
-    for name, impairments in [
-        ("paper", run.impairments),
-        ("strong", replace(run.impairments, bs=strong)),
-    ]:
-        draws = list(
-            console.track(
-                f"Draws, {name}", parallel_map(partial(study.run, impairments), range(count)), count
-            )
-        )
+    worlds = {"paper": run.impairments, "strong": replace(run.impairments, bs=strong)}
+    for name, impairments in worlds.items():
+        results = parallel_map(partial(study, impairments), range(count))
+        draws = list(console.track(f"Draws, {name}", results, count))
         for key in draws[0]:
             unit = "m" if key.startswith(("authors", "ours")) else "1"
             fields[f"{name}/{key}"] = Field([draw[key] for draw in draws], unit, "draw")
     return fields, {}
 
 
-def _angle_delay(run: Config, dataset: Dataset, channels: Simulation, model: Calibration) -> Study:
+def _angle_delay(inputs: Inputs, channels: Simulation) -> Study:
     """Map the test link on which impairments move the first pick most plainly."""
-    data, system, rows = dataset.data, dataset.data.system, dataset.test_rows
+    data, rows = inputs.dataset.data, inputs.dataset.test_rows
+    system, model = data.system, inputs.model
     nominal = Calibration.nominal(system, data.labels, model.recovery)
     first_atom = replace(model.recovery, max_atoms=1)
     before, after, ideal = (
@@ -118,19 +90,15 @@ def _angle_delay(run: Config, dataset: Dataset, channels: Simulation, model: Cal
         for hardware in (nominal.hardware, model.hardware, channels.hardware)
     )
     snrs = channels.energies(rows) / (system.observed_size * data.noise_variances[rows])
-    misled = (
-        is_clear(snrs)
-        & (cells_moved(before, ideal, system) > 1)
-        & (cells_moved(after, ideal, system) <= 1)
-    )
+    was_off, is_off = (cells_moved(picks, ideal, system) > 1 for picks in (before, after))
+    misled = is_clear(snrs) & was_off & ~is_off
     row = rows[np.lexsort((snrs, channels.links.path_counts[rows] >= 3, misled))[-1:]]
     metrics = {"row": int(row[0]), "misled": bool(misled.any())}
 
     paths = channels.links.take(row).multipath(system, channels.site)
     seen, variance, user = data.read(row)
-    unimpaired = add_noise(
-        replace(channels, hardware=nominal.hardware)[row], variance, run.seed, row
-    )
+    clean = replace(channels, hardware=nominal.hardware)[row]
+    unimpaired = add_noise(clean, variance, inputs.config.seed, row)
     cosines = np.linspace(-1, 1, 321)
     delays = np.linspace(0, 1, 8 * system.shape[2], endpoint=False)
     fields = {
@@ -145,30 +113,20 @@ def _angle_delay(run: Config, dataset: Dataset, channels: Simulation, model: Cal
         ("nominal", seen, nominal.hardware),
         ("learned", seen, model.hardware),
     ]:
-        first = (
-            PathEstimator(system, hardware, first_atom)
-            .fit(values, variance, user)
-            .coordinates[0, 0]
-        )
-        fields[f"{name}/map"] = Field(
-            angle_delay_map(values[0], system, hardware, cosines, delays).astype(np.float32),
-            "dB",
-            "cosine range",
-        )
-        fields[f"{name}/pick"] = Field(
-            [first[BS], first[DELAY] * system.max_range_m], "1, m", "cosine_range"
-        )
+        fit = PathEstimator(system, hardware, first_atom).fit(values, variance, user)
+        pick = fit.coordinates[0, 0, [BS, DELAY]] * [1, system.max_range_m]
+        energies_db = angle_delay_map(values[0], system, hardware, cosines, delays)
+        fields[f"{name}/map"] = Field(energies_db.astype(np.float32), "dB", "cosine range")
+        fields[f"{name}/pick"] = Field(pick, "1, m", "cosine_range")
     return fields, metrics
 
 
-def _mod(run: Config, dataset: Dataset, channels: Simulation, model: Calibration) -> Study:
-    settings = run.reproduce
+def _mod(inputs: Inputs, channels: Simulation) -> Study:
+    run, dataset, settings = inputs.config, inputs.dataset, inputs.config.reproduce
     line = replace(channels.system, ms_antennas=1, offsets_hz=np.zeros(1))
-    study = DictionaryStudy(
-        line, channels.hardware.bs, model.recovery.oversampling, settings.ompnet_steps, run.seed
-    )
-    sizes = sorted(settings.mod_sizes)
-    snrs = sorted(settings.mod_snrs_db)
+    oversampling, steps = inputs.model.recovery.oversampling, settings.ompnet_steps
+    study = DictionaryStudy(line, channels.hardware.bs, oversampling, steps, run.seed)
+    sizes, snrs = sorted(settings.mod_sizes), sorted(settings.mod_snrs_db)
     tests = settings.mod_test_vectors
     rng, atoms = np.random.default_rng([run.seed, 3]), study.atoms(study.true_bs)
     vectors = {
@@ -182,9 +140,8 @@ def _mod(run: Config, dataset: Dataset, channels: Simulation, model: Calibration
         "size": [(size, MOD_SNR_DB) for size in sizes],
         "snr": [(sizes[-1], snr) for snr in snrs],
     }
-    jobs = [
-        (name, *point) for name in vectors for point in sorted({*sweeps["size"], *sweeps["snr"]})
-    ]
+    distinct = sorted({*sweeps["size"], *sweeps["snr"]})
+    jobs = [(name, *point) for name in vectors for point in distinct]
 
     def compare(job: tuple[str, int, float]) -> dict[str, float]:
         name, size, snr = job
@@ -201,32 +158,30 @@ def _mod(run: Config, dataset: Dataset, channels: Simulation, model: Calibration
     for name in vectors:
         for sweep, points in sweeps.items():
             for key in figures[jobs[0]]:
-                unit = "1" if "_" in key else "dB"
-                fields[f"{name}/{sweep}/{key}"] = Field(
-                    [figures[name, *point][key] for point in points], unit, sweep
-                )
+                values = [figures[name, *point][key] for point in points]
+                fields[f"{name}/{sweep}/{key}"] = Field(values, "1" if "_" in key else "dB", sweep)
     return fields, {}
 
 
-def _effects(run: Config, channels: Simulation) -> Study:
+def _effects(inputs: Inputs, channels: Simulation) -> Study:
     """On a smaller system, since it trains fourteen times."""
-    whole, count = channels.system, min(run.reproduce.effect_links, len(channels.links))
+    run, whole = inputs.config, channels.system
+    count = min(run.reproduce.effect_links, len(channels.links))
     if not count:
         return {}, {}
     offsets = centred(min(whole.shape[2], 64), whole.pilot_spacing_hz)
     system = replace(whole, ms_antennas=min(whole.ms_antennas, 4), offsets_hz=offsets)
-    study = effects.EffectStudy(
-        system, channels.links.take(np.arange(count)), channels.site, run.seed
-    )
+    links = channels.links.take(np.arange(count))
+    study = partial(effects.errors_db, system, links, channels.site, run.seed)
     names, worlds = zip(*effects.effects(load(["impairments=realistic"]).impairments), strict=True)
-    scores = list(console.track("Real radios", parallel_map(study.run, worlds), len(worlds)))
+    scores = list(console.track("Real radios", parallel_map(study, worlds), len(worlds)))
     fields = {key: Field([each[key] for each in scores], "dB", "effect") for key in scores[0]}
     setting = f"{count} links of {by(system.shape)} at {effects.SNR_DB} dB"
     return fields | {"effects": Field(names, "1", "effect")}, {"setting": setting}
 
 
-def _cost(run: Config, dataset: Dataset, channels: Simulation) -> Study:
-    factors = sorted(run.reproduce.oversamplings)
+def _cost(inputs: Inputs, channels: Simulation) -> Study:
+    data, factors = inputs.dataset.data, sorted(inputs.config.reproduce.oversamplings)
     shape = [n for n in channels.system.shape if n > 1]
     sizes = {f: math.prod(shape) * f ** len(shape) for f in factors}
     factors = [f for f in factors if sizes[f] <= limits.MAX_EXACT_SEARCH]
@@ -236,6 +191,6 @@ def _cost(run: Config, dataset: Dataset, channels: Simulation) -> Study:
     )
     fields = {"atoms": Field([sizes[f] for f in factors], "1", "size")}
     for search in ("sequential", "exact"):
-        seconds = [search_seconds(dataset.data, channels.hardware, f, search) for f in factors]
+        seconds = [search_seconds(data, channels.hardware, f, search) for f in factors]
         fields[search] = Field(seconds, "s", "size")
     return fields, {}

@@ -58,31 +58,19 @@ def steps(found: Findings) -> list[tuple[str, ...]]:
         title: str, runs: Sequence[Metrics], name: str, located: Sequence[Metrics], how: str = ""
     ) -> tuple[str, ...]:
         errors = pick(located, f"localization.{how or name}.los.median_m") if located else [np.inf]
-        place = (
-            f"{spread(errors, '.3f' if np.median(errors) < 0.3 else '.2f')} m"
-            if np.isfinite(errors).any()
-            else "none"
-        )
-        return (
-            title,
-            *(f"{spread(pick(runs, f'nmse_db.{name}.{k}'), '.1f')} dB" for k in _KINDS),
-            place,
-        )
+        place = f"{spread(errors, '.3f' if np.median(errors) < 0.3 else '.2f')} m"
+        nmse = (f"{spread(pick(runs, f'nmse_db.{name}.{kind}'), '.1f')} dB" for kind in _KINDS)
+        return title, *nmse, place if np.isfinite(errors).any() else "none"
 
-    anchors = spread(pick(offgrid, "anchors"), ".0f")
+    anchors, surveyed = spread(pick(offgrid, "anchors"), ".0f"), found.surveyed
     return [
         row("Wiener filter along frequency", paper, "wiener", []),
         row("MOMP, nominal hardware", paper, "nominal", paper),
         row("MOMPnet, as in the paper", paper, "learned", paper),
         row("MOMPnet with the false-alarm stop", paper, "false_alarm", paper),
-        row("Off-grid MOMPnet, no anchors", offgrid, "learned", found.surveyed, "unanchored"),
+        row("Off-grid MOMPnet, no anchors", offgrid, "learned", surveyed, "unanchored"),
         row(f"The same with {anchors} exact anchors", offgrid, "learned", offgrid),
-        row(
-            f"The same with anchors surveyed to {SURVEY_ERROR_M} m",
-            offgrid,
-            "learned",
-            found.surveyed,
-        ),
+        row(f"The same with anchors surveyed to {SURVEY_ERROR_M} m", offgrid, "learned", surveyed),
         row("Cramér-Rao bound (CRB)", paper, "crb", []),
     ]
 
@@ -91,10 +79,8 @@ def beyond_the_paper(found: Findings) -> list[tuple[str, str]]:
     """More of the off-grid estimator's figures, each with a description."""
 
     def both(runs: Sequence[Metrics], name: str) -> str:
-        return (
-            " / ".join(f"{np.median(pick(runs, f'nmse_db.{name}.{k}')):.1f}" for k in _KINDS)
-            + " dB"
-        )
+        mean, pooled = (np.median(pick(runs, f"nmse_db.{name}.{kind}")) for kind in _KINDS)
+        return f"{mean:.1f} / {pooled:.1f} dB"
 
     located = partial(_located, found.offgrid[MAIN_SNR_DB])
 
@@ -109,34 +95,21 @@ def beyond_the_paper(found: Findings) -> list[tuple[str, str]]:
     ]
     if "localization" not in found.offgrid[MAIN_SNR_DB][0]:
         return rows
-    rough = (
-        spread(pick(found.surveyed, "localization.learned.los.p90_m"), ".2f")
-        if found.surveyed
-        else "no"
-    )
-    return [
-        *rows,
-        (
-            "Line-of-sight error, 90th percentile",
-            f"{located('los.p90_m', '.2f')} m with exact anchors, {rough} m with surveyed ones",
+    rough = _located(found.surveyed, "los.p90_m", ".2f") if found.surveyed else "no"
+    exact, brier = located("los.p90_m", ".2f"), located("confidence.brier", ".3f")
+    los, nlos = (located(f"{group}.fix_rate", ".1%") for group in ("los", "nlos"))
+    one, two = (located(f"uncertainty.within_{count}", ".0%") for count in (1, 2))
+    of_positions = {
+        "Line-of-sight error, 90th percentile": (
+            f"{exact} m with exact anchors, {rough} m with surveyed ones"
         ),
-        (
-            "Users who get a position",
-            f"{located('los.fix_rate', '.1%')} with line of sight, "
-            f"{located('nlos.fix_rate', '.1%')} without",
+        "Users who get a position": f"{los} with line of sight, {nlos} without",
+        "Errors within one and two stated uncertainties": f"{one} and {two}",
+        "Line of sight classified correctly": (
+            f"{located('confidence.accuracy', '.1%')}, Brier score {brier}"
         ),
-        (
-            "Errors within one and two stated uncertainties",
-            f"{located('uncertainty.within_1', '.0%')} and "
-            f"{located('uncertainty.within_2', '.0%')}",
-        ),
-        (
-            "Line of sight classified correctly",
-            f"{located('confidence.accuracy', '.1%')}, Brier score "
-            f"{located('confidence.brier', '.3f')}",
-        ),
-        *_on_the_map(found.mapped),
-    ]
+    }
+    return [*rows, *of_positions.items(), *_on_the_map(found.mapped)]
 
 
 def _located(runs: Sequence[Metrics], key: str, spec: str) -> str:

@@ -11,23 +11,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mompnet_cli.common.errors import InputError
+from mompnet_cli.common.errors import DAMAGE, InputError
 
 Index = tuple[slice, ...]
 _MOST_COMPRESSION = 10_000  # Chosen: ten times what gzip makes of zeros.
 PART_NAMES = [("real", "imag"), ("re", "im"), ("r", "i")]
-DAMAGE = (
-    OSError,
-    EOFError,
-    ValueError,
-    KeyError,
-    TypeError,
-    IndexError,
-    zipfile.BadZipFile,
-    zlib.error,
-    RuntimeError,
-    SyntaxError,
-)
 
 
 @dataclass(frozen=True)
@@ -80,7 +68,7 @@ def reading(name: str, fix: str = "Save or copy it again") -> Iterator[None]:
         yield
     except InputError:
         raise
-    except DAMAGE as error:
+    except (*DAMAGE, EOFError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"Cannot read {name}: {str(error)[:150]}. {fix}.") from error
 
 

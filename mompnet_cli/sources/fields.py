@@ -7,6 +7,7 @@ import numpy as np
 
 from mompnet_cli.common import limits
 from mompnet_cli.common.errors import InputError, require
+from mompnet_cli.common.wording import by
 from mompnet_cli.sources import beams
 from mompnet_cli.sources.arrays import Array
 from mompnet_cli.sources.layout import Tensor
@@ -58,11 +59,9 @@ class Fields:
             ),
             f"there are {self.tensor.shape[0]} observations, which need {what} each",
         )
-        return (
-            None
-            if array is None
-            else _finite(name, array.read().ravel()[self.tensor.owners(array.size)])
-        )
+        if array is None:
+            return None
+        return _finite(name, array.read().ravel()[self.tensor.owners(array.size)])
 
     def noise_variances(self) -> np.ndarray | None:
         variances = self._for_each("noise_variance", "fiu", "one real number")
@@ -128,16 +127,13 @@ class Fields:
             return None
         same_kind = (array.kind == "c") == (ours.array.kind == "c")
         axes = [name for name in ours.axes if same_kind or name != "complex"]
-        channels = Tensor.of(
-            "channels", array, [n.replace("-", "observation") for n in axes], ours.conjugate
-        )
+        axes = [name.replace("-", "observation") for name in axes]
+        channels = Tensor.of("channels", array, axes, ours.conjugate)
+        behind_beams = f", but for channels having {by(shape[:2])} antennas in place of beams"
         require(
             channels.shape == (ours.shape[0], *shape),
             f"channels is {array.shape} and the observations are {ours.array.shape}. They must "
-            "match"
-            + f", but for channels having {shape[0]}×{shape[1]} antennas in place of beams"
-            * (shape != ours.shape[1:])
-            + ".",
+            f"match{'' if shape == ours.shape[1:] else behind_beams}.",
         )
         return channels
 

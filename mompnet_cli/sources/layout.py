@@ -55,11 +55,12 @@ class Tensor:
         )
         longer = len(array.squeezed) - (array.kind != "c")
         example = _EXAMPLES.get(longer) or ["observation"] * (longer - 3) + [*AXES]
+        example = example if array.kind == "c" else [*example, PARTS]
         require(
             names,
             f"{name} {array.shape} does not fit the axes "
             f"{', '.join(listed or ['observation', *AXES])}. Name each of its axes that is longer "
-            f"than one, in order, as in axes={','.join(example + [PARTS] * (array.kind != 'c'))}. "
+            f"than one, in order, as in axes={','.join(example)}. "
             f"Axes with other names than {', '.join(_SINGLE)} count as observations.",
         )
         return cls(array, names, conjugate)
@@ -126,7 +127,7 @@ def _parse(axes: str | Sequence[str]) -> list[str]:
     )
     for name in sorted(set(names) - {"observation", *_SINGLE}):
         meant = difflib.get_close_matches(name, unnamed, 1, 0.7)
-        meant = meant or ["subcarrier"] * ("subcarrier" in unnamed)
+        meant = meant or [each for each in unnamed if each == "subcarrier"]
         require(
             not meant,
             f"axes={listing} names {name} and no {''.join(meant)}. Call it {''.join(meant)} if "

@@ -63,7 +63,7 @@ def understand(
     make_room(8 * count * bs * ms * subcarriers)
     console.say(
         f"Observations: {name} {tensor.array.shape}, read as {', '.join(tensor.axes)}"
-        + ", and conjugated" * assumed.conjugate
+        + (", and conjugated" if assumed.conjugate else "")
     )
     fields = Fields(arrays, name, tensor, notify)
     combiners, precoders = beams = fields.beams("bs", bs), fields.beams("ms", ms)
@@ -161,7 +161,7 @@ def _axes_of_a_panel(arrays: Mapping[str, Array], name: str) -> list[str] | None
     grid = arrays[key].shape if key else ()
     if grid != (*shape[1:3], 3) or len(shape) not in (4, 5) or 1 in grid:
         return None
-    return ["observation", "bs", "bs", *["ms"] * (len(shape) == 5), "subcarrier"]
+    return ["observation", "bs", "bs", *(["ms"] if len(shape) == 5 else []), "subcarrier"]
 
 
 def chosen_pilots(choice: str | slice | None, count: int) -> np.ndarray:

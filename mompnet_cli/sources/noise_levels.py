@@ -34,11 +34,11 @@ def white_part(system: System, sample: np.ndarray) -> tuple[System, list[Notice]
     # Only observations with the same pilots can be compared, so the commonest ones stand for all.
     if not len(sample := sample[np.isfinite(sample).all(axis=(1, 2, 3))]):
         return system, notices  # Holes would spread the paths over all delays.
-    heard = sample.any(axis=(1, 2))
-    patterns, counts = np.unique(heard, axis=0, return_counts=True)
+    pilots = sample.any(axis=(1, 2))
+    patterns, counts = np.unique(pilots, axis=0, return_counts=True)
     usual = patterns[counts.argmax()]
     alike = replace(system, missing=np.flatnonzero(~usual), comb=1)
-    if colour := colour_of_noise(sample[(heard == usual).all(axis=1)], alike):
+    if colour := colour_of_noise(sample[(pilots == usual).all(axis=1)], alike):
         cause = (
             "smoothed or interpolated across subcarriers. Import its raw pilots if you can; "
             "pilots=START::STEP keeps only some of the subcarriers."

@@ -40,23 +40,22 @@ def with_combs(
 
     (has_gaps, lacks_much), comb = np.zeros((2, len(values.powers)), bool), 0
     for batch in batches:
-        for places, own in system.observe(values[batch]).groups(
-            np.flatnonzero(values.powers[batch])
-        ):
+        outputs = system.observe(values[batch])
+        for places, own in outputs.groups(np.flatnonzero(values.powers[batch])):
             has_gaps[batch[places]] = own is not system.measurement
             lacks_much[batch[places]], comb = is_narrow(own), math.gcd(comb, comb_of(own))
     comb = max(comb, 1)
     if has_gaps.any():
         console.say(
             f"Gaps: {has_gaps.sum()} observations lack some of their values"
-            + f", and their pilots lie on combs of step {comb}" * (comb > 1)
+            + (f", and their pilots lie on combs of step {comb}" if comb > 1 else "")
         )
     message = (
         f"{lacks_much.sum()} observations lack half of the band, or of the antennas at one end, or "
         f"more: {some(np.flatnonzero(lacks_much))} (from 0). What they lack is extrapolated from "
         "their paths, and can be far less accurate than the rest."
     )
-    return replace(system, comb=comb), [Notice("gaps", message)] * bool(lacks_much.any())
+    return replace(system, comb=comb), [Notice("gaps", message)] if lacks_much.any() else []
 
 
 def with_window(system: System, sample: np.ndarray, known_s: float | None) -> System:
@@ -74,24 +73,19 @@ def with_window(system: System, sample: np.ndarray, known_s: float | None) -> Sy
     delays, powers = _profile(system, outputs.values, period)
     early, far = (delays > -_EARLY - cell) & (delays < cell), delays < -0.25
     excess = early * (powers - powers[far].mean())
-    if (
-        powers[early].sum()
-        <= _CONTRAST * powers[far].mean() * early.sum() + _NOTICEABLE * powers.sum()
-    ):
+    expected = _CONTRAST * powers[far].mean() * early.sum()
+    if powers[early].sum() <= expected + _NOTICEABLE * powers.sum():
         return system
     first = delays[np.argmax(np.cumsum(excess) > _LEFT_OUT * excess.sum())] - cell
-    return replace(
-        system, first_delay_s=float(min(first, -cell) * period / system.pilot_spacing_hz)
-    )
+    first_delay_s = min(first, -cell) * period / system.pilot_spacing_hz
+    return replace(system, first_delay_s=float(first_delay_s))
 
 
 def _profile(system: System, values: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
     """Delays from -1/2 to 1/2 of their period, and the power above the noise at each. Every
     observation counts the same."""
-    offsets, fineness = (
-        system.offsets_hz[system.observed],
-        4 if system.axes[DELAY].lattice is None else system.comb,
-    )
+    offsets = system.offsets_hz[system.observed]
+    fineness = 4 if system.axes[DELAY].lattice is None else system.comb
     slots = np.rint((offsets - offsets.min()) * fineness / system.pilot_spacing_hz).astype(int)
     pairs = values.reshape(len(values), -1, len(slots))
     pairs = pairs[:, :: -(-pairs.shape[1] // _MOST_PAIRS)]
@@ -117,23 +111,19 @@ def still_lacking(known: System, y: np.ndarray, variance: float) -> list[np.ndar
     `y` counts as lacking them if they are clearly far weaker or stronger than the rest, as guard
     subcarriers and a receiver's DC are.
     """
-    is_heard, y = is_observed(y), zero_filled(y)
-    excess = np.abs(y).astype(float) ** 2 - variance * is_heard
+    is_known, y = is_observed(y), zero_filled(y)
+    excess = np.abs(y).astype(float) ** 2 - variance * is_known
 
     def power(part: tuple) -> np.ndarray:
         """The least and the most signal that a value in that `part` of `y` may hold on average."""
-        count = is_heard[part].sum()
+        count = is_known[part].sum()
         margin = _SIGMAS * variance * np.sqrt(count) * np.array([-1, 1])
         return (excess[part].sum() + margin) / count if count else np.array([0, np.inf])
 
     bs, ms, subcarriers = np.ix_(*known.live)
     least, most = power(np.s_[:, bs, ms, subcarriers])
     lacking = []
-    for lost, part in [
-        (known.dead_bs, np.s_[:, known.dead_bs]),
-        (known.dead_ms, np.s_[:, :, known.dead_ms]),
-        (known.missing, np.s_[..., known.missing]),
-    ]:
-        low, high = power(part)
+    for dim, lost in enumerate((axis.lost for axis in known.axes), start=1):
+        low, high = power((*[slice(None)] * dim, lost))
         lacking.append(lost[:0] if low <= _ALIKE * most and least <= _ALIKE * high else lost)
     return lacking

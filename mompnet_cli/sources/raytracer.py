@@ -1,6 +1,5 @@
 """Paths from Sionna RT, traced between single antennas from the base station outwards."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from mompnet_cli.physics import ground
 from mompnet_cli.physics.links import Links
 from mompnet_cli.physics.user_positions import Disc
 from mompnet_cli.sources.scenes import load_scene, load_sionna
+from mompnet_cli.sources.settings import TraceConfig
 
 # Tuned: Sionna drops a path whose hash collides with another's, in one table that all receivers of
 # a call share. A table that grows with them keeps such losses rare.
@@ -22,23 +22,15 @@ _MIN_TABLE, _MAX_TABLE = 1_000_000, 20_000_000
 _ORIGIN_STEP_M = 256
 
 
-@dataclass(frozen=True)
-class Solver:
-    """The settings of Sionna's path solver."""
+def table_size(settings: TraceConfig, receivers: int) -> int:
+    """One entry for each ray and receiver."""
+    return min(max(settings.rays * receivers, _MIN_TABLE), _MAX_TABLE)
 
-    rays: int = 100_000
-    max_depth: int = 3
-    refraction: bool = False
-    diffraction: bool = False
-    seed: int = 0
-    table_size: int | None = None  # default: one entry for each ray and receiver
 
-    def table(self, receivers: int) -> int:
-        return self.table_size or min(max(self.rays * receivers, _MIN_TABLE), _MAX_TABLE)
-
-    def memory_bytes(self, receivers: int) -> int:
-        """Roughly what one call allocates."""
-        return 50 * max(self.max_depth, 1) * (self.table(receivers) + self.rays)
+def memory_bytes(settings: TraceConfig) -> int:
+    """Roughly what one call allocates."""
+    entries = table_size(settings, settings.receivers_per_call) + settings.rays
+    return 50 * max(settings.max_depth, 1) * entries
 
 
 class RayTracer:
@@ -56,7 +48,9 @@ class RayTracer:
         self.scene.add(rt.Transmitter("bs", position=(bs_position_m - self._origin_m).tolist()))
         self._solve = rt.PathSolver()
 
-    def trace(self, positions_m: np.ndarray, yaws_rad: np.ndarray, solver: Solver) -> Links:
+    def trace(
+        self, positions_m: np.ndarray, yaws_rad: np.ndarray, solver: TraceConfig, table: int = 0
+    ) -> Links:
         """The links to `positions_m` (n, 3), strongest path first. Some may have no path."""
         for name in list(self.scene.receivers):
             self.scene.remove(name)
@@ -66,7 +60,7 @@ class RayTracer:
             self.scene,
             max_depth=solver.max_depth,
             samples_per_src=solver.rays,
-            max_num_paths_per_src=solver.table(len(positions_m)),
+            max_num_paths_per_src=table or table_size(solver, len(positions_m)),
             refraction=solver.refraction,
             diffraction=solver.diffraction,
             edge_diffraction=solver.diffraction,  # Else only wedges do, and no thin wall's edge.
@@ -79,9 +73,7 @@ class RayTracer:
 
         delays = per_path(paths.tau)
         # `a` lacks the propagation phase, which needs double precision at 28 GHz.
-        real, imag = (
-            np.array(part, float).reshape(len(delays), 4, delays.shape[1]) for part in paths.a
-        )
+        real, imag = np.array(paths.a, float).reshape(2, len(delays), 4, delays.shape[1])
         turned = (real + 1j * imag) * np.exp(-2j * np.pi * self._carrier_hz * delays)[:, None]
         gains, cross_gains, *horizontal = turned.swapaxes(0, 1)
         valid = (per_path(paths.valid) > 0) & (gains != 0)
@@ -154,7 +146,6 @@ class RayTracer:
         starts, ends = starts[crossing], ends[crossing]  # two edges of each cut triangle
         share = (height_m - starts[:, 2:]) / (ends[:, 2:] - starts[:, 2:])
         walls = (starts + share * (ends - starts))[:, :2].reshape(-1, 2, 2)
-        nearby = (walls.min(axis=1) < centre_m[:2] + reach_m) & (
-            walls.max(axis=1) > centre_m[:2] - reach_m
-        )
+        offsets = walls - centre_m[:2]
+        nearby = (offsets.min(axis=1) < reach_m) & (offsets.max(axis=1) > -reach_m)
         return walls[nearby.all(axis=1)].astype(float if self._origin_m.any() else np.float32)

@@ -77,12 +77,12 @@ class Reader:
         )
         return Reading(data, values, sample, notices)
 
-    def with_pilots(self, heard: np.ndarray) -> System:
-        """For observations whose pilots are known beforehand: `heard` is (pattern, subcarrier)."""
-        system = replace(self.design, missing=np.flatnonzero(~heard.any(axis=0)))
+    def with_pilots(self, pilots: np.ndarray) -> System:
+        """For observations whose pilots are known beforehand: `pilots` is (pattern, subcarrier)."""
+        system = replace(self.design, missing=np.flatnonzero(~pilots.any(axis=0)))
         lattice = system.axes[DELAY].lattice
         return replace(
-            system, comb=max(lattice.comb(heard[:, system.observed]), 1) if lattice else 1
+            system, comb=max(lattice.comb(pilots[:, system.observed]), 1) if lattice else 1
         )
 
     def _without_old_gaps(self, values: Screened, variances: np.ndarray | None) -> Screened:

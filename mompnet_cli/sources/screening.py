@@ -53,7 +53,7 @@ def screen(
 ) -> Screened:
     """`pilots` marks the subcarriers that the user wants kept."""
     shape = tensor.shape[1:]
-    heard, hearers = np.zeros(shape, bool), np.zeros(shape[2])
+    observed, observers = np.zeros(shape, bool), np.zeros(shape[2])
     spectrum, varies, reference = np.zeros(shape[2]), np.zeros(shape[2], bool), None
     for rows in batches:
         values = tensor.exact(rows[0], rows[-1] + 1)
@@ -61,34 +61,33 @@ def screen(
         values = values if finite.all() else np.where(finite, values, 0)
         sizes = np.abs(values)
         peaks = _checked_peaks(sizes, rows)
-        heard |= sizes.any(axis=0)
+        observed |= sizes.any(axis=0)
         sizes /= np.where(peaks > 0, peaks, 1)[:, None, None, None]
         spectra = np.einsum("nbms,nbms->ns", sizes, sizes)
-        spectrum, hearers = spectrum + spectra.sum(axis=0), hearers + (spectra > 0).sum(axis=0)
+        spectrum, observers = spectrum + spectra.sum(axis=0), observers + (spectra > 0).sum(axis=0)
         if peaks.any():
             reference = values[peaks.argmax()] if reference is None else reference
             varies |= (values != reference).any(axis=(1, 2))[peaks > 0].any(axis=0)
 
-    if (pilots & heard.any(axis=(0, 1))).sum() < min(shape[2], 2):  # They show no delay.
+    if (pilots & observed.any(axis=(0, 1))).sum() < min(shape[2], 2):  # They show no delay.
         count, nothing = tensor.shape[0], [np.zeros(0, int)] * len(shape)
         return Screened(tensor, nothing, powers=np.zeros(count), has_gaps=np.zeros(count, bool))
-    used = [np.asarray(heard.any(axis=others)) for others in [(1, 2), (0, 2), (0, 1)]]
+    used = [np.asarray(observed.any(axis=others)) for others in [(1, 2), (0, 2), (0, 1)]]
     silent, used[2] = pilots & ~used[2], pilots & used[2]
     for name, alive, are_beams in zip(("BS", "MS"), used, behind_beams, strict=False):
         if not alive.all():
             notify(
                 f"{name} {'beam' if are_beams else 'antenna'} {some(np.flatnonzero(~alive))} (from "
                 "0): NaN or zero throughout, so left out of the fit."
-                + " The estimate fills it in as designed, uncalibrated."
-                * (not are_beams)
+                + ("" if are_beams else " The estimate fills it in as designed, uncalibrated.")
             )
     if silent.any():
         notify(
             f"{silent.sum()} subcarriers are NaN or zero throughout. They are left out of the "
             "fit, and the estimate fills them in."
         )
-    samples = np.median(hearers[used[2]]) * shape[0] * shape[1]
-    idle = used[2] & _idle(spectrum / np.maximum(hearers, 1), varies, used[2], samples)
+    samples = np.median(observers[used[2]]) * shape[0] * shape[1]
+    idle = used[2] & _idle(spectrum / np.maximum(observers, 1), varies, used[2], samples)
     if idle.any():
         notify(
             f"Subcarrier {some(np.flatnonzero(idle))} (from 0): constant, or far from the others "
@@ -158,10 +157,10 @@ def _checked_peaks(sizes: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _idle(
-    spectrum: np.ndarray, varies: np.ndarray, heard: np.ndarray, samples: float
+    spectrum: np.ndarray, varies: np.ndarray, observed: np.ndarray, samples: float
 ) -> np.ndarray:
     """Subcarriers that carry no pilot. Most are taken to carry one."""
-    typical = np.median(spectrum[heard])
+    typical = np.median(spectrum[observed])
     strange = (spectrum > _LOUD * typical) | (spectrum < _QUIET * typical)
     idle = (~varies & varies.any()) | (strange & (samples >= _ENOUGH_TO_AVERAGE))
-    return idle & ((heard & ~idle).sum() > heard.sum() / 2)
+    return idle & ((observed & ~idle).sum() > observed.sum() / 2)

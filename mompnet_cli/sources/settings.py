@@ -1,4 +1,4 @@
-"""The keys that describe the arrays and the pilots, and how a file of observations is read."""
+"""The keys of tracing, of the arrays and the pilots, and of reading a file of observations."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -11,6 +11,26 @@ from mompnet_cli.physics.layouts import ORDERS, SIONNA_ORDER
 from mompnet_cli.sources.antennas import Panel
 
 _SPACINGS = (0.01, 100)
+
+
+@dataclass
+class TraceConfig:
+    links: int | None = key(
+        None,
+        "How many user positions to trace, or to take from a file.",
+        (1, limits.MAX_OBSERVATIONS),
+        "1500, or all of a file",
+    )
+    seed: int = key(0, "The seed of the users' positions and orientations.", (0, 2**31 - 1))
+    rays: int = key(100_000, "Rays that Sionna launches from the BS.", (100, 10**8))
+    max_depth: int = key(3, "The most interactions along a path.", (0, 20))
+    refraction: bool = key(False, "Let paths pass through walls.")
+    diffraction: bool = key(False, "Let paths bend around wedges and free edges.")
+    receivers_per_call: int = key(100, "User positions in one call of Sionna.", (1, 1000))
+    shards: int = key(1, "Split the trace into so many parts, for `merge` to join.", (1, 100_000))
+    shard: int = key(0, "The part to trace, from 0.", (0, 99_999))
+    delay_spread_ns: float = key(100.0, "The RMS delay spread of a CDL model.", (1, 1e4))
+    pair: str | None = key(None, "DeepMIMO's transmitter and receiver set, as `t001_tx000_r000`.")
 
 
 @dataclass

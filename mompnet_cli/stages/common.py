@@ -41,11 +41,9 @@ class Inputs:
 
     def provenance(self, stage: str, *keys: str, with_map: bool = False) -> hdf5.Provenance:
         """Of the file of a `stage`, which depends on these inputs and on some top-level `keys`."""
-        site = {"setup": self.pipeline.surroundings.setup.to_keys()}
-        settings = self.config.select(*keys) | site | self.method
-        mapped = (
-            {"map": self.pipeline.surroundings.map_source.provenance.recipe} if with_map else {}
-        )
+        known = self.pipeline.surroundings
+        settings = self.config.select(*keys) | {"setup": known.setup.to_keys()} | self.method
+        mapped = {"map": known.map_source.provenance.recipe} if with_map else {}
         history = {**self.history, stage: self.config.stated(stage)}
         return hdf5.Provenance(settings, self.identities | mapped, history)
 
@@ -61,10 +59,7 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
         # A model's own estimator comes before one that was named when the data was made.
         inherited = _with_choices(config, header, CHOICES if choice == "nominal" else ("train",))
         if choice == "nominal":
-            model = Calibration.nominal(data.system, data.labels, Recovery()).as_kind(
-                inherited.hardware
-            )
-            model = replace(model, recovery=inherited.recovery_from(model.recovery))
+            model, method = Calibration.nominal(data.system, data.labels, Recovery()), inherited
             identities["model"], own = "nominal", False
         else:
             model, of_model, own = _read_model(config, choice, header.identity)
@@ -73,14 +68,14 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
             model.check_fits(data.system)
             report(model.unseen_doubts(data.labels))
             setup = _with_the_models(setup, model, own, config)
-            model = model if own else model.for_other_data()
+            model, method = model if own else model.for_other_data(), config
             require(
                 to_train or config.hardware in (None, model.kind),
                 f"The model was trained with hardware={model.kind}. Leave hardware out, or train "
                 "again with it.",
             )
-            model = model.as_kind(config.hardware)
-            model = replace(model, recovery=config.recovery_from(model.recovery))
+        model = model.as_kind(method.hardware)
+        model = replace(model, recovery=method.recovery_from(model.recovery))
         if to_train or "estimator" in config.typed:
             report(overruled(inherited.estimator, data.system))
         tests = np.flatnonzero(dataset.is_test)

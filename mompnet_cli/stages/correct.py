@@ -5,7 +5,7 @@ import numpy as np
 from mompnet_cli.common import console
 from mompnet_cli.config.schema import Config
 from mompnet_cli.stages.common import open_inputs, report
-from mompnet_cli.stages.reuse import reusable
+from mompnet_cli.stages.folder import reusable
 from mompnet_cli.storage.corrected import write_corrected
 from mompnet_cli.storage.estimates import read_notices
 

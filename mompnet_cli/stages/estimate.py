@@ -6,7 +6,7 @@ from mompnet_cli.common import console
 from mompnet_cli.config.schema import Config
 from mompnet_cli.localization.positions import Status
 from mompnet_cli.stages.common import open_inputs, print_reasons, print_stand_ins, report
-from mompnet_cli.stages.reuse import reusable
+from mompnet_cli.stages.folder import reusable
 from mompnet_cli.storage.estimates import create_estimates, read_notices
 
 
@@ -26,7 +26,7 @@ def run(config: Config) -> None:
     console.say(
         f"Wrote {path}: {len(data)} channels from estimator={model.recovery.estimator}, "
         f"{np.sum(locations.status == Status.FIX)} with a position"
-        + " on the map" * site.uses_map
+        + (" on the map" if site.uses_map else "")
         + (f", using {model.anchor_count} anchors." if model.anchor_count else ".")
     )
     print_stand_ins(filtered)

@@ -10,12 +10,11 @@ from mompnet_cli.evaluation.scoring import Scoring
 from mompnet_cli.evaluation.settings import Evaluation
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.stages.common import Inputs, open_inputs, report
-from mompnet_cli.stages.folder import OF_RESULTS, set_aside
-from mompnet_cli.stages.reuse import Study, reusable
+from mompnet_cli.stages.folder import OF_RESULTS, reusable, set_aside
 from mompnet_cli.stages.summary import print_metrics
 from mompnet_cli.storage import atomic, hdf5
 from mompnet_cli.storage.dataset import open_truth
-from mompnet_cli.storage.results import read_results, write_results
+from mompnet_cli.storage.results import Study, read_results, write_results
 
 
 def run(config: Config, quiet: bool = False) -> None:

@@ -1,14 +1,18 @@
 """What a run's folder holds, and which of it is stale: made from a file that has since changed."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from mompnet_cli.common import console
 from mompnet_cli.common.errors import InputError, writing
+from mompnet_cli.config.schema import Config
 from mompnet_cli.storage import hdf5, own_files
 from mompnet_cli.storage.history import History
 from mompnet_cli.storage.model import model_file
+from mompnet_cli.storage.results import Study, write_results
 
 STALE = "stale"  # the subfolder that stale files are moved to
 # The kind of each stage's file, which is its name too.
@@ -133,3 +137,20 @@ def tidy(before: Contents) -> Contents:
             (folder / STALE / name).unlink(missing_ok=True)
     _remove_if_empty(folder / STALE / "figures", folder / STALE)
     return now
+
+
+def reusable(config: Config, path: Path, kind: str, provenance: hdf5.Provenance) -> bool:
+    """Whether `reuse` is on and `path` is what the stage would write."""
+    current = config.reuse and hdf5.is_current(
+        path, kind, provenance, verify=kind in ("model", "results")
+    )
+    if current:
+        console.say(f"{path} is up to date.")
+    return current
+
+
+def store(run: Config, path: Path, study: Callable[[], Study], origin: hdf5.Provenance) -> None:
+    """Write the arrays and metrics of `study` as results, unless they are there."""
+    if not reusable(run, path, "results", origin):
+        write_results(path, *study(), origin)
+        console.say(f"Wrote {path}.")

@@ -77,9 +77,7 @@ def _chart(
     jobs = [own[0] for own in groups.values()]
     xs = [x for (x,) in sweeps.by_setting(jobs, [x_key])] if x_key else [""]
     metrics = {setting: own[0].metrics for setting, own in groups.items()}
-    panels = [
-        each for each in panels_of(shown, keys, x_key, xs, metrics, asked.labels) if each.curves
-    ]
+    panels = panels_of(shown, keys, x_key, xs, metrics, asked.labels)
     require(panels, "No point is left to draw. Choose another gather.metric.")
     require(
         len(asked.y_labels) in (0, len(panels)),
@@ -105,20 +103,12 @@ def _write_csv_files(
         [*keys, *names],
         ([*(as_number(job.value(k)) for k in keys), *map(job.scores.get, names)] for job in jobs),
     )
-    write_csv(
-        folder / "sweep.csv",
-        [*settings, "metric", "seeds", "mean", "low_95", "high_95"],
-        (
-            [
-                *map(as_number, e.setting),
-                e.metric,
-                e.seeds,
-                e.mean,
-                *([e.mean - e.margin, e.mean + e.margin] if e.seeds > 1 else ["", ""]),
-            ]
-            for e in means
-        ),
-    )
+    rows = []
+    for each in means:
+        ends = [each.mean - each.margin, each.mean + each.margin] if each.seeds > 1 else ["", ""]
+        rows.append([*map(as_number, each.setting), each.metric, each.seeds, each.mean, *ends])
+    header = [*settings, "metric", "seeds", "mean", "low_95", "high_95"]
+    write_csv(folder / "sweep.csv", header, rows)
 
 
 def _read_jobs(folder: Path) -> list[Job]:
@@ -130,17 +120,15 @@ def _read_jobs(folder: Path) -> list[Job]:
         if not record.finished:
             remarks["Left out, because the last command there has not finished."].append(name)
         elif contents.has_stale("results") or (scores.is_file() and record.is_outdated(contents)):
-            remarks["Left out as stale: the data or the model has changed since evaluate."].append(
-                name
-            )
+            remark = "Left out as stale: the data or the model has changed since evaluate."
+            remarks[remark].append(name)
         elif scores.is_file():
             with parsing(scores):
                 metrics = json.loads(scores.read_text("utf-8"))
                 for notice in from_records(metrics.get("notices", [])):
                     # The first notice of each check stands for the like ones of other jobs.
-                    remarks[firsts.setdefault((notice.check, notice.effect), str(notice))].append(
-                        name
-                    )
+                    remark = firsts.setdefault((notice.check, notice.effect), str(notice))
+                    remarks[remark].append(name)
             jobs.append(Job(record.swept, _settings(contents), metrics))
     for remark, names in remarks.items():
         console.notice(f"{some(names, 10)}: {remark}")

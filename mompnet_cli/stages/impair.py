@@ -23,7 +23,7 @@ from mompnet_cli.physics.system import SPEED_OF_LIGHT, System, centred
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.sources.antennas import Design, named_slants
 from mompnet_cli.stages.beamforming import with_beams
-from mompnet_cli.stages.reuse import reusable
+from mompnet_cli.stages.folder import reusable
 from mompnet_cli.storage import hdf5
 from mompnet_cli.storage.dataset import Dataset, write_dataset
 from mompnet_cli.storage.paths import Trace, read_trace

@@ -21,7 +21,7 @@ from mompnet_cli.sources.containers import open_arrays
 from mompnet_cli.sources.measurements import understand
 from mompnet_cli.sources.settings import ImportConfig
 from mompnet_cli.stages.common import report
-from mompnet_cli.stages.reuse import reusable
+from mompnet_cli.stages.folder import reusable
 from mompnet_cli.storage import hdf5
 from mompnet_cli.storage.dataset import Dataset, write_dataset
 

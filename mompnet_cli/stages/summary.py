@@ -104,7 +104,7 @@ def _print_parameters(metrics: dict[str, Any], in_detail: bool) -> None:
                 "reveals."
             )
     elif errors:
-        header += ["delay (ns)"] * (max(map(len, errors)) > len(header))
+        header += ["delay (ns)"] if max(map(len, errors)) > len(header) else []
         console.table("Mean absolute error of the parameters", header, errors)
         console.say(
             "Co-phased errors leave out a phase common to all gains. Aligned errors leave out all "
@@ -137,14 +137,12 @@ def _print_localization(metrics: dict[str, Any], in_detail: bool) -> None:
     groups = {"los": "line of sight", "nlos": "no line of sight", "all": "all links"}
     if not in_detail and "los" in learned:  # Only a map locates users who are out of sight.
         groups = {name: groups[name] for name in (["los", "nlos"] if "map" in learned else ["los"])}
+    errors = "median_m", "p90_m", "forced_mean_m"
     rows = [
         [
             f"{name} hardware, {groups[group]}",
             f"{figures['fix_rate']:.0%}",
-            *(
-                _figure(figures[key], ".2f", "no fix")
-                for key in ("median_m", "p90_m", "forced_mean_m")
-            ),
+            *(_figure(figures[key], ".2f", "no fix") for key in errors),
         ]
         for group in groups
         for name, by_group in scores.items()

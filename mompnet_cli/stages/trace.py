@@ -49,10 +49,11 @@ def run(config: Config) -> None:
 
 
 def find_paths(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Trace:
-    if tr38901.model_named(config.source):
-        return _from_model(config)
     if config.source:
-        return _from_source(config)
+        is_whole = config.trace.shards == 1
+        require(is_whole, "Only a traced scene splits into shards. Remove trace.shards.")
+        model = tr38901.model_named(config.source)
+        return _from_model(config, model) if model else _from_source(config)
     try:
         with scenes.tracing():
             return _from_scene(config, checkpoint, origin)
@@ -69,10 +70,8 @@ def provenance(config: Config) -> hdf5.Provenance:
     elif config.source:
         source = _source(config)
         files = sorted(f for f in source.iterdir() if f.is_file()) if source.is_dir() else [source]
-        settings["source"], inputs["source"] = (
-            source.name,
-            hdf5.digest(map(hdf5.file_digest, files)),
-        )
+        settings["source"] = source.name
+        inputs["source"] = hdf5.digest(map(hdf5.file_digest, files))
     else:
         settings["scene"] = asdict(config.scene)
         if config.scene.file:
@@ -82,14 +81,11 @@ def provenance(config: Config) -> hdf5.Provenance:
     return hdf5.Provenance(settings, inputs, {"trace": config.stated("trace")})
 
 
-def _from_model(config: Config) -> Trace:
-    settings, model = config.trace, str(tr38901.model_named(config.source))
-    require(settings.shards == 1, "Only a traced scene splits into shards. Remove trace.shards.")
+def _from_model(config: Config, model: str) -> Trace:
+    settings, spread_s = config.trace, 1e-9 * config.trace.delay_spread_ns
     count, carrier_hz = settings.links or _SCENE_LINKS, config.carrier_hz or DEFAULT_CARRIER_HZ
     limits.check_memory(_BYTES_A_LINK * count, f"{count:,} links of {model}", "Lower trace.links.")
-    links, site = tr38901.draw(
-        model, count, carrier_hz, 1e-9 * settings.delay_spread_ns, settings.seed
-    )
+    links, site = tr38901.draw(model, count, carrier_hz, spread_s, settings.seed)
     return Trace(links, config.setup.applied_to(Place(site, name=model)), carrier_hz)
 
 
@@ -111,18 +107,11 @@ def _from_scene(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Tr
     place = config.setup.applied_to(place)
     if scene.file:
         place = replace(place, name=Path(scene.file).stem, credit="", file=scene.choice)
-    wanted = np.array_split(np.arange(settings.links or _SCENE_LINKS), settings.shards)[
-        settings.shard
-    ]
+    shards = np.array_split(np.arange(settings.links or _SCENE_LINKS), settings.shards)
+    wanted, receivers = shards[settings.shard], settings.receivers_per_call
     require(len(wanted), "There are more shards than links. Lower trace.shards.")
-    solver = raytracer.Solver(
-        settings.rays, settings.max_depth, settings.refraction, settings.diffraction, settings.seed
-    )
-    limits.check_memory(
-        solver.memory_bytes(settings.receivers_per_call),
-        "The ray tracer",
-        "Lower trace.rays or trace.receivers_per_call.",
-    )
+    fix = "Lower trace.rays or trace.receivers_per_call."
+    limits.check_memory(raytracer.memory_bytes(settings), "The ray tracer", fix)
     carrier_hz = config.carrier_hz or DEFAULT_CARRIER_HZ
     tracer = raytracer.RayTracer(scenes.scene_file(scene.choice), carrier_hz, place.site.position_m)
     disc = Disc(np.append(place.site.position_m[:2], place.user_height_m), scene.radius_m)
@@ -138,20 +127,13 @@ def _from_scene(config: Config, checkpoint: Path, origin: hdf5.Provenance) -> Tr
         checkpointing(save, config.checkpoint_s) as keep,
     ):
         while not progress.finished:
-            before = len(progress.found)
-            progress = progress.advance(
-                partial(tracer.trace, solver=solver),
-                disc,
-                settings.seed,
-                settings.receivers_per_call,
-                advice,
-            )
+            before, solve = len(progress.found), partial(tracer.trace, solver=settings)
+            progress = progress.advance(solve, disc, settings.seed, receivers, advice)
             keep(progress)
             advance(len(progress.found) - before)
     outlines = tracer.outlines(place.ground_m + place.user_height_m, disc.centre_m, scene.radius_m)
-    return Trace(
-        progress.result(), replace(place, radius_m=scene.radius_m, outlines_m=outlines), carrier_hz
-    )
+    place = replace(place, radius_m=scene.radius_m, outlines_m=outlines)
+    return Trace(progress.result(), place, carrier_hz)
 
 
 def _if_unreached(tracer: raytracer.RayTracer, bs: np.ndarray) -> str:
@@ -186,22 +168,19 @@ def _on_the_ground(tracer: raytracer.RayTracer, disc: Disc, place: Place) -> tup
         f"The ground lies at z = {' to '.join(dict.fromkeys([f'{low:z.1f}', f'{high:z.1f}']))} m, "
         f"so users stand {place.user_height_m:g} m above it."
     )
-    spread = np.sqrt(np.nanmean((ground - middle) ** 2))
-    return replace(disc, ground_m=tracer.ground_m), replace(
-        place, ground_m=float(middle), height_spread_m=float(spread)
-    )
+    place = replace(place, ground_m=float(middle), height_spread_m=_spread(ground))
+    return replace(disc, ground_m=tracer.ground_m), place
+
+
+def _spread(heights: np.ndarray) -> float:
+    """The RMS about the median."""
+    return float(np.sqrt(np.nanmean((heights - np.nanmedian(heights)) ** 2)))
 
 
 def _from_source(config: Config) -> Trace:
     source = _source(config)
-    require(
-        config.trace.shards == 1, "Only a traced scene splits into shards. Remove trace.shards."
-    )
-    trace = (
-        read_trace(source)
-        if source.suffix in (".h5", ".hdf5")
-        else _from_other_tracer(config, source)
-    )
+    is_ours = source.suffix in (".h5", ".hdf5")
+    trace = read_trace(source) if is_ours else _from_other_tracer(config, source)
     fixed = [
         ("carrier_hz", config.carrier_hz, trace.carrier_hz),
         ("bs_position", config.bs_position, trace.place.site.position_m.round(3).tolist()),
@@ -221,9 +200,8 @@ def _from_source(config: Config) -> Trace:
         count <= len(links),
         f"{source.name} has {len(links)} links, fewer than trace.links={count}.",
     )
-    rows = np.sort(
-        np.random.default_rng(config.trace.seed).choice(len(links), count, replace=False)
-    )
+    rng = np.random.default_rng(config.trace.seed)
+    rows = np.sort(rng.choice(len(links), count, replace=False))
     return replace(trace, links=links.take(rows), place=config.setup.applied_to(trace.place))
 
 
@@ -254,7 +232,6 @@ def _from_other_tracer(config: Config, source: Path) -> Trace:
     heights = links.positions_m[:, 2]
     if np.isfinite(heights).any():
         middle = float(np.nanmedian(heights))
-        spread = float(np.sqrt(np.nanmean((heights - middle) ** 2)))
-        place = replace(place, user_height_m=middle, height_spread_m=spread)
+        place = replace(place, user_height_m=middle, height_spread_m=_spread(heights))
     yaws = np.random.default_rng([config.trace.seed, 1]).uniform(0, 2 * np.pi, len(links))
     return Trace(replace(links, yaws_rad=yaws), place, carrier_hz or DEFAULT_CARRIER_HZ)

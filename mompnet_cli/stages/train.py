@@ -17,7 +17,7 @@ from mompnet_cli.sources.anchor_table import read_anchors
 from mompnet_cli.stages import export
 from mompnet_cli.stages.checkpoints import checkpointing
 from mompnet_cli.stages.common import open_inputs, report
-from mompnet_cli.stages.reuse import reusable
+from mompnet_cli.stages.folder import reusable
 from mompnet_cli.storage import hdf5, own_files
 from mompnet_cli.storage.model import read_model, write_model
 from mompnet_cli.storage.tables import has_anchors
@@ -50,14 +50,11 @@ def run(config: Config) -> None:
     for checkpoint in config.folder.glob("model.checkpoint*.h5"):
         checkpoint.unlink()
     fixed_by = f"{model.anchor_count} anchors" if model.anchor_count else "the map"
+    method = f"estimator={model.recovery.estimator}"
     console.say(
         f"Wrote {path}: {trainer.parameter_count} parameters after {trainer.steps} "
         f"{config.train.optimizer.title().replace('_', '-')} steps with "
-        + (
-            f"estimator={model.recovery.estimator}"
-            if model.kind == "paper"
-            else f"hardware={model.kind}"
-        )
+        f"{method if model.kind == 'paper' else f'hardware={model.kind}'}"
         + (f", and directions fixed by {fixed_by}." if model.anchoring else ".")
     )
     export.write(config.folder, model)
@@ -83,9 +80,7 @@ def _train(
     folder: Path, origin: hdf5.Provenance, interval_s: float, trainer: "Trainer", attempt: int
 ) -> Calibration:
     """Each attempt has a checkpoint of its own, so that a later one is resumed too."""
-    checkpoint = folder / (
-        "model.checkpoint.h5" if attempt == 1 else f"model.checkpoint-{attempt}.h5"
-    )
+    checkpoint = folder / f"model.checkpoint{'' if attempt == 1 else f'-{attempt}'}.h5"
     model = trainer.start()
     if hdf5.is_current(checkpoint, "model", origin, verify=True):
         model = read_model(checkpoint)

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 
 from mompnet_cli import __version__
 from mompnet_cli.common import limits
-from mompnet_cli.common.errors import InputError, require, write_error
+from mompnet_cli.common.errors import DAMAGE, InputError, require, write_error
 from mompnet_cli.storage import atomic
 from mompnet_cli.storage.history import History, of_earlier_release
 
@@ -162,7 +162,7 @@ def parsing(path: Path | str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
+    except DAMAGE as error:
         raise InputError(
             f"{path} is damaged or incomplete ({str(error).strip(chr(34))[:120]}). "
             "Run the stage that writes it again."

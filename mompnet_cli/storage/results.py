@@ -15,6 +15,8 @@ from mompnet_cli.storage import hdf5, records
 from mompnet_cli.storage.atomic import to_json
 from mompnet_cli.storage.hdf5 import Field, Provenance
 
+Study = tuple[dict[str, Field], dict[str, Any]]  # the arrays and the metrics of one such file
+
 
 @dataclass(frozen=True)
 class Results:

@@ -62,13 +62,15 @@ class _Start:
         taps = observations.reshape(-1, observations.shape[3]) @ self._probes
         return taps.reshape(*observations.shape[:3], -1)
 
-    def _scaled(self, seen: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _scaled(self, outputs: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The outputs and their noise, so that an observation with a high SNR peaks at one."""
-        peaks = np.hypot(np.abs(seen).max(axis=(1, 2, 3)), 3 * np.sqrt(variances))
+        peaks = np.hypot(np.abs(outputs).max(axis=(1, 2, 3)), 3 * np.sqrt(variances))
         scales = 1 / np.maximum(peaks, 1e-35)
-        return seen * scales.astype(np.float32)[:, None, None, None], variances * scales**2
+        return outputs * scales.astype(np.float32)[:, None, None, None], variances * scales**2
 
-    def _steering_vectors(self, seen: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _steering_vectors(
+        self, outputs: np.ndarray, variances: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """At each observation's strongest delays: BS and MS vectors, and their impurities.
 
         The echoes come from directions that no user may stand in. A taper keeps the main path out
@@ -76,14 +78,14 @@ class _Start:
         """
         offsets = self.data.system.offsets_hz[self.data.system.observed]
         taper = np.sin(np.pi * (np.argsort(np.argsort(offsets)) + 0.5) / len(offsets)) ** 2
-        sharp, smooth = self._taps(seen), self._taps(seen * np.float32(1.63 * taper))
-        rows, count = np.arange(len(seen)), sharp.shape[3]
-        matrices, open_taps = [], np.ones((len(seen), count))
+        sharp, smooth = self._taps(outputs), self._taps(outputs * np.float32(1.63 * taper))
+        rows, count = np.arange(len(outputs)), sharp.shape[3]
+        matrices, open_taps = [], np.ones((len(outputs), count))
         for taps in (sharp, *[smooth] * _ECHOES * (count > 6 * _CLOSE)):
             best = np.argmax(open_taps * np.sum(taps.real**2 + taps.imag**2, axis=(1, 2)), axis=1)
             open_taps[rows[:, None], (best[:, None] + np.arange(-_CLOSE, _CLOSE + 1)) % count] = 0
             matrices.append(taps[rows, ..., best])
-        stack, noise = np.stack(matrices, 1), variances * len(offsets) * max(seen.shape[1:3])
+        stack, noise = np.stack(matrices, 1), variances * len(offsets) * max(outputs.shape[1:3])
         at_bs = _principal(stack, self._groups(BS), noise)
         at_ms = _principal(stack.swapaxes(2, 3), self._groups(MS), noise)
         return at_bs[0], at_ms[0], at_bs[1], at_ms[1]

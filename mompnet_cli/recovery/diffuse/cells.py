@@ -73,7 +73,7 @@ class Cells:
             kept[: 1 if len(paths[0]) else None] = True  # The solver needs one in any case.
         delays = self.delays.refined(np.flatnonzero(kept), *paths)
         grid = replace(self, delays=delays)._grid
-        is_of_path = np.arange(len(delays.seen)) >= len(delays.tight)
+        is_of_path = np.arange(len(delays.observed)) >= len(delays.tight)
         penalties = np.array(_PENALTIES, np.float32)[:, None].repeat(len(is_of_path), axis=1)
         penalties[0, is_of_path] = _PATH_PENALTY
         starts = self._starts(excess(grid, signal), is_of_path)
@@ -96,7 +96,7 @@ class Cells:
         for axis, frame in enumerate((self.ms, self.bs, self.delays)):
             if frame.hidden > _COMPLETE:
                 # Delays that were left out hold only noise.
-                cells = max(len(frame.seen), errors.shape[axis])
+                cells = max(len(frame.observed), errors.shape[axis])
                 share = (noise_shares.sum(axis) + (cells - errors.shape[axis])) / cells
                 total += frame.hidden * np.vdot(errors.sum(axis), 1 / share - 1)
         return float(total)
@@ -105,7 +105,7 @@ class Cells:
     def _redundancy(self) -> float:
         """The number of cells for each observed value."""
         frames = self.ms, self.bs, self.delays
-        return math.prod(len(frame.seen) / frame.seen.shape[1] for frame in frames)
+        return math.prod(len(frame.observed) / frame.observed.shape[1] for frame in frames)
 
     def _stand_out(self, excesses: np.ndarray) -> np.ndarray:
         """Which delays are worth the time: their cells, or those next to them, exceed the noise."""

@@ -14,7 +14,7 @@ class Frame:
     """G responses along one axis, more than one for each resolution cell."""
 
     whole: np.ndarray  # (G, N) at all antennas or subcarriers
-    seen: np.ndarray  # (G, outputs) in one observation, with a mean energy of 1
+    observed: np.ndarray  # (G, outputs) in one observation, with a mean energy of 1
     pooling: np.ndarray  # (G, G) the neighbours that each shares its power with
     crowding: np.ndarray  # (G, G) how much each one's power adds to the level at another
     # The nearest responses to the regular grid's whose outer products add up to the identity.
@@ -22,44 +22,46 @@ class Frame:
     scatter: float  # the variance of the pooled power that unit noise puts into a cell
 
     @classmethod
-    def of(cls, whole: np.ndarray, seen: np.ndarray, distances: np.ndarray) -> "Frame":
+    def of(cls, whole: np.ndarray, observed: np.ndarray, distances: np.ndarray) -> "Frame":
         """`distances` (G, G) count in widths of the pooling."""
-        scale = 1 / np.sqrt(np.mean(np.vecdot(seen, seen).real) + 1e-60)
-        whole, seen = scale * whole, scale * seen
+        scale = 1 / np.sqrt(np.mean(np.vecdot(observed, observed).real) + 1e-60)
+        whole, observed = scale * whole, scale * observed
         weights = np.exp(-(distances**2) / 2) * (distances < 4)
-        powers, bases = np.linalg.eigh(seen.T @ seen.conj())
+        powers, bases = np.linalg.eigh(observed.T @ observed.conj())
         root = bases / np.sqrt(np.maximum(powers, 1e-4 * powers[-1]) + 1e-60) @ bases.conj().T
         # An exact solve cancels distant sidelobes, so their share goes to the main lobe.
-        overlaps = np.abs(seen.conj() @ seen.T) ** 2 / (np.vecdot(seen, seen).real[:, None] + 1e-12)
+        overlaps = np.abs(observed.conj() @ observed.T) ** 2 / (
+            np.vecdot(observed, observed).real[:, None] + 1e-12
+        )
         sharp = np.where(overlaps > 1e-6, overlaps, 0) ** 2
         crowding = sharp * (overlaps.sum(axis=1) / (sharp.sum(axis=1) + 1e-30))[:, None]
         pooling = weights / weights.sum(axis=1, keepdims=True)
         scatter = np.mean(np.vecdot(pooling @ (overlaps * overlaps.diagonal()[:, None]), pooling))
-        whole, seen, tight = map(SINGLE.working, (whole, seen, seen @ root.T))
+        whole, observed, tight = map(SINGLE.working, (whole, observed, observed @ root.T))
         pooling, crowding = (each.astype("f4", order="C") for each in (pooling, crowding))
-        return cls(whole, seen, pooling, crowding, tight, float(scatter))
+        return cls(whole, observed, pooling, crowding, tight, float(scatter))
 
-    def refined(self, kept: np.ndarray, whole: np.ndarray, seen: np.ndarray) -> "Frame":
+    def refined(self, kept: np.ndarray, whole: np.ndarray, observed: np.ndarray) -> "Frame":
         """The responses with the indices `kept`, and further ones off the grid, each of which has
         a power of its own."""
-        scale, count = 1 / np.sqrt(np.vecdot(seen, seen).real[:, None]), len(kept)
-        whole, seen = (
+        scale, count = 1 / np.sqrt(np.vecdot(observed, observed).real[:, None]), len(kept)
+        whole, observed = (
             np.concatenate([ours[kept], scale * more], dtype=np.complex64)
-            for ours, more in [(self.whole, whole), (self.seen, seen)]
+            for ours, more in [(self.whole, whole), (self.observed, observed)]
         )
-        pooling, crowding = np.eye(len(seen), dtype="f4"), np.empty((len(seen),) * 2, "f4")
-        overlaps = np.abs(seen[count:].conj() @ seen.T) ** 2
+        pooling, crowding = np.eye(len(observed), dtype="f4"), np.empty((len(observed),) * 2, "f4")
+        overlaps = np.abs(observed[count:].conj() @ observed.T) ** 2
         crowding[count:] = self.crowding[0, 0] * (overlaps * (overlaps > 1e-6)) ** 2
         crowding[:count, count:] = crowding[count:, :count].T
         pooling[:count, :count] = self.pooling[kept].take(kept, axis=1)
         crowding[:count, :count] = self.crowding[kept].take(kept, axis=1)
-        return Frame(whole, seen, pooling, crowding, self.tight[kept], self.scatter)
+        return Frame(whole, observed, pooling, crowding, self.tight[kept], self.scatter)
 
     @cached_property
     def matrices(self) -> list[np.ndarray]:
         """The five above, as the real factors of a `Product`."""
-        whole, seen, tight = map(as_real, (self.whole, self.seen, self.tight))
-        return [whole, seen, self.pooling, self.crowding, tight]
+        whole, observed, tight = map(as_real, (self.whole, self.observed, self.tight))
+        return [whole, observed, self.pooling, self.crowding, tight]
 
     @cached_property
     def transposes(self) -> list[np.ndarray]:
@@ -67,11 +69,11 @@ class Frame:
 
     @cached_property
     def probes(self) -> np.ndarray:
-        return self.seen.conj()
+        return self.observed.conj()
 
     @cached_property
     def energies(self) -> np.ndarray:
-        return np.maximum(np.vecdot(self.seen, self.seen).real, 1e-12)
+        return np.maximum(np.vecdot(self.observed, self.observed).real, 1e-12)
 
     @cached_property
     def sizes(self) -> np.ndarray:

@@ -90,7 +90,7 @@ class Scatterer:
         channel = np.zeros(self.framing.measurement.whole.shape, np.complex64)
         scale = max(math.sqrt(_FLOOR * np.mean(np.abs(signal) ** 2)), 1.0)
         for axis, frame in enumerate((ms, bs)):
-            shares = shares.repeat(len(frame.seen) // shares.shape[axis], axis)
+            shares = shares.repeat(len(frame.observed) // shares.shape[axis], axis)
         for band, frame in self.framing.bands(own.axes[DELAY], period):
             values, paths = signal[..., band.outputs], clusters[:, band.columns]
             at_pilots = clusters[:, band.pilots]

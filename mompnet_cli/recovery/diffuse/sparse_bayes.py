@@ -15,7 +15,7 @@ class Grid(NamedTuple):
     """The matrices of three `Frame`s, under the same names."""
 
     whole: Product
-    seen: Product
+    observed: Product
     pooling: Product
     crowding: Product
     tight: Product
@@ -25,7 +25,7 @@ class Grid(NamedTuple):
 @kernel
 def excess(grid: Grid, signal: np.ndarray) -> np.ndarray:
     """The periodogram of `signal` above the noise, as a mean over each cell's neighbours."""
-    periodogram = _powers(analyse(grid.seen, signal))
+    periodogram = _powers(analyse(grid.observed, signal))
     return analyse(grid.pooling, _add(1.0, periodogram, -1.0, grid.energies))
 
 
@@ -46,7 +46,7 @@ def learn(
     the noise's share in it, and whether every solve reached its tolerance.
     """
     solution = _zeros(signal)
-    correlations, weights = analyse(grid.seen, solution), _times(shares, grid.energies)
+    correlations, weights = analyse(grid.observed, solution), _times(shares, grid.energies)
     turn = 0
     while True:
         powers = _times(shares, _total(parts))  # (D1)
@@ -71,7 +71,7 @@ def _solve(known: tuple, tolerance: float, most_steps: int) -> tuple[np.ndarray,
     grid, signal, powers, noise_shares, solution, correlations = known
     signal_shares = _signal_shares(noise_shares, len(grid.tight.delays) // 2)
     # The powers have changed, and the last solution unscaled can be far worse than none.
-    image = _add(1.0, combine(grid.seen, _times(powers, correlations)), 1.0, solution)
+    image = _add(1.0, combine(grid.observed, _times(powers, correlations)), 1.0, solution)
     length = _inner(solution, signal) / (_inner(solution, image) + 1e-30)
     _add(length, solution, 0.0, solution)
     _add(length, correlations, 0.0, correlations)
@@ -82,8 +82,8 @@ def _solve(known: tuple, tolerance: float, most_steps: int) -> tuple[np.ndarray,
         size = _inner(unsolved, scaled)
         if not size > tolerance * signal.size / 2:
             return unsolved, True
-        along = analyse(grid.seen, _add(size / before, direction, 1.0, scaled))
-        image = _add(1.0, combine(grid.seen, _times(powers, along)), 1.0, direction)
+        along = analyse(grid.observed, _add(size / before, direction, 1.0, scaled))
+        image = _add(1.0, combine(grid.observed, _times(powers, along)), 1.0, direction)
         length, before = size / _inner(direction, image), size
         _add(1.0, solution, length, direction)
         _add(1.0, correlations, length, along)

@@ -21,7 +21,7 @@ _LEVINSON_RANGE = 1e6
 @dataclass(frozen=True)
 class Taps:
     whole: np.ndarray  # (G, subcarriers) the responses of some delays
-    seen: np.ndarray  # (G, pilots) the same at the pilots, with unit norm
+    observed: np.ndarray  # (G, pilots) the same at the pilots, with unit norm
     idle: float = _IDLE  # the power under which a tap is dropped
 
     @classmethod
@@ -31,15 +31,17 @@ class Taps:
 
     @cached_property
     def _probes(self) -> np.ndarray:
-        return np.ascontiguousarray(self.seen.conj().T, complex)
+        return np.ascontiguousarray(self.observed.conj().T, complex)
 
     @cached_property
     def _lags(self) -> np.ndarray | None:
         """What `learn_evenly` needs, if the pilots are evenly spaced."""
-        steps = self.seen[:, 1:] / self.seen[:, :-1]
+        steps = self.observed[:, 1:] / self.observed[:, :-1]
         if not np.allclose(steps, np.exp(1j * np.angle(steps[:, :1])), rtol=0, atol=1e-11):
             return None
-        return np.ascontiguousarray(self.seen * self.seen[:, :1].conj(), complex).view(float)
+        return np.ascontiguousarray(self.observed * self.observed[:, :1].conj(), complex).view(
+            float
+        )
 
     def filtered(self, rows: np.ndarray) -> tuple[np.ndarray, float]:
         """Each of `rows` (n, pilots) at all subcarriers, and the expected squared error of all."""
