@@ -7,11 +7,12 @@ import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.checks.wavefronts import SIGMAS, Wavefronts, main_wavefronts
+from mompnet_cli.checks.wavefronts import Wavefronts, main_wavefronts
 from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
+from mompnet_cli.recovery.threshold import above_noise
 
 _QUICK_PATHS = 6  # Chosen: enough to take the echoes out of the strongest path.
 
@@ -35,14 +36,14 @@ class Misfits(NamedTuple):
         users: np.ndarray,
     ) -> "Misfits":
         ends, size = main_wavefronts(estimator, fit, y, variances, users), fit.sizes
-        excess = fit.residual_energies - (size + SIGMAS * np.sqrt(size)) * variances
+        excess = above_noise(fit.residual_energies, size, variances)
         noise = np.maximum(size * variances, 1e-12 * fit.norms**2)
         return cls(
             whole=np.column_stack([end.misfits for end in ends]),
             phases=np.column_stack([end.phase_misfits for end in ends]),
             resolutions=np.column_stack([end.resolutions for end in ends]),
             residual=fit.residual_energies / noise,
-            unexplained=np.maximum(excess, 0) / np.maximum(fit.observed_energies - noise, noise),
+            unexplained=excess / np.maximum(fit.observed_energies - noise, noise),
         )
 
 

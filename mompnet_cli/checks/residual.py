@@ -10,6 +10,7 @@ from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.noise import NoiseMeter
 from mompnet_cli.recovery.settings import Recovery
+from mompnet_cli.recovery.threshold import SIGMAS
 
 _NOISE_TOLERANCE = 0.2  # Tuned: the relative error of a stated variance that passes.
 _NOTICEABLE, _SERIOUS, _MOSTLY = 1e-3, 0.05, 0.6  # Tuned: shares of the signal.
@@ -49,7 +50,7 @@ def stated_noise(sample: Sample) -> Notice | None:
         return None
     floors = ROUNDING * (fit.observed_energies / fit.sizes)[nonzero]
     stated = np.maximum(data.noise_variances[sample.rows[nonzero]], floors)
-    left = (fit.residual_energies / np.maximum(fit.sizes - 3 * fit.counts, 1))[nonzero] / stated
+    left = (fit.residual_energies / fit.freedom(data.system.measurement))[nonzero] / stated
     if abs(np.median(left) - 1) < _NOISE_TOLERANCE:
         return None
     # Where paths leave least, the measurement is surest.
@@ -60,7 +61,7 @@ def stated_noise(sample: Sample) -> Notice | None:
     ratio = np.median(np.maximum(measured, floors[picks]) / stated[picks])
     if sample.model.recovery.diffuse:  # That estimator lowers a variance that is too high itself.
         ratio = max(ratio, 1)
-    if abs(np.log(ratio)) < _NOISE_TOLERANCE + 4 / np.sqrt(freedom.sum()):
+    if abs(np.log(ratio)) < _NOISE_TOLERANCE + SIGMAS / np.sqrt(freedom.sum()):
         return None
     message = (
         "The noise variance is stated as "
@@ -80,9 +81,8 @@ def unexplained_signal(sample: Sample) -> Notice | None:
 def _atom_cap(sample: Sample) -> Notice | None:
     """On the grid a clear observation always takes every atom, so the off-grid fit is the judge."""
     rows, fit = sample.clearest, sample.all_paths
-    capped = fit.counts >= np.clip(
-        fit.sizes // (2 + fit.coordinates.shape[2]), 1, Recovery.max_atoms
-    )
+    most = fit.sizes // (2 * sample.data.system.measurement.absorbed)
+    capped = fit.counts >= np.clip(most, 1, Recovery.max_atoms)
     left = sample.unexplained(fit, rows)
     # Nominal hardware leaves a little too, which calibrating mends.
     if capped.mean() > 0.5 and left > (_SERIOUS if sample.model.is_nominal else _NOTICEABLE):

@@ -14,6 +14,7 @@ from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.recovery.settings import Recovery
+from mompnet_cli.recovery.threshold import above_noise
 
 FEWEST_SUBCARRIERS = 8  # Chosen: to tell paths apart by their delays.
 # Budget: the most observations in a sample, and the most values in them.
@@ -80,7 +81,7 @@ class Sample:
     def unexplained(self, fit: Fit, rows: np.ndarray) -> float:
         """The median share of the signal that `fit` leaves of `rows`, well beyond the noise."""
         size, variances = fit.sizes, self.data.noise_variances[rows]
-        excess = fit.residual_energies - (size + 2 * np.sqrt(size)) * variances
+        excess = above_noise(fit.residual_energies, size, variances)
         return median_share(excess, fit.observed_energies - size * variances)
 
 

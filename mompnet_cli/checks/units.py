@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS
 from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.physics.system import System
 
@@ -15,7 +16,7 @@ def implausible_units(system: System) -> list[Notice]:
             f"A carrier of {system.carrier_hz:g} Hz with a band of {band_hz:g} Hz is unlikely. "
             "Give frequencies_hz in hertz; if they are offsets, import them with carrier_hz=."
         )
-    elif system.shape[2] >= 8 and band_hz < _LEAST_BAND_HZ:
+    elif system.shape[2] >= FEWEST_SUBCARRIERS and band_hz < _LEAST_BAND_HZ:
         notices.append(
             f"The subcarriers span only {band_hz:g} Hz. Give frequencies_hz, or "
             "system.pilot_spacing_hz, in hertz and not as indices or in another unit."

@@ -17,8 +17,7 @@ from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.physics.vectors import power, unit
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
-
-SIGMAS = 4  # Chosen: noise must miss an excess by this many standard deviations for it to count.
+from mompnet_cli.recovery.threshold import SIGMAS, above_noise
 
 
 class Wavefronts(NamedTuple):
@@ -37,8 +36,7 @@ class Wavefronts(NamedTuple):
     @property
     def misfits(self) -> np.ndarray:
         """The share of each path's power that surely lies off the plane wave."""
-        off = power(self.received - self.expected) - self.freedom * self.noise
-        return np.maximum(off - self.resolutions, 0)
+        return above_noise(power(self.received - self.expected), self.freedom, self.noise)
 
     @property
     def phase_misfits(self) -> np.ndarray:

@@ -10,8 +10,8 @@ from mompnet_cli.common.rows import take
 from mompnet_cli.localization.positions import CLOSE_M, Locations, Offsets
 from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
+from mompnet_cli.recovery.threshold import SIGMAS
 
-_SIGMAS = 4  # Chosen: within so many deviations and a metre, two offsets agree.
 _MOST_TRIED = 32  # Budget: of a burst's offsets, as the one that the others should agree with.
 _MAJORITY = 0.6  # Chosen: of a burst's offsets that must agree, and of the bursts in which they do.
 
@@ -33,7 +33,7 @@ def with_bursts(
             continue
         (lengths_m, stds_m), tried = take(own, sure), np.s_[:_MOST_TRIED, None]
         gaps = wrapped(lengths_m - lengths_m[tried], wrap_m)
-        agree = np.abs(gaps) < CLOSE_M + _SIGMAS * np.hypot(stds_m, stds_m[tried])
+        agree = np.abs(gaps) < CLOSE_M + SIGMAS * np.hypot(stds_m, stds_m[tried])
         best = agree.sum(axis=1).argmax()
         is_agreed = agree[best].mean() > _MAJORITY
         verdicts += [is_agreed] if len(sure) > 1 else []

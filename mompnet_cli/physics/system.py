@@ -26,9 +26,9 @@ _TYPICAL_USERS = 32  # Budget: their MSs stand for all.
 class System:
     """The arrays at both ends, by default ULAs along y, and the pilots between them."""
 
-    bs_antennas: int
-    ms_antennas: int
-    offsets_hz: np.ndarray  # of each subcarrier from the carrier
+    bs_antennas: int  #: The paper's N_B.
+    ms_antennas: int  #: The paper's N_M.
+    offsets_hz: np.ndarray  #: Of each subcarrier from the carrier.
     carrier_hz: float = DEFAULT_CARRIER_HZ
     bs_spacing: float = 0.5  # wavelengths
     ms_spacing: float = 0.5
@@ -46,7 +46,7 @@ class System:
     comb: int = 1  # the step between any observation's pilots, on the lattice of them all
     first_delay_s: float = 0.0  # where the window of delays begins: at zero, or just before
 
-    # A subclass may add axes after the subcarriers, such as OFDM symbols.
+    #: A subclass may add axes after the subcarriers, such as OFDM symbols.
     further_axes: ClassVar[tuple[Axis, ...]] = ()
 
     @property

@@ -5,13 +5,13 @@ import numpy as np
 from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.fit import Fit
+from mompnet_cli.recovery.threshold import above_noise
 
 # Tuned: in detection thresholds, on other draws of TR 38.901 and other traces than the published
 # ones. The paths that a search misses, in any case, for each path found, and for each faint one.
 _MISSED, _FOR_A_PATH, _FOR_A_FAINT_PATH = 0.1, 0.08, 0.8
 _OF_AN_ATOM = 0.7  # Tuned: the same, for what an atom on the grid leaves or takes up of the noise.
 _FAINT = 3  # Chosen: in thresholds. Many paths this faint suggest more below the threshold.
-_SIGMAS = 3  # Chosen: by which a residual must exceed the noise to count as signal.
 
 
 def at_antennas(measurement: Measurement, fit: Fit) -> np.ndarray:
@@ -33,7 +33,7 @@ def path_errors(measurement: Measurement, fit: Fit, threshold: float, on_grid: b
         faint = faint_paths(fit, variances, threshold)
         missed = _MISSED + _FOR_A_PATH * fit.counts + _FOR_A_FAINT_PATH * faint * (1 + faint / 8)
         own = measurement.absorbed * fit.counts + threshold * missed
-    noise = (fit.sizes + _SIGMAS * np.sqrt(fit.sizes)) * variances
     # A search that ran to its cap leaves signal, which single precision hides below a floor.
-    left = np.maximum(fit.residual_energies - noise - ROUNDING * fit.observed_energies, 0)
+    resolved = fit.residual_energies - ROUNDING * fit.observed_energies
+    left = above_noise(resolved, fit.sizes, variances)
     return (own * variances + left) * at_antennas(measurement, fit) * (fit.observed_energies > 0)

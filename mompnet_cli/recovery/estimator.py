@@ -26,7 +26,7 @@ from mompnet_cli.recovery.kernels.found import Found, Rules
 from mompnet_cli.recovery.pursuit import Pursuit
 from mompnet_cli.recovery.restarts import second_starts
 from mompnet_cli.recovery.settings import Recovery
-from mompnet_cli.recovery.threshold import contrast, detection_threshold
+from mompnet_cli.recovery.threshold import SIGMAS, contrast, detection_threshold
 
 _FEWEST_PAIRS = 16  # Tuned: of antennas, to tell a path from scattering at its own delay.
 
@@ -143,7 +143,7 @@ class PathEstimator:
             # known is too high. The residual then shows the true one.
             freedom = np.maximum(sizes - 2 * measurement.absorbed * found.counts, 1)
             left = np.maximum(found.residuals, ROUNDING) * found.norms**2 / freedom
-            again = self.recovery.diffuse & (left < variances * (0.9 - 4 / np.sqrt(freedom)))
+            again = self.recovery.diffuse & (left < variances * (0.9 - SIGMAS / np.sqrt(freedom)))
             if not again.any():
                 break
             variances = np.where(again, left, variances)

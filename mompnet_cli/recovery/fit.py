@@ -76,3 +76,7 @@ class Fit(Multipath):
     def norms(self) -> np.ndarray:
         """‖y‖, or 1 for an observation that is zero."""
         return np.sqrt(np.where(self.observed_energies > 0, self.observed_energies, 1))
+
+    def freedom(self, measurement: Measurement) -> np.ndarray:
+        """How many values of noise the paths leave in the residual, (n,)."""
+        return np.maximum(self.sizes - measurement.absorbed * self.counts, 1)

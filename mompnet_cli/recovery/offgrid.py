@@ -25,6 +25,7 @@ from mompnet_cli.recovery.kernels.residual import Residual, along_last
 from mompnet_cli.recovery.kernels.responses import path_factors
 from mompnet_cli.recovery.kernels.search import BEAM_WIDTH, refine, search_from_last, spectra
 from mompnet_cli.recovery.kernels.vectors import copy, divided, power, squared_norm
+from mompnet_cli.recovery.threshold import above_noise
 
 # Rounding: single precision resolves nothing below this share of an observation's energy.
 _PRECISION_FLOOR = 1e-9
@@ -105,7 +106,7 @@ def find_paths(
         energy, rest = _strongest_left(dictionaries, coarse, observed, residuals, rules, indices)
         energy, rest = energy / density, rest / density
         # Paths that share a delay hide each other, so a few are taken on trust, until one is clear.
-        is_clear = energy > rules.contrast * _above_noise(rest, variance, antennas)
+        is_clear = energy > rules.contrast * _disturbance(rest, variance, antennas)
         if energy <= threshold or (unclear == _ON_TRUST and not is_clear):
             break
         write_coordinates(dictionaries[0].grids, indices, coordinates[count])
@@ -125,7 +126,7 @@ def find_paths(
             probe = path_factors(parts[part].manifolds, coordinates[main : main + 1])[1][0]
             left = along_last(residual, probe)
             rest += np.vdot(left, left).real / (np.vdot(probe, probe).real * antennas * density)
-        found.disturbances[row] = _above_noise(rest, variance, antennas)
+        found.disturbances[row] = _disturbance(rest, variance, antennas)
 
 
 @compiled
@@ -139,10 +140,13 @@ def _residuals(parts: list, gains: np.ndarray, coordinates: np.ndarray) -> list:
     return residuals
 
 
+_above_noise = compiled(above_noise)
+
+
 @compiled
-def _above_noise(level: float, variance: float, values: int) -> float:
+def _disturbance(level: float, variance: float, values: int) -> float:
     """A mean power over so many `values`, or 0 if noise alone may have made it."""
-    return level if level > variance * (1 + 3 / np.sqrt(values)) else 0.0
+    return level if _above_noise(level * values, values, variance) else 0.0
 
 
 @compiled

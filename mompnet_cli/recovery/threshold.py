@@ -1,10 +1,18 @@
-"""The energy that the best atom reaches on noise alone."""
+"""What noise alone can reach: in a residual, and along the best atom."""
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import hermite_e, polynomial
+
+SIGMAS = 3.5  # Chosen: the standard deviations by which noise is unlikely to exceed its mean.
+
+
+def above_noise(energy: Any, values: Any, variance: Any) -> Any:
+    """The part of an `energy` in so many complex `values` that is surely not their noise."""
+    return np.maximum(energy - (values + SIGMAS * np.sqrt(values)) * variance, 0)
 
 
 @lru_cache

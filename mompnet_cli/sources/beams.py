@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS
 from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.physics.beams import combiner_noise
@@ -13,7 +14,6 @@ from mompnet_cli.physics.system import System
 from mompnet_cli.sources.arrays import Array
 
 NAMES = {"bs": "combiners", "ms": "precoders"}
-_FEWEST_SUBCARRIERS = 8  # Chosen: to find delays that hold only noise.
 _CLEARLY = 0.02  # Chosen: in log-likelihood for each value; closer than this, either choice serves.
 
 
@@ -71,7 +71,7 @@ def with_rf_chains(system: System, sample: np.ndarray) -> System:
         ..., system.observed[np.argsort(system.offsets_hz[system.observed])]
     ]
     y = y[np.all(y.any(axis=(2, 3)), axis=1)].astype(complex)
-    if y.shape[3] < _FEWEST_SUBCARRIERS or not len(y):
+    if y.shape[3] < FEWEST_SUBCARRIERS or not len(y):
         return usual
     taps = np.fft.ifft(y * np.blackman(y.shape[3] + 2)[1:-1])
     powers = np.sum(np.abs(taps) ** 2, axis=(1, 2))

@@ -12,12 +12,12 @@ from mompnet_cli.physics.hardware import DELAY
 from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.physics.outputs import is_observed, zero_filled
 from mompnet_cli.physics.system import System
+from mompnet_cli.recovery.threshold import SIGMAS
 from mompnet_cli.sources.screening import Screened
 
 _EARLY = 1 / 8  # Chosen: of the delays' period; a path this far before zero counts as early.
 _FEWEST_ROWS = 16  # Chosen: with fewer, paths at the far end are as likely to be far users.
 _ALIKE = 10  # Chosen: the most that fading changes the mean power of a group of pilots.
-_SIGMAS = 3  # Chosen: standard deviations, by which noise may change such a mean.
 _MOST_PAIRS = 16  # Budget: of antennas, for the power-delay profile.
 # Chosen: early paths must hold this share of the power, on top of so many times what the later
 # delays would lead one to expect. The window then leaves out this share of theirs.
@@ -117,7 +117,7 @@ def still_lacking(known: System, y: np.ndarray, variance: float) -> list[np.ndar
     def power(part: tuple) -> np.ndarray:
         """The least and the most signal that a value in that `part` of `y` may hold on average."""
         count = is_known[part].sum()
-        margin = _SIGMAS * variance * np.sqrt(count) * np.array([-1, 1])
+        margin = SIGMAS * variance * np.sqrt(count) * np.array([-1, 1])
         return (excess[part].sum() + margin) / count if count else np.array([0, np.inf])
 
     bs, ms, subcarriers = np.ix_(*known.live)

@@ -11,6 +11,7 @@ from mompnet_cli.physics.outputs import Outputs
 from mompnet_cli.recovery import errors
 from mompnet_cli.recovery.diffuse.scatterer import Scatterer
 from mompnet_cli.recovery.fit import Fit
+from mompnet_cli.recovery.threshold import above_noise
 
 # Tuned: where the paths alone leave only noise, their channel gets this weight beside the one with
 # a diffuse part. The two err in different ways, so their mean is better than either.
@@ -37,8 +38,7 @@ def with_diffuse_parts(
     growth = errors.at_antennas(measurement, fit)
     of_strong = is_strong.sum(axis=1) * measurement.absorbed * growth * variances
     faint = errors.faint_paths(fit, variances, threshold)
-    freedom = fit.sizes + np.sqrt(fit.sizes) - measurement.absorbed * fit.counts
-    left = np.maximum(fit.residual_energies - freedom * variances, 0) * growth
+    left = above_noise(fit.residual_energies, fit.freedom(measurement), variances) * growth
 
     fitted, of_strong_paths = measurement(channels), measurement(strong)
     for row in np.flatnonzero(fit.observed_energies).tolist():

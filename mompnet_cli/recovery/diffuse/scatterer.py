@@ -15,15 +15,13 @@ from mompnet_cli.recovery.diffuse.bands import Band
 from mompnet_cli.recovery.diffuse.cells import Cells, Scattering
 from mompnet_cli.recovery.diffuse.framing import Framing
 from mompnet_cli.recovery.fit import Fit
+from mompnet_cli.recovery.threshold import SIGMAS, above_noise
 
 # Rounding: of the mean power: the least noise that single precision can filter against.
 _FLOOR = 1e-5
 # Tuned: in radians of phase across the band. Paths this close in delay belong to one cluster.
 _SAME_DELAY = 0.36
 _FALSE_ALARM_RATE = 1e-6  # Chosen: for each window of delays.
-# Tuned: the standard deviations by which the residual at the paths' own delays must exceed the
-# noise. Each path near the threshold counts as one, since it may be a peak of a diffuse part.
-_SIGMAS = 3.5
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,8 @@ class Scatterer:
         faint_paths: int,
     ) -> bool:
         """Whether the paths leave more than the unit noise, at any delay or at their own."""
-        if (sigmas := _SIGMAS - faint_paths) < 0:
+        # Each path near the threshold may be a peak of scattering, and counts as one deviation.
+        if faint_paths > SIGMAS:
             return True
         pilots = own.axes[DELAY]
         rows = own.narrow(residual).reshape(-1, len(pilots))
@@ -78,7 +77,8 @@ class Scatterer:
         # A shift of a path's delay takes nothing from the residual at that delay.
         absorbed = fit.counts[row] * (self.framing.measurement.absorbed - 1 / 2)
         freedom = max(len(rows) * basis.shape[1] - absorbed, 1)
-        return bool(np.linalg.norm(rows @ basis.conj()) ** 2 > freedom + sigmas * np.sqrt(freedom))
+        energy = np.linalg.norm(rows @ basis.conj()) ** 2 + faint_paths * np.sqrt(freedom)
+        return bool(above_noise(energy, freedom, 1))
 
     def __call__(
         self, own: Measurement, signal: np.ndarray, user: int, period: float, clusters: np.ndarray
