@@ -15,7 +15,8 @@ _SECTOR = 0.03  # Chosen: of all directions. Random beams have a few narrow dips
 # Tuned: squared correlations. Directions that the antennas tell apart, and that the beams do not.
 _APART, _ALIKE = 0.2, 0.8
 _FEWEST = 5  # Tuned: with fewer beams, two paths often look like one from a third direction.
-_OVERSAMPLING, _MOST_DIRECTIONS = 4, 1024  # Budget: for each beamwidth, and in all.
+# Budget: the directions that are tried for each beamwidth, and in all.
+_OVERSAMPLING, _MOST_DIRECTIONS = 4, 1024
 
 
 def codebook_notices(sample: Sample) -> list[Notice]:

@@ -10,7 +10,7 @@ from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import DELAY
 from mompnet_cli.recovery.coverage import late_shares
 
-_CLEAR = 50  # Chosen: in noise variances, three times the usual detection level.
+_CLEAR = 50  # Chosen: the energy of a path that the checks rely on, in noise variances.
 _ENOUGH = 16  # Chosen: observations, to speak of a trend.
 _LATE = 0.08  # Chosen: a third of what evenly spread delays put in the last quarter of a window.
 _FEWEST_OF_A_USER = 5  # Chosen: observations, to judge a user's own power.

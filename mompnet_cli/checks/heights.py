@@ -13,7 +13,8 @@ from mompnet_cli.physics.ground import USUAL_HEIGHT_M
 from mompnet_cli.physics.hardware import BS
 
 _FEWEST_USERS = 12  # Chosen: with line of sight, to speak of a common height.
-_WRONG, _RIGHT = 3.0, 0.7  # Tuned: the median miss, in standard deviations.
+# Tuned: the users' median miss of their height, in deviations, that is wrong and that is right.
+_WRONG, _RIGHT = 3.0, 0.7
 _FAR_BETTER = 8  # Tuned: a reading that misses this many times less is right, whatever its miss.
 _ASTRAY, _STEEP = 0.15, 0.1  # Chosen: a share of the direct paths, and the sine of their elevation.
 _LEFT_OR_RIGHT = " Heights cannot tell left from right, so check that too."

@@ -14,8 +14,8 @@ from mompnet_cli.physics.observations import Observations
 # Tuned: shares of the main path's power. With the true hardware, on separate traces of three
 # scenes, at most 2.5% of the observations passed the first and 0.5% the second.
 MISFIT, _PHASE_MISFIT = 0.05, 0.01
-_UNEXPLAINED = 0.3  # Tuned: of the whole signal.
-_UNUSUAL = 3  # Tuned: times the median.
+_UNEXPLAINED = 0.3  # Tuned: the share of its signal that a sound observation's paths may leave.
+_UNUSUAL = 3  # Tuned: a misfit is unusual from so many times the median misfit.
 MANY = 0.05  # Chosen: twice the share of sound observations that misfit.
 _SHORTEST_RUN = 6  # Derived: observations in a row; at 2.5% each, chance makes none.
 # Chosen: observations to judge a user by, and users to judge.

@@ -13,7 +13,8 @@ from mompnet_cli.recovery.settings import Recovery
 from mompnet_cli.recovery.threshold import SIGMAS
 
 _NOISE_TOLERANCE = 0.2  # Tuned: the relative error of a stated variance that passes.
-_NOTICEABLE, _SERIOUS, _MOSTLY = 1e-3, 0.05, 0.6  # Tuned: shares of the signal.
+# Tuned: how bad it is if paths leave these shares of the signal.
+_NOTICEABLE, _SERIOUS, _MOSTLY = 1e-3, 0.05, 0.6
 
 
 def subcarrier_order(sample: Sample) -> Notice | None:

@@ -20,7 +20,7 @@ FEWEST_SUBCARRIERS = 8  # Chosen: to tell paths apart by their delays.
 # Budget: the most observations in a sample, and the most values in them.
 _ROWS, _VALUES = 96, 2**24
 _CLEAREST = 24  # Budget: the observations with the highest SNR, whose paths are all fitted.
-_STRONGEST_PATHS = 4  # Budget: the paths that are fitted in the others.
+_STRONGEST_PATHS = 4  # Budget: the paths that are fitted in every observation of a sample.
 # Chosen: noise is taken to be at least this share of an observation's energy, so that paths under
 # about a ten-thousandth of it are not sought. A check then means the same at any high SNR.
 _LEAST_NOISE = 1e-5

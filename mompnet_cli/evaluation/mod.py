@@ -8,7 +8,7 @@ from scipy import sparse
 from mompnet_cli.common.parallel import split_rows
 from mompnet_cli.physics.vectors import unit
 
-# Chosen: generous, so that the baseline converges.
+# Chosen: MOD stops if so many iterations gain less than this share, or after so many in all.
 _PATIENCE, _TOLERANCE, _MAX_ITERATIONS = 10, 1e-3, 1000
 _BLOCK = 256  # Budget: vectors whose correlations stay in the cache.
 

@@ -16,7 +16,7 @@ from mompnet_cli.recovery.diffuse.taps import Taps
 # Tuned: taps for each delay cell, and the power in noise variances under which a tap is dropped. On
 # TR 38.901 and traced channels of 16 antennas, no other pair that we tried was 0.4 dB better.
 _OVERSAMPLING, _IDLE = 16, 0.1
-_MOST_TAPS = 2048  # Budget: in one band.
+_MOST_TAPS = 2048  # Budget: the taps of the filter for one band.
 _REMEMBERED = 8  # Budget: the sets of pilots whose taps are kept.
 # Rounding: of the mean power: the least noise that double precision can filter against.
 _FLOOR = 1e-9

@@ -21,7 +21,7 @@ from mompnet_cli.recovery.fit import Fit
 _CLEAR = 100  # Chosen: the SNR from which a path has a say in how far the search reaches.
 _DAMPINGS = np.geomspace(1e-4, 1e-7, 8)  # Tuned: of each step toward Toeplitz coupling.
 _SLIGHT = 0.01  # Tuned: crosstalk below this distorts nothing.
-_MOST_DIRECTIONS = 300  # Budget: the paths that those steps keep in place.
+_MOST_DIRECTIONS = 300  # Budget: the paths whose responses the Toeplitz constraint preserves.
 
 
 def without_drift(model: Calibration, learned: Collection[str]) -> Calibration:

@@ -22,7 +22,7 @@ from mompnet_cli.common.rows import take
 if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
 
-_MOST_ATTEMPTS = 4  # Budget: it bounds the time of training.
+_MOST_ATTEMPTS = 4  # Budget: how often training may start anew.
 FEWEST_TO_TRAIN = 8  # Chosen: the observations of another attempt.
 
 

@@ -10,9 +10,10 @@ State = dict[str, np.ndarray]
 
 _MOMENTUM, _SMOOTHING = 0.7, 0.95  # Tuned: short memories for Adam, since a run is under 100 steps.
 _MEMORY = 3  # Tuned: the i-th observation weighs i to this power.
-REMEMBERED = 1 / (_MEMORY + 1)  # Derived: the mean of those weights, as a share of the last.
+# Derived: the mean weight of the observations so far, over that of the last.
+REMEMBERED = 1 / (_MEMORY + 1)
 _PRIOR = 1 / 0.2**2  # Chosen: parameters are expected within about 0.2 of where they start.
-_DAMPING = 1e-4  # Tuned: of the mean information.
+_DAMPING = 1e-4  # Tuned: that of Gauss-Newton, as a share of the mean information.
 _LONGEST_STEP = 0.2  # Tuned: in gain or in wavelengths: beyond it the linearization is worthless.
 
 

@@ -16,7 +16,8 @@ from mompnet_cli.physics.axes import Axis
 from mompnet_cli.physics.hardware import DELAY, block_name
 from mompnet_cli.physics.system import System
 
-_MOST_PAIRS, _FEWEST_PAIRS_EACH = 1024, 4  # Budget: up to 32 antennas, that is every pair.
+# Budget: the pairs whose coupling is free, in all and for each antenna. Up to 32 antennas, all are.
+_MOST_PAIRS, _FEWEST_PAIRS_EACH = 1024, 4
 _MOST_COSINES = 128  # Budget: the terms of a frequency response.
 NO_GROUP = -1
 

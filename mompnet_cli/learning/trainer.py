@@ -22,8 +22,8 @@ from mompnet_cli.physics.hardware import AXES, BS, MS
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.estimator import PathEstimator
 
-_SNAPSHOTS = 20  # Budget: of the hardware, along a run.
-_SAMPLE = 1000  # Budget: observations.
+_SNAPSHOTS = 20  # Budget: how often the hardware is recorded along a run.
+_SAMPLE = 1000  # Budget: the observations whose paths settle the ambiguities.
 
 
 @dataclass(frozen=True)

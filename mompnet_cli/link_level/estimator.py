@@ -17,7 +17,7 @@ from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.sources.reader import Reader
 
 _GUARD = 3  # Tuned: delay cells before zero, where Sionna's first path arrives, that are searched.
-_MOST_SLOTS = 8  # Budget: in one piece of a thread's work.
+_MOST_SLOTS = 8  # Budget: the slots in one piece of a thread's work.
 _REMEMBERED = 4  # Budget: the patterns of noise over the antennas whose dictionaries are kept.
 
 

@@ -14,9 +14,8 @@ from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.system import System
 
-MIN_SPREAD = 0.2  # Chosen: of the anchors' direction cosines.
-# Chosen: expected. It holds what anchors at like elevations leave of a plane's.
-_SCALE_SPREAD = 0.1
+MIN_SPREAD = 0.2  # Chosen: the least span of the anchors' direction cosines.
+_SCALE_SPREAD = 0.1  # Chosen: how far the scale of a planar array's cosines is expected to be off.
 
 
 class AnchorFit(NamedTuple):

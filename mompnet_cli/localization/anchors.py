@@ -20,7 +20,7 @@ from mompnet_cli.localization.timing import FARTHEST_M
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Anchors, Observations
 
-_CLEARLY = 9  # Chosen: times the expected misfit, or that of another convention.
+_CLEARLY = 9  # Chosen: a misfit is clearly larger than another if it is so many times as large.
 _SURVEY_M = 0.3  # Tuned: anchors that agree this well across their line of sight draw no notice.
 _CHECK = "Check their positions, bs_position, bs_yaw_deg, bs_downtilt_deg and the antennas' layout."
 

@@ -11,7 +11,7 @@ from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import BS, Aperture
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 
-_HARMONICS = np.arange(1, 4)  # Tuned: those of the distortion that anchors are fitted with.
+_HARMONICS = np.arange(1, 4)  # Tuned: the k of the `distortion_terms` that are fitted.
 _DISTORTION = 0.5  # Derived: 1/π rounded up, as a distortion δ changes the coupling at p by π p δ.
 
 

@@ -11,7 +11,7 @@ from mompnet_cli.localization.positions import Prior, height_std_m
 from mompnet_cli.physics.links import Site
 
 PLAUSIBLE = 25  # Chosen: the χ² of five standard deviations.
-_STEPS = 6  # Chosen: of Gauss-Newton, from a start that is close.
+_STEPS = 6  # Chosen: the Gauss-Newton steps that fit a position, from a start that is close.
 
 
 class RangeAndAngles(NamedTuple):

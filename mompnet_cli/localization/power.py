@@ -11,7 +11,8 @@ import numpy as np
 
 from mompnet_cli.localization.direct import DirectPaths
 
-_FEWEST_ROWS, _FEWEST_OF_A_USER = 16, 8  # Tuned: to find a cluster in.
+# Tuned: the observations that a cluster of levels takes, of all users and of one.
+_FEWEST_ROWS, _FEWEST_OF_A_USER = 16, 8
 _REFLECTION_DB = 4.5  # Tuned: a path this far below the cluster is as likely reflected as direct.
 _FADING_DB = 1.2  # Tuned: how sharply: a direct path fades with an unresolved ground reflection.
 _DENSE = 0.3  # Tuned: of the densest cluster. Interferers' levels scatter, and so stay below this.

@@ -12,10 +12,8 @@ from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 
 FARTHEST_M = 1e5  # Chosen: no user is heard from farther, whatever a wrapped delay may allow.
-ERRORS_M = (
-    0,
-    *np.geomspace(1e-3, 100, 100),
-)  # Chosen: of anchors, tried in turn to explain misses.
+# Chosen: the errors of anchors that are tried in turn, until one explains their misses.
+ERRORS_M = (0, *np.geomspace(1e-3, 100, 100))
 _NS_PER_M = 1e9 / SPEED_OF_LIGHT
 
 

@@ -16,10 +16,10 @@ from mompnet_cli.maps.trust import Bias, Trust
 from mompnet_cli.physics.combs import wrapped
 
 WORST_WALLS_M = 1.0  # Chosen: a map whose walls are off by more is of no use.
-# Chosen: the errors that are tried, √2 apart.
+# Chosen: the errors of the walls that are tried, √2 apart.
 _WALL_ERRORS_M = np.geomspace(0.004, WORST_WALLS_M, 17)
 _FREE_M = 30.0  # Chosen: how far a position may move to fit its paths.
-# Chosen: yaw in degrees; x, y, z and length in metres.
+# Chosen: the expected errors of the BS's yaw in degrees, and of x, y, z and all lengths in metres.
 _POSE_SPREADS = np.array([5.0, 3.0, 3.0, 3.0, 3.0])
 # Tuned: an error of the pose, in deviations and in its unit, and what it must leave of the walls'
 # error.

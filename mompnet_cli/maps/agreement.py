@@ -10,8 +10,9 @@ from mompnet_cli.maps.adjustment import WORST_WALLS_M
 from mompnet_cli.maps.comparison import FEWEST_LINKS
 from mompnet_cli.physics.links import Site
 
-_WRONG, _PATCHY = 0.5, 0.85  # Tuned: shares of the witnesses.
-_MANY_UNKNOWN = 0.25  # Tuned: a share of the paths that draws a notice.
+# Tuned: a map is wrong, or patchy, if it explains a smaller share of the witnesses.
+_WRONG, _PATCHY = 0.5, 0.85
+_MANY_UNKNOWN = 0.25  # Tuned: a map that lacks this share of the paths draws a notice.
 _CHECK = "the scene, bs_position, bs_yaw_deg, bs_downtilt_deg and user_height_m"
 
 

@@ -12,7 +12,7 @@ from mompnet_cli.maps.posterior import Fixes
 from mompnet_cli.maps.predictions import Arrivals
 from mompnet_cli.maps.trust import WALLS_ANYWAY, Trust
 
-FEWEST_LINKS = 8  # Chosen: with a fix, to learn anything from.
+FEWEST_LINKS = 8  # Chosen: the links with a position that it takes to learn how far a map holds.
 TAILS = 4  # Chosen: Student's degrees of freedom, for a whole link.
 
 

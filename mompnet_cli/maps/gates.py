@@ -8,7 +8,7 @@ from mompnet_cli.maps.trust import WALLS_ANYWAY, Trust
 from mompnet_cli.physics import combs
 from mompnet_cli.recovery.kernels.compiled import borrowing
 
-GATE = 4.0  # Chosen: standard deviations.
+GATE = 4.0  # Chosen: the standard deviations within which a path may be an arrival.
 LEVEL_SPAN_DB = 40.0  # Tuned: the range of levels that paths unknown to the map may have.
 
 wrapped = borrowing(combs.wrapped)

@@ -36,9 +36,11 @@ from mompnet_cli.recovery.kernels import compiled
 
 _SAMPLES = (40, 100, 240)  # Budget: the observations of each round of comparing.
 _BLOCK = 2000  # Budget: observations that are searched for look-alikes together.
-_HEIGHT_SHARES = np.array([1, 0.3, 0.05])  # Chosen: of the stated spread, that are tried.
+# Chosen: the spreads of the users' heights that are tried, over the stated one.
+_HEIGHT_SHARES = np.array([1, 0.3, 0.05])
 _DECISIVE = 5  # Chosen: log odds, for a narrower spread to be taken.
-_SHIFTS_EACH, _MOST_SHIFTS = 10, 161  # Budget: that are tried, for each antenna and in all.
+# Budget: the shifts of all cosines that are tried, for each antenna and in all.
+_SHIFTS_EACH, _MOST_SHIFTS = 10, 161
 _VAGUE_M = 2.0  # Tuned: with lengths less certain, every shift fits some cell, so none is sought.
 # Tuned: from a mirror position, a path off a wall that the map lacks can pass for one that it has.
 # No score shows that, so confidence is lowered by this times the squared share of unknown paths.

@@ -17,7 +17,7 @@ from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 
 LENGTH = -1  # among the coordinates of a path on the map, after its cosines at the BS
-MOST_PATHS = 10  # Budget: of one observation.
+MOST_PATHS = 10  # Budget: the paths of one observation that are compared with the map.
 _DYNAMIC_RANGE_DB = 35  # Tuned: below it, a path may be what a slightly wrong calibration leaves.
 # Tuned: paths whose responses overlap by more have been told apart by the estimator.
 _NEIGHBOUR = 0.1

@@ -13,7 +13,7 @@ from mompnet_cli.maps.trust import Trust
 
 _ALIKE_COSINE, _ALIKE_RANGE, _ALIKE_DB = 0.06, 0.1, 4.0  # Tuned: the range as a share of the wrap.
 _CROWDING = 3  # Tuned: lone paths are weak, and so fill about a third of the span of levels.
-_ROUNDS = 12  # Chosen: of expectation-maximization.
+_ROUNDS = 12  # Chosen: the rounds of expectation-maximization.
 
 
 def unmapped_chances(

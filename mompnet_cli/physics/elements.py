@@ -6,7 +6,7 @@ from mompnet_cli.physics.layouts import angles
 
 PATTERNS = ("iso", "tr38901")
 POLARIZATIONS = {"V": (0,), "VH": (0, 90), "cross": (-45, 45)}  # Standard: Sionna's slants.
-_WIRE_RADIUS = 1e-3  # Chosen: wavelengths.
+_WIRE_RADIUS = 1e-3  # Chosen: that of a dipole, in wavelengths.
 _SELF_OHM = 73.13 + 42.54j  # Standard: the impedance of a thin half-wave dipole.
 
 

@@ -14,7 +14,7 @@ from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.system import System
 
 Result = TypeVar("Result")
-_WORTH_A_THREAD = 2**14  # Tuned: values.
+_WORTH_A_THREAD = 2**14  # Tuned: the fewest observed values that get a thread of their own.
 
 
 class Rows(Protocol):

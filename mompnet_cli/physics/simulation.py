@@ -13,8 +13,8 @@ from mompnet_cli.physics.manifold import DOUBLE, SINGLE
 from mompnet_cli.physics.paths import Multipath, gram
 from mompnet_cli.physics.system import System
 
-_FEW_PATHS = 128  # Budget: for Gram matrices.
-_DECAYS = 25  # Derived: a tail ends over 100 dB down.
+_FEW_PATHS = 128  # Budget: with more paths, a channel's energy is not taken from its Gram matrix.
+_DECAYS = 25  # Derived: after so many decay times, a tail is over 100 dB down.
 
 
 class Tail(NamedTuple):

@@ -19,7 +19,7 @@ from mompnet_cli.physics.outputs import Outputs
 SPEED_OF_LIGHT = 299_792_458.0
 DEFAULT_CARRIER_HZ = 28e9  # Paper: its carrier.
 _NONE = partial(np.zeros, 0, int)
-_TYPICAL_USERS = 32  # Budget: their MSs stand for all.
+_TYPICAL_USERS = 32  # Budget: the users whose MSs stand for all.
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from mompnet_cli.common.rows import concatenate
 from mompnet_cli.physics.links import Links
 
 _MAX_DRAWS = 1000  # Budget: positions that are tried for one link.
-# Derived: with fewer reached, some link would use up its draws.
+# Derived: if under this share of so many draws has a path, some link would use up its draws.
 _ENOUGH_DRAWS, _LEAST_SHARE = 500, 0.01
 
 

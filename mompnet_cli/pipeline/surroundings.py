@@ -30,7 +30,7 @@ from mompnet_cli.sources.scenes import scene_file, scene_preset
 if TYPE_CHECKING:
     from mompnet_cli.maps.locator import MapLocator
 
-_MOST_WRAPS = 20  # Chosen: of the delays, within the users' radius.
+_MOST_WRAPS = 20  # Chosen: how often delays may wrap within the users' radius, for a map to work.
 
 
 @dataclass(frozen=True)

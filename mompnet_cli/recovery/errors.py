@@ -10,7 +10,7 @@ from mompnet_cli.recovery.threshold import above_noise
 # Tuned: in detection thresholds, on other draws of TR 38.901 and other traces than the published
 # ones. The paths that a search misses, in any case, for each path found, and for each faint one.
 _MISSED, _FOR_A_PATH, _FOR_A_FAINT_PATH = 0.1, 0.08, 0.8
-_OF_AN_ATOM = 0.7  # Tuned: the same, for what an atom on the grid leaves or takes up of the noise.
+_OF_AN_ATOM = 0.7  # Tuned: the error that each atom on the grid adds, in detection thresholds.
 _FAINT = 3  # Chosen: in thresholds. Many paths this faint suggest more below the threshold.
 
 

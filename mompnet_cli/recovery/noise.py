@@ -19,7 +19,7 @@ from mompnet_cli.physics.outputs import Outputs
 
 _OVERSAMPLING = 4  # Chosen: delays for each delay cell.
 _FEWEST_DELAYS = 12  # Tuned: subcarriers, to tell delays apart with.
-_FALSE_ALARM_RATE = 0.01  # Chosen: of a delay that counts as clear.
+_FALSE_ALARM_RATE = 0.01  # Chosen: how often noise may pass for a delay that holds a path.
 _MOST_DELAYS = 0.85  # Tuned: of the subcarriers; the rest are left to measure the noise on.
 _MOST_VALUES = 2**17  # Budget: more antennas would cost time and add no useful precision.
 _MOST_RECTANGLES = 16  # Budget: the pieces that are measured of an observation with holes.

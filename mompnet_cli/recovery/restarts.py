@@ -15,7 +15,7 @@ from mompnet_cli.recovery.fit import Fit
 
 _TOGETHER = 0.4  # Chosen: the squared overlap along the other axes of paths in one cluster.
 _FEWEST = 3  # Derived: paths in a cluster; two wrong ones would not fit the beams.
-_MOST_DIRECTIONS = 512  # Budget: all their pairs are tried.
+_MOST_DIRECTIONS = 512  # Budget: the directions of which every pair is tried.
 _TWIN = 0.2  # Chosen: in radians of phase, how far from a path its twin starts.
 _SAME = 0.8  # Chosen: the squared overlap of two directions that a refinement would merge.
 

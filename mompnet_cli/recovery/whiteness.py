@@ -12,13 +12,13 @@ import numpy as np
 
 from mompnet_cli.physics.system import System
 
-# Chosen: to tell delays apart, and to keep it quick.
+# Chosen: it takes the first to tell delays apart, and the second keeps the test quick.
 _FEWEST_SUBCARRIERS, _MOST_SUBCARRIERS = 24, 256
 _FEWEST_PROFILES = 32  # Tuned: with fewer, the quietest delay is far below the others by chance.
-_UNEVEN = 4  # Tuned: times the quietest delays' power.
-# Standard: the four terms of that window.
+_UNEVEN = 4  # Tuned: noise is not white if it is so many times as strong as at the quietest delays.
+# Standard: the four terms of the Blackman-Harris window.
 _BLACKMAN_HARRIS = (0.35875, -0.48829, 0.14128, -0.01168)
-# Derived: of that window: taps to each side, and the level beyond them.
+# Derived: the taps to each side in Blackman-Harris's main lobe, and the level of its sidelobes.
 _MAIN_LOBE, _SIDELOBES = 5, 1e-7
 # Tuned: the largest step, and the fall of the singular values that shows it.
 _WIDEST_COMB, _CLIFF = 16, 30

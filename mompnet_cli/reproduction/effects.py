@@ -21,7 +21,7 @@ from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.settings import Recovery
 
 SNR_DB = 15  # Chosen: high enough for each effect to show.
-_USERS = 2  # Budget: each needs an initialization.
+_USERS = 2  # Budget: few, since each user needs an initialization.
 
 
 def effects(real: Impairments) -> Iterator[tuple[str, Impairments]]:

@@ -35,7 +35,7 @@ MOD_SNR_DB = 10.0  # Paper: that of its Fig. 5a.
 # Tuned: on separate draws this located users as well as the paper's training, in a fifth of the
 # time.
 _QUICK_TRAINING = Training(batch_size=50, epochs=1, max_atoms=6)
-_QUICK_STEPS = 20  # Tuned: with the same.
+_QUICK_STEPS = 20  # Tuned: the fewest steps of `_QUICK_TRAINING`.
 
 
 def run_all(run: Config, folder: Path) -> None:

@@ -10,7 +10,7 @@ from mompnet_cli.common.errors import require
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.elements import POLARIZATIONS
 
-_SAME = 1e-3  # Rounding: of the usual spacing.
+_SAME = 1e-3  # Rounding: positions are the same within this share of the usual spacing.
 _PLAUSIBLE, _POSSIBLE = (0.25, 1.2), (0.1, 20)  # Chosen: spacings, in wavelengths.
 _UNITS = {"metres": 1.0, "centimetres": 1e-2, "millimetres": 1e-3}
 

@@ -16,7 +16,7 @@ from mompnet_cli.common.errors import require, writing
 from mompnet_cli.sources.arrays import Array, Index, joined, kind_of, reading, unless_hollow
 from mompnet_cli.sources.matlab import members, v5_arrays, v73_arrays
 
-_CHUNK_BYTES = 2**22  # Budget: that are unpacked at a time.
+_CHUNK_BYTES = 2**22  # Budget: how much of a .npz file is unpacked at a time.
 
 
 def format_of(path: Path) -> str | None:

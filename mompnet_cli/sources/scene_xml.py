@@ -18,7 +18,7 @@ from mompnet_cli.common.errors import InputError, require
 
 # Blender numbers the copies of a material, as in itu_concrete.001.
 _NUMBERED_MATERIAL = re.compile(r"(?:mat-)?itu[_-](.+)\.\d+")
-_MOST_FILES_INCLUDED = 1000  # Budget: it also ends a loop of includes.
+_MOST_FILES_INCLUDED = 1000  # Budget: the XML files of one scene, which ends any loop of includes.
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ _MAGNITUDES = (1e-30, 1e30)  # Rounding: what single precision holds, with room 
 _LOUD, _QUIET, _ENOUGH_TO_AVERAGE = 10, 0.01, 32
 # Chosen: zeros form a pattern if so many times as many lie in whole lines as outside them.
 _PATTERN = 10
-_SAMPLE_VALUES = 2**22  # Budget: the most in a sample.
+_SAMPLE_VALUES = 2**22  # Budget: the most values in a sample of observations.
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import numpy as np
 from mompnet_cli.common import limits
 from mompnet_cli.common.errors import InputError, require
 
-_HEADER_WITHIN = 50  # Chosen: lines.
+_HEADER_WITHIN = 50  # Chosen: the lines at the top of a file that may hold its header.
 _WITH_UNIT = re.compile(r"([xyz])[\s_/\[(]+(?:in )?([cmk]?m|met(?:er|re)s?|ft|feet)\s*[\])]?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a decimal, or a thousand
 

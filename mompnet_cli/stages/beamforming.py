@@ -16,7 +16,7 @@ from mompnet_cli.sources.containers import open_arrays
 from mompnet_cli.sources.settings import SystemConfig
 from mompnet_cli.sources.variables import join_parts, lookup
 
-_SUBARRAYS = 4  # Chosen: without `system.rf_chains`.
+_SUBARRAYS = 4  # Chosen: the subarrays, unless `system.rf_chains` gives their number.
 
 
 def with_beams(system: System, keys: SystemConfig, seed: int) -> System:

@@ -15,7 +15,7 @@ from mompnet_cli.physics.hardware import AXES, BS
 from mompnet_cli.physics.system import System
 
 DISTANT = len(AXES)  # its key among the axes' derivatives and states
-_FARTHEST = 64  # Budget: antennas, in order of distance.
+_FARTHEST = 64  # Budget: an antenna may couple with so many of its nearest.
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from mompnet_cli.physics import layouts
 from mompnet_cli.physics.manifold import DOUBLE, Manifold
 
 _COUPLING_SPREAD = 0.2  # Chosen: expected between nearest neighbours, and falling with distance.
-_LEAST_SPREAD = 0.003  # Tuned: of the couplings at one displacement.
+# Tuned: how much the couplings at one displacement are allowed to differ, at least.
+_LEAST_SPREAD = 0.003
 
 
 class ArrayModel(NamedTuple):

@@ -20,11 +20,12 @@ _GUESS_STEP = 0.2  # Tuned: between the direction cosines that are tried.
 # Tuned: every guess is fitted without coupling, and the best then with it. These are each round's
 # damping.
 _QUICK, _THOROUGH = np.geomspace(0.1, 0.01, 4), np.geomspace(0.05, 3e-4, 10)
-_POLISH = np.geomspace(3e-3, 3e-5, 8)  # Tuned: the same under the Toeplitz prior.
+# Tuned: each round's damping, when the coupling is fitted under the Toeplitz prior.
+_POLISH = np.geomspace(3e-3, 3e-5, 8)
 _UNSETTLED = 1e-3  # Tuned: above this damping, only real directions are matched.
 _FINALISTS = 10  # Tuned: the guesses that are fitted with coupling.
 _WHOLE_SPAN = 1.8  # Tuned: cosines that span this much cover all directions.
-_MOST_ENTRIES = 160  # Budget: of M.
+_MOST_ENTRIES = 160  # Budget: the entries of the mixing matrix M that are fitted.
 _LEAST_MISFIT = 3e-4  # Tuned: no vector is trusted beyond this share of its power.
 _POSITION_SPREAD = 0.15  # Derived: in wavelengths, about the RMS of the paper's errors.
 _ALIGNED = 0.75  # Tuned: the coherence of gains that were meant to be in phase.

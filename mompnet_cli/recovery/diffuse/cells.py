@@ -25,7 +25,8 @@ _MOST_STEPS = 150
 # share. Each starts at a share of the periodogram, and grows only where the evidence exceeds a
 # penalty. A path's own delay is likelier than the grid's, and so has the last penalty.
 _STARTS, _PENALTIES, _PATH_PENALTY = (0.1, 0.03, 0.07), (2.0, 1.25, 1.16), 1.4
-_PATH_START, _FLOOR = 2.0, 0.05  # Tuned: with those.
+# Tuned: how much higher the power at a path's own delay starts, and the least start of any.
+_PATH_START, _FLOOR = 2.0, 0.05
 # Tuned: a delay is estimated if its cells' squared excess is this many times that of noise, or if
 # it pools at least this share of its power with such delays.
 _RAISED, _NEAR = 8.0, 0.001

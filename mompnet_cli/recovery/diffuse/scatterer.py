@@ -21,7 +21,7 @@ from mompnet_cli.recovery.threshold import SIGMAS, above_noise
 _FLOOR = 1e-5
 # Tuned: in radians of phase across the band. Paths this close in delay belong to one cluster.
 _SAME_DELAY = 0.36
-_FALSE_ALARM_RATE = 1e-6  # Chosen: for each window of delays.
+_FALSE_ALARM_RATE = 1e-6  # Chosen: how often noise may raise one window of delays.
 
 
 @dataclass(frozen=True)

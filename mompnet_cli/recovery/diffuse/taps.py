@@ -12,7 +12,7 @@ import numpy as np
 from mompnet_cli.recovery.diffuse.toeplitz import learn_evenly
 
 OVERSAMPLING = 2  # Chosen: taps for each delay cell.
-_ROUNDS = 25  # Chosen: of sparse Bayesian learning.
+_ROUNDS = 25  # Chosen: the rounds of sparse Bayesian learning.
 _IDLE = 0.02  # Tuned: a tap whose power is this far below the noise is dropped.
 # Rounding: the strongest tap beside which Levinson's recursion still resolves the noise.
 _LEVINSON_RANGE = 1e6

@@ -17,7 +17,7 @@ from mompnet_cli.recovery.kernels.holes import Holes, subtract_holes
 from mompnet_cli.recovery.kernels.responses import responses
 from mompnet_cli.recovery.kernels.vectors import adjoint, copy, outer_rows, power
 
-_MAX_STEPS = 12  # Budget: for each new path.
+_MAX_STEPS = 12  # Budget: the steps of refinement after each new path.
 _FIRST_DAMPING = 1e-4  # Tuned: Levenberg-Marquardt's.
 
 
