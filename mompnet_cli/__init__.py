@@ -15,6 +15,9 @@ sys.meta_path.append(MovedModules())  # type: ignore[arg-type]
 
 __version__ = "0.4.0"
 __all__ = [
+    "BLOCKS",
+    "Axis",
+    "Block",
     "Calibration",
     "Estimates",
     "Estimator",
@@ -24,6 +27,7 @@ __all__ = [
     "Recovery",
     "SimulatedData",
     "SionnaChannelEstimator",
+    "System",
     "Training",
     "calibrate",
     "correct",

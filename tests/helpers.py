@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -237,3 +238,10 @@ def system_for(links, site, **keys):
     """The arrays that `impair` builds from these `system` keys."""
     trace = replace(read_trace(COURTYARD_TRACE), links=links, place=Place(site))
     return system_of(Config(system=SystemConfig(**keys)), trace)
+
+
+def examples(heading):
+    """The blocks of code in one section of the guide to extending."""
+    page = (ROOT / "docs" / "how-to" / "extending.md").read_text()
+    section = page.partition(f"## {heading}")[2].partition("\n## ")[0]
+    return re.findall(r"```\w+\n(.*?)```", section, re.DOTALL)

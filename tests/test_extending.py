@@ -1,23 +1,24 @@
 """docs/how-to/extending.md is run as it is written."""
 
-import re
 import shlex
 import shutil
 import sys
 
 import numpy as np
 import pytest
-from helpers import COURTYARD_TRACE, ROOT, import_arrays, metrics, mompnet, plant, refusal, stored
+from helpers import (
+    COURTYARD_TRACE,
+    examples,
+    import_arrays,
+    metrics,
+    mompnet,
+    plant,
+    refusal,
+    stored,
+)
 
 from mompnet_cli.cli.main import main
 from mompnet_cli.physics import blocks
-
-PAGE = (ROOT / "docs" / "how-to" / "extending.md").read_text()
-
-
-def examples(heading):
-    section = PAGE.partition(f"## {heading}")[2].partition("\n## ")[0]
-    return re.findall(r"```\w+\n(.*?)```", section, re.DOTALL)
 
 
 def shell_line(line, *more):

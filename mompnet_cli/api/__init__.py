@@ -16,4 +16,8 @@ from mompnet_cli.common.errors import InputError as InputError
 from mompnet_cli.learning.settings import Training as Training
 from mompnet_cli.link_level.slots import slot_observations as slot_observations
 from mompnet_cli.localization.positions import Prior as Prior
+from mompnet_cli.physics.axes import Axis as Axis
+from mompnet_cli.physics.blocks import BLOCKS as BLOCKS
+from mompnet_cli.physics.blocks import Block as Block
+from mompnet_cli.physics.system import System as System
 from mompnet_cli.recovery.settings import Recovery as Recovery

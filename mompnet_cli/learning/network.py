@@ -85,7 +85,7 @@ class MOMPnet(ChannelModel):
         held = [*training.learnable(system.extents, "paper"), *self.learn]
         self._origin = replace(
             origin,
-            hardware=origin.hardware.including(held, *system.shape[2:]),
+            hardware=system.including(origin.hardware, held),
             recovery=origin.recovery.overridden(estimator),
         )
 

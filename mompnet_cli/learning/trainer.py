@@ -115,7 +115,7 @@ class Trainer:
         own = set(self.data.labels)
         absent = [label for label in self.origin.labels if label not in own]
         model = self.origin.for_users(self.data.labels + absent)
-        hardware = model.hardware.including(self.learned, *self.data.system.shape[2:])
+        hardware = self.data.system.including(model.hardware, self.learned)
         states = self._updater.states(model.optimizer, hardware.ms.devices)
         if self.initializes:
             hardware = initialize(self._loaded, self.rows, hardware, self._fresh)

@@ -35,7 +35,7 @@ class Updater:
 
     @classmethod
     def of(cls, model: Calibration, learned: tuple[str, ...], second_order: bool) -> "Updater":
-        like = model.hardware.including(learned, *model.system.shape[2:])
+        like = model.system.including(model.hardware, learned)
         has_priors = second_order and model.hardware_model.fitted_priors
         return cls(model.system, like, learned, second_order, has_priors)
 

@@ -157,7 +157,9 @@ class Hardware:
         devices, indices = np.unique(users % self.ms.devices, return_inverse=True)
         return replace(self, ms=self.ms.take(devices)), indices
 
-    def including(self, names: Sequence[str], subcarriers: int, *further: int) -> "Hardware":
+    def including(
+        self, names: Sequence[str], subcarriers: int, further: Sequence[int] = ()
+    ) -> "Hardware":
         """With each of the blocks named like `bs_gains`, at its ideal value if it is new.
 
         `further` holds the lengths of any axes after the subcarriers.

@@ -214,7 +214,11 @@ class System:
         """The hardware as designed, with any further blocks that are named."""
         bs, ms = (d[:, 0] if d.shape[1] == 1 else d for d in self.designs[:DELAY])
         plain = Hardware(Aperture.ideal(bs), Aperture.ideal(ms, users))
-        return self.placed(plain.including(including, *self.shape[DELAY:]))
+        return self.placed(self.including(plain, including))
+
+    def including(self, hardware: Hardware, names: Sequence[str]) -> Hardware:
+        """`Hardware.including`, for the lengths of these axes."""
+        return hardware.including(names, self.shape[DELAY], self.shape[DELAY + 1 :])
 
     def placed(self, hardware: Hardware) -> Hardware:
         """With arrays that know their design, and so can give their response on their own."""

@@ -58,11 +58,16 @@ def differentiated_blocks(
             with tf.GradientTape() as inner:
                 inner.watch(values)
                 manifold = blocks.manifold(design, values, TENSORFLOW)
-                outputs = [part for part in manifold[:3] if part is not None]
+                # What no block moves is a constant, which all devices share.
+                outputs = [
+                    tf.broadcast_to(part, (len(parts) * devices, *part.shape[1:]))
+                    for part in manifold[:3]
+                    if part is not None
+                ]
             probes = [tf.zeros_like(output) for output in outputs]
             outer.watch(probes)
             pulled = inner.gradient(outputs, values, probes)
-        return outer.gradient(pulled, probes, along)
+        return outer.gradient(pulled, probes, along, unconnected_gradients="zero")
 
     graph = tf.function(forward, autograph=False).get_concrete_function(along)
 
