@@ -3,6 +3,8 @@
 An array that extends along C axes sees a direction as its C cosines with them.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from mompnet_cli.common import limits
@@ -104,6 +106,12 @@ def nearest(design: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def neighbours(design: np.ndarray) -> np.ndarray:
     """Which pairs of antennas are nearest neighbours, (N, N)."""
+    return _neighbours(np.asarray(design, float).tobytes(), len(design)).copy()
+
+
+@lru_cache(2)  # Every response needs those of the BS and of an MS.
+def _neighbours(packed: bytes, count: int) -> np.ndarray:
+    design = np.frombuffer(packed).reshape(count, -1)
     apart = distances(design)
     return (apart > 0) & (apart < _NEIGHBOUR * usual_spacing(design))
 

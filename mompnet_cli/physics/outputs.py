@@ -31,7 +31,7 @@ class Outputs(NamedTuple):
                 return cls(shared.whiten(selected), shared, own)
         holes = None if is_finite else ~np.isfinite(selected)
         selected = selected if holes is None else np.where(holes, 0, selected)
-        has = _present(selected)
+        has = present(selected)
         values = shared.whiten(selected)
         for rows in alike(has if holes is None else [*has, holes]):
             lacks = None if holes is None or not selected[rows[0]].any() else holes[rows[0]]
@@ -100,20 +100,27 @@ class Outputs(NamedTuple):
         return projected
 
 
-def _present(readings: np.ndarray) -> list[np.ndarray]:
+def present(readings: np.ndarray) -> list[np.ndarray]:
     """Which readings along each axis are not zero throughout, (n, N). An observation that is zero
     everywhere counts as complete."""
-    is_nonzero, dims = readings != 0, range(1, readings.ndim)
-    lines, last = is_nonzero.any(axis=-1), is_nonzero.any(axis=tuple(dims[:-1]))
+    is_nonzero, dims = _is_nonzero(readings), range(1, readings.ndim)
+    lines, last = (np.asarray(is_nonzero.any(axis=each)) for each in (-1, tuple(dims[:-1])))
     found = [lines.any(axis=tuple(d for d in dims[:-1] if d != dim)) for dim in dims[:-1]]
     return [each | ~last.any(axis=1, keepdims=True) for each in (*found, last)]
 
 
+def _is_nonzero(readings: np.ndarray) -> np.ndarray:
+    """`readings != 0`. NumPy compares real numbers several times as fast as complex ones."""
+    pairs = np.ascontiguousarray(readings, np.result_type(readings, np.complex64))
+    return (pairs.view(pairs.real.dtype) != 0).view(np.uint16) != 0
+
+
 def is_observed(readings: np.ndarray) -> np.ndarray:
-    return np.isfinite(readings) & (readings != 0)
+    return np.isfinite(readings) & _is_nonzero(readings)
 
 
 def zero_filled(readings: np.ndarray) -> np.ndarray:
     """With zero for everything that is not observed."""
-    is_finite = np.isfinite(readings)
-    return readings if is_finite.all() else np.where(is_finite, readings, 0)
+    if np.isfinite(np.vdot(readings, readings)):
+        return readings
+    return np.where(np.isfinite(readings), readings, 0)

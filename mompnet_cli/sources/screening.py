@@ -10,7 +10,7 @@ from mompnet_cli.common.errors import require
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.common.wording import some
 from mompnet_cli.physics.channels import energy
-from mompnet_cli.physics.outputs import is_observed, zero_filled
+from mompnet_cli.physics.outputs import is_observed, present, zero_filled
 from mompnet_cli.sources.layout import Tensor
 
 _MAGNITUDES = (1e-30, 1e30)  # Rounding: what single precision holds, with room to compute.
@@ -30,6 +30,7 @@ class Screened:
     unused: list[np.ndarray]  # the indices left out along each of `AXES`
     powers: np.ndarray  # (n,) the mean of |y|² over the rest
     has_gaps: np.ndarray  # (n,) whether any of the rest is missing
+    has_holes: np.ndarray  # (n,) whether that is more than whole antennas and subcarriers
 
     def sample(self, most: int) -> np.ndarray:
         """Some observations that are not empty, spread over all. If all are empty, the first."""
@@ -41,7 +42,9 @@ class Screened:
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         values = _without(self.tensor[rows], self.unused)
         values[self.powers[rows] == 0] = 0
-        return _marked(values)[0] if self.has_gaps[rows].any() else values
+        if self.has_holes[rows].any():
+            return _marked(values)[0]
+        return zero_filled(values) if self.has_gaps[rows].any() else values
 
 
 def screen(
@@ -71,7 +74,8 @@ def screen(
 
     if (pilots & observed.any(axis=(0, 1))).sum() < min(shape[2], 2):  # They show no delay.
         count, nothing = tensor.shape[0], [np.zeros(0, int)] * len(shape)
-        return Screened(tensor, nothing, powers=np.zeros(count), has_gaps=np.zeros(count, bool))
+        none = np.zeros(count, bool)
+        return Screened(tensor, nothing, powers=np.zeros(count), has_gaps=none, has_holes=none)
     used = [np.asarray(observed.any(axis=others)) for others in [(1, 2), (0, 2), (0, 1)]]
     silent, used[2] = pilots & ~used[2], pilots & used[2]
     for name, alive, are_beams in zip(("BS", "MS"), used, behind_beams, strict=False):
@@ -96,17 +100,20 @@ def screen(
         )
         used[2] &= ~idle
 
-    unused = [np.flatnonzero(~kept) for kept in used]
+    unused, size = [np.flatnonzero(~kept) for kept in used], math.prod(map(np.count_nonzero, used))
 
     def measure(rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each row's mean power, whether it lacks any value, and whether its zeros are holes."""
-        values, size = _without(tensor[rows], unused), math.prod(map(np.count_nonzero, used))
-        has_pattern, counts = np.zeros(len(rows), bool), is_observed(values).sum(axis=(1, 2, 3))
+        """Each row's mean power, its observed values, its holes, and whether zeros are holes."""
+        values = _without(tensor[rows], unused)
+        known, counts = zero_filled(values), is_observed(values).sum(axis=(1, 2, 3))
+        spanned = counts
         if (counts < size).any():
-            has_pattern = _marked(values)[1]
-        return energy(zero_filled(values)) / np.maximum(counts, 1), counts < size, has_pattern
+            spanned = math.prod(each.sum(axis=1) for each in present(known))
+        has_holes = (counts > 0) & (counts < spanned)
+        has_pattern = _marked(values)[1] if has_holes.any() else has_holes
+        return energy(known) / np.maximum(counts, 1), counts, has_holes, has_pattern
 
-    powers, lacking, has_pattern = concatenate(map(measure, batches))
+    powers, counts, has_holes, has_pattern = concatenate(map(measure, batches))
     if has_pattern.any():
         notify(
             f"In {has_pattern.sum()} observations, zeros form a pattern, as if each port had its "
@@ -117,7 +124,9 @@ def screen(
             f"{(powers == 0).sum()} observations are NaN or zero throughout, and their estimates "
             "are zero."
         )
-    return Screened(tensor, unused, powers, lacking & (powers > 0))
+    return Screened(
+        tensor, unused, powers, has_gaps=(counts < size) & (powers > 0), has_holes=has_holes
+    )
 
 
 def _without(values: np.ndarray, unused: Sequence[np.ndarray]) -> np.ndarray:
