@@ -1,5 +1,7 @@
 import os
 import shutil
+import sys
+import textwrap
 
 import pytest
 from helpers import COURTYARD_TRACE, mompnet
@@ -7,6 +9,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from mompnet_cli.common import parallel
+from mompnet_cli.physics.blocks import BLOCKS
 from mompnet_cli.sources.scenes import RayTracerUnavailable, load_sionna
 
 # Each test process has one core, where more threads would only take turns. Commands that a test
@@ -53,3 +56,24 @@ def finished_run(tmp_path_factory):
 @pytest.fixture
 def run_dir(finished_run, tmp_path):
     return shutil.copytree(finished_run, tmp_path / "run")
+
+
+@pytest.fixture
+def write_module(tmp_path, monkeypatch):
+    """A function that writes mine.py into a new working folder. What that adds is undone."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # That goes by whole seconds.
+    blocks = dict(BLOCKS)
+
+    def forget():
+        sys.modules.pop("mine", None)
+        BLOCKS.clear()
+        BLOCKS.update(blocks)
+
+    def write(code):
+        forget()
+        (tmp_path / "mine.py").write_text(textwrap.dedent(code))
+
+    yield write
+    forget()

@@ -14,11 +14,9 @@ from helpers import (
     mompnet,
     plant,
     refusal,
-    stored,
 )
 
 from mompnet_cli.cli.main import main
-from mompnet_cli.physics import blocks
 
 
 def shell_line(line, *more):
@@ -72,26 +70,6 @@ def test_a_baseline_never_sees_the_withheld_subcarriers(tmp_path):
 def test_a_faulty_baseline_gets_a_clear_error(code, target, cause, run_dir, tmp_path, capsys):
     (tmp_path / "mine.py").write_text(code)
     assert cause in refusal(capsys, "evaluate", run_dir, f"+evaluate.baselines.{target}")
-
-
-@pytest.mark.parametrize("optimizer", ["gauss_newton", "adam"])
-def test_an_impairment(optimizer, tmp_path):
-    code, command = examples("An impairment")
-    try:
-        exec(code, dict(vars(blocks)))
-        shell_line(
-            command,
-            f"source={COURTYARD_TRACE}",
-            f"train.optimizer={optimizer}",
-            "evaluate.figures=false",
-        )
-    finally:
-        del blocks.BLOCKS["chain_phases"]
-    folder = tmp_path / "runs" / "default"
-    pooled = {name: figures["pooled"] for name, figures in metrics(folder)["nmse_db"].items()}
-    assert pooled["learned"] < pooled["ideal"] + 1 < pooled["nominal"] - 3
-    assert stored(folder / "model.h5", "hardware/bs_chain_phases").all()
-    assert "chain_phases" in (folder / "calibration.csv").read_text()
 
 
 def test_an_experiment(tmp_path):

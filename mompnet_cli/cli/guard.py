@@ -1,7 +1,9 @@
 """Turn what can go wrong into a short message and an exit code."""
 
+import os
 import signal
 import threading
+import traceback
 from collections.abc import Callable
 
 from mompnet_cli.common import console
@@ -19,6 +21,8 @@ def guarded(action: Callable[[], int | None]) -> int:
     try:
         return action() or 0
     except InputError as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            traceback.print_exc()
         console.error(str(error))
     except OSError as error:
         where = f": {error.filename}" if error.filename else ""

@@ -86,6 +86,7 @@ def _add_hydras_options(parser: argparse.ArgumentParser) -> None:
 def script() -> int:
     """The command as a process of its own, whose global settings are therefore ours to make."""
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # It announces itself past the log level.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # A user's module may import it before us.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # Not every console has × and é.
             stream.reconfigure(errors="replace")

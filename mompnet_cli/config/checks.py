@@ -11,7 +11,7 @@ from mompnet_cli.common.keys import check_keys
 from mompnet_cli.config.schema import Config
 from mompnet_cli.evaluation.settings import Evaluation
 from mompnet_cli.physics.blocks import BLOCKS
-from mompnet_cli.physics.hardware import PAPER_BLOCKS
+from mompnet_cli.physics.hardware import DELAY, PAPER_BLOCKS
 from mompnet_cli.recovery.settings import Recovery
 
 _LENGTHS = {"bs_position": 3, "scene.bs_position": 3, "localization.sector_deg": 2}
@@ -37,13 +37,22 @@ def check(config: Config) -> Config:
         noise in (None, "estimate") or type(noise) in (int, float),
         f"noise_variance must be a number or `estimate`, not {noise}.",
     )
-    for end in (config.impairments.bs, config.impairments.ms):
-        others = [n for n, block in BLOCKS.items() if n not in PAPER_BLOCKS and not block.axis]
+    faults, others = config.impairments, BLOCKS.keys() - {*PAPER_BLOCKS, "clock_offset"}
+    for spreads, axis in [
+        (faults.bs.spreads, None),
+        (faults.ms.spreads, None),
+        (faults.spreads, DELAY),
+    ]:
+        known = sorted(name for name in others if BLOCKS[name].axis == axis)
         require(
-            set(end.spreads) <= set(others),
-            f"spreads must name blocks beyond the paper's: {', '.join(others)}.",
+            set(spreads) <= set(known),
+            f"spreads must name blocks beyond the paper's: {', '.join(known)}. For one of your "
+            "own, name its module in plugins.",
         )
-        require(all(map(math.isfinite, end.spreads.values())), "spreads must be finite numbers.")
+        require(
+            all(0 <= spread < math.inf for spread in spreads.values()),
+            "spreads must be finite numbers, and not negative.",
+        )
     if config.evaluate.compare != Evaluation().compare:  # The table takes a second to load.
         from mompnet_cli.evaluation.estimators import ESTIMATORS
 

@@ -25,6 +25,7 @@ from omegaconf import DictConfig, OmegaConf, flag_override
 from omegaconf.basecontainer import BaseContainer
 from omegaconf.errors import OmegaConfBaseException
 
+from mompnet_cli.common import plugins
 from mompnet_cli.common.errors import InputError, require
 from mompnet_cli.common.keys import flattened
 from mompnet_cli.common.resources import CONF, SCENES
@@ -142,7 +143,7 @@ def job_config(whole: DictConfig) -> Config:
 
 def typed(composed: DictConfig, overrides: Sequence[str]) -> Config:
     """A key counts as given if it is among `overrides`, or if a preset has changed it."""
-    config = check(cast(Config, OmegaConf.to_object(composed)))
+    config = check(_as_config(composed))
     named = tuple(map(key_of, overrides))
     meant = (*named, *config.explicit, *(["train.seed"] if "seed" in named else []))
     given = [
@@ -151,6 +152,13 @@ def typed(composed: DictConfig, overrides: Sequence[str]) -> Config:
     given += ["scene.name"] if "scene" in named else []
     stages = {stage: _of_stage(composed, config, stage, named) for stage in config.stages}
     return replace(config, given=tuple(given), typed=named, stages=stages)
+
+
+def _as_config(composed: DictConfig) -> Config:
+    """The plugins come first, since other keys may name the blocks that they add."""
+    for module in composed.plugins:
+        plugins.load(module, f"The plugin {module}")
+    return cast(Config, OmegaConf.to_object(composed))
 
 
 def _of_stage(composed: DictConfig, config: Config, stage: str, named: tuple) -> dict[str, Any]:
@@ -163,11 +171,12 @@ def _of_stage(composed: DictConfig, config: Config, stage: str, named: tuple) ->
     )
     own, keys = composed.copy(), []
     for key, value in flattened(listed).items():
-        require(not require_key(key) and key in DEFAULTS, f"stages cannot set {key}.")
+        whole = require_key(key) or key
+        require(whole in DEFAULTS and whole != "stages", f"stages cannot set {key}.")
         if f"stages.{stage}.{key}" in named or not is_among(key, named):
-            OmegaConf.update(own, key, value)
-            keys.append(key)
-    changed = cast(Config, OmegaConf.to_object(own))
+            OmegaConf.update(own, key, value, force_add=True)
+            keys.append(whole)
+    changed = _as_config(own)
     check(changed if "hardware" in keys else replace(changed, hardware=None))
     values = changed.values()
     return {key: values[key] for key in keys}

@@ -25,21 +25,22 @@ def normalized(override: str, sweeping: bool = False) -> str:
     require(equals or override.startswith("~"), f"'{override}' is not of the form key=value.")
     if key.startswith("hydra"):
         return override
-    is_in_table = require_key(key)
+    table = require_key(key)
     special = value == "null" or value.startswith(("'", '"', "[", "{")) or "${" in value
     several = sweeping and "," in value and key != "axes"
     if is_among(key, _VERBATIM) and not special and not several:
         value = quoted(value)
-    return f"{'++' if is_in_table else ''}{key}={value}" if equals else override
+    return f"{'++' if table else ''}{key}={value}" if equals else override
 
 
-def require_key(key: str) -> bool:
-    """Refuse an unknown key. Return whether it lies in a table whose keys the user chooses."""
+def require_key(key: str) -> str | None:
+    """Refuse an unknown key. If it lies in a table whose keys the user chooses, return that."""
     known, tables = _known_keys()
     if key in known:
-        return False
-    if is_among(key, tables):
-        return True
+        return None
+    for table in tables:
+        if is_among(key, (table,)):
+            return table
     close = difflib.get_close_matches(key, known, 1, 0.7)
     close = close or [name for name in known if f".{key}" in f".{name}"]
     hint = f"Did you mean {close[0]}?" if close else "Add --cfg job to list the keys."

@@ -145,6 +145,9 @@ class _General:
     )
     checkpoint_s: float = key(2.0, "Seconds between checkpoints of `trace` and `train`.", (0, 1e6))
     reuse: bool = key(False, "Skip a stage whose file was made from the same inputs and settings.")
+    plugins: list[str] = key(
+        [], "Your own modules to import first, such as one that adds a block of hardware."
+    )
     source: str | None = key(
         None,
         "For `trace`: `shipped`, a paths.h5, a CSV file of paths, a DeepMIMO folder, or one of "
@@ -269,7 +272,7 @@ class Config(ImportConfig, _General):
             path = Path(stated[name] or "").expanduser()
             if stated[name] and stated[name] not in _FILES[name] and path.exists():
                 stated[name] = str(path.resolve())
-        return stated
+        return stated | ({"plugins": self.plugins} if self.plugins else {})
 
     def for_stage(self, stage: str) -> "Config":
         return self.with_keys(self.stages.get(stage, {}))

@@ -27,7 +27,7 @@ STAGE_KEYS = {
     }.items()
 }
 # Every command reads these.
-GENERAL = ("run_dir", "seed", "memory_mb", "checkpoint_s", "reuse", "stages", "explicit")
+GENERAL = ("run_dir", "seed", "memory_mb", "checkpoint_s", "reuse", "plugins", "stages", "explicit")
 # One of these has an effect only if it is given. Otherwise a file supplies it.
 INHERITED = tuple(_MODEL.split())
 # What dataset.h5 keeps for later commands: facts for all, and choices of method for `train`.

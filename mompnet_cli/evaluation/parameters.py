@@ -4,11 +4,13 @@ No cost on observations alone changes with a common factor on the gains, a linea
 them, a shift of the array or its scale.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from mompnet_cli.physics import layouts
+from mompnet_cli.physics.blocks import BLOCKS
 from mompnet_cli.physics.hardware import Aperture
 
 
@@ -84,6 +86,17 @@ def parameter_errors(estimate: Aperture, truth: Aperture, wavelength_m: float) -
         gaps = gaps - gaps.mean(axis=1, keepdims=True)
         errors["delay_mae_aligned_ns"] = float(np.abs(gaps).mean())
     return errors
+
+
+def plugin_errors(
+    estimate: Mapping[str, np.ndarray], truth: Mapping[str, np.ndarray]
+) -> dict[str, float]:
+    """The mean absolute error of each block of a user's own, among the blocks of one axis."""
+    ideals = {name: BLOCKS[name].ideal for name in [*truth, *estimate] if BLOCKS[name].plugin}
+    return {
+        f"{name}_mae": float(np.abs(estimate.get(name, ideal) - truth.get(name, ideal)).mean())
+        for name, ideal in ideals.items()
+    }
 
 
 def describe(array: Aperture, wavelength_m: float) -> dict[str, float | list[float]]:

@@ -13,12 +13,12 @@ from mompnet_cli.common.notices import to_records
 from mompnet_cli.evaluation.estimators import ChannelEstimator, Search, Setting
 from mompnet_cli.evaluation.location_scores import location_errors, score_locations, score_unclocked
 from mompnet_cli.evaluation.nmse import nmse_db
-from mompnet_cli.evaluation.parameters import describe, parameter_errors
+from mompnet_cli.evaluation.parameters import describe, parameter_errors, plugin_errors
 from mompnet_cli.evaluation.settings import Evaluation
 from mompnet_cli.evaluation.trial import Measured, Trial, chosen_estimators
 from mompnet_cli.evaluation.withheld import can_withhold, choose_withheld, withheld_antennas
 from mompnet_cli.localization.positions import Locations, Status
-from mompnet_cli.physics.hardware import BS, names_of
+from mompnet_cli.physics.hardware import BS, DELAY, MS, names_of
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.pipeline import Located, Pipeline
 from mompnet_cli.pipeline.batches import BatchEstimator
@@ -163,12 +163,13 @@ class Scoring:
         for name, hardware in (states | ({"ideal": truth} if truth else {})).items():
             self._fields |= under(f"hardware/{name}", records.hardware_fields(hardware))
         self._metrics["learned_bs"] = describe(self._model.hardware.bs, system.wavelength_m)
-        for title, end in [("parameters", "bs"), ("ms_parameters", "ms")]:
+        for title, end, axes in [("parameters", "bs", (BS, DELAY)), ("ms_parameters", "ms", (MS,))]:
             if truth and (true := getattr(truth, end)).elements > 1:
-                self._metrics[title] = {
-                    name: parameter_errors(getattr(hardware, end), true, system.wavelength_m)
-                    for name, hardware in states.items()
-                }
+                errors = self._metrics[title] = {}
+                for name, own in states.items():
+                    errors[name] = parameter_errors(getattr(own, end), true, system.wavelength_m)
+                    for axis in axes:
+                        errors[name] |= plugin_errors(own.blocks[axis], truth.blocks[axis])
 
     def _add_findings(self, located: Located) -> None:
         self._metrics["no_fix"] = located.locations.reasons()

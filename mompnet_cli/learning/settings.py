@@ -65,7 +65,8 @@ class Training:
         require(rate > 0, f"train.learning_rate must be positive, not {rate}.")
         require(
             self.learn and set(self.learn) <= set(parameter_names()),
-            f"train.learn must be among {', '.join(parameter_names())}, not {self.learn}.",
+            f"train.learn must be among {', '.join(parameter_names())}, not {self.learn}. "
+            "For a block of your own, name its module in plugins.",
         )
 
     def steps_per_epoch(self, observations: int) -> int:

@@ -3,38 +3,52 @@
 Simulation, estimation, both optimizers, the Keras model and the files all follow `BLOCKS`.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from mompnet_cli.common import limits
+from mompnet_cli.common.errors import require
+from mompnet_cli.common.plugins import blamed, module_of
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.manifold import DOUBLE, Manifold, Namespace, Tensor
+
+_DIMENSIONS = {"element": 2, "chain": 2, "entry": 3, "device": 1}  # of the values, for each scope
 
 
 @dataclass(frozen=True)
 class Block:
-    """One kind of parameter, with a row for each device.
+    """One kind of the hardware's parameters, with a row of values for each device."""
 
-    Its `scope` is what one of its numbers moves: an element (one column of M and one row of P),
-    a receive chain (one row of M, or its delay), one entry of M, or the whole device. Gauss-Newton
-    relies on it.
-    """
-
+    #: From the response so far, the block's values and `xp` to the response with this block.
     act: Callable[[Manifold, Tensor, Namespace], Manifold]
+    #: What one of its numbers moves: an `element` (one column of M and one row of P), a receive
+    #: `chain` (one row of M, or its delay), one `entry` of M, or the whole `device`. The values
+    #: are (U, N) for the first two, and else (U, N, N) or (U,). Gauss-Newton relies on this.
     scope: Literal["element", "chain", "entry", "device"]
-    ideal: complex  # the value that does nothing; a float if the block is real
-    unit: str = "1"
-    # 2 for the subcarriers, and from 3 on for further axes. Without it, either end's antennas.
+    ideal: complex  #: The value that does nothing; a float if the block is real.
+    unit: str = "1"  #: For the files.
+    #: 2 for the subcarriers, and from 3 on for further axes. Without it, either end's antennas.
     axis: int | None = None
 
+    def __post_init__(self) -> None:
+        if self.scope not in _DIMENSIONS or (self.axis is not None and self.axis < 2):
+            raise ValueError(f"scope must be among {', '.join(_DIMENSIONS)}, and axis at least 2")
+
+    @cached_property
+    def plugin(self) -> str | None:
+        """The module that it comes from, unless it is one of ours."""
+        module = module_of(self.act)
+        return None if module == __name__ else module
+
     def nominal(self, devices: int, elements: int) -> np.ndarray:
-        axes = {"device": 1, "entry": 3}.get(self.scope, 2)
         if self.scope == "entry":
             limits.check_matrices(devices, elements)
-        return np.full((devices, elements, elements)[:axes], self.ideal)
+        return np.full((devices, elements, elements)[: _DIMENSIONS[self.scope]], 1.0 * self.ideal)
 
 
 def _place(manifold: Manifold, positions: Tensor, _: Namespace) -> Manifold:
@@ -86,8 +100,19 @@ def manifold(design: np.ndarray, values: Mapping[str, Tensor], xp: Namespace = D
     result = Manifold(np.ones((1, len(design)), complex), design[None], design=design)
     for name, block in BLOCKS.items():
         if name in values:
-            result = block.act(result, values[name], xp)
+            with blamed(f"The block {name}") if block.plugin else nullcontext():
+                result = Manifold(*block.act(result, values[name], xp))
     return result
+
+
+def require_block(name: str, plugins: Sequence[str]) -> None:
+    """Refuse a file's block that is not loaded. The file says that `plugins` had added it."""
+    listed = ",".join(plugins) or "ITS_MODULE"
+    require(
+        name in BLOCKS and (BLOCKS[name].plugin or not plugins),
+        f"This run's hardware has the block {name}, which is not one of mompnet's. Add "
+        f"plugins=[{listed}], or import that in Python. Files never load code themselves.",
+    )
 
 
 def pack(values: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -193,10 +193,10 @@ def block_name(axis: int, block: str) -> str:
 
 def parse_block_name(name: str) -> tuple[int, str]:
     """The inverse of `block_name`."""
+    if name in blocks.BLOCKS and (axis := blocks.BLOCKS[name].axis):
+        return axis, name
     end, _, block = name.partition("_")
-    if end in AXES:
-        return AXES.index(end), block
-    return getattr(blocks.BLOCKS.get(name), "axis", None) or DELAY, name
+    return (ENDS.index(end), block) if end in ENDS else (DELAY, name)
 
 
 def names_of(hardware: Hardware) -> list[str]:

@@ -1,5 +1,6 @@
 """Random departures of the hardware from its design."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -57,10 +58,7 @@ class ArrayImpairments:
         elif self.coupling:
             turn = np.exp(1j * np.radians(self.coupling_phase_deg))
             values["coupling"] = nominal.coupling + self.coupling_magnitude * turn
-        for name, spread in self.spreads.items():
-            before = values.get(name, BLOCKS[name].nominal(nominal.devices, nominal.elements))
-            real, imag = rng.uniform(-spread, spread, (2, *before.shape))
-            values[name] = before + (real + 1j * imag if is_complex(name) else real)
+        values |= _with_errors(values, self.spreads, nominal.gains.shape, rng)
         return Aperture.of(values, nominal.design)
 
 
@@ -78,14 +76,16 @@ class Impairments:
     burst_length: int = key(1, "So many observations of a user in a row share one.", (1, 10**6))
     diffuse_share: float = key(0.0, "The share of the power that is diffuse scattering.", (0, 0.99))
     diffuse_decay_ns: float = key(40.0, "Its decay time, from the first path on.", (1e-3, 1e6))
+    spreads: dict[str, float] = key({}, "As `impairments.bs.spreads`, for blocks of subcarriers.")
 
     def apply(self, nominal: Hardware, rng: np.random.Generator, system: System) -> Hardware:
         """Draw the true hardware."""
-        bs_rng, ms_rng = rng.spawn(2)
+        bs_rng, ms_rng, pilots_rng = rng.spawn(3)
         bs_axes, ms_axes = system.array_axes
         more = {}
         if self.filter_edge_db and system.shape[2] > 1:
             more["frequency_response"] = _butterworth(system.offsets_hz, self.filter_edge_db)[None]
+        more |= _with_errors(more, self.spreads, (1, system.shape[2]), pilots_rng)
         bs = self.bs.apply(nominal.bs, bs_rng, bs_axes)
         ms = self.ms.apply(nominal.ms, ms_rng, ms_axes)
         return Hardware(bs=bs, ms=ms, clock_offset_ppm=self.clock_offset_ppm, more=more)
@@ -101,6 +101,21 @@ class Impairments:
     def timing_offsets_s(self, users: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw by how much each observation's paths are late."""
         return 1e-9 * self.timing_spread_ns * rng.uniform(-1, 1, len(users))[self.bursts(users)]
+
+
+def _with_errors(
+    values: Mapping[str, np.ndarray],
+    spreads: Mapping[str, float],
+    shape: tuple[int, ...],
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """The blocks of `spreads`, for a `shape` of devices and elements, with uniform errors."""
+    drawn = {}
+    for name, spread in spreads.items():
+        before = values.get(name, BLOCKS[name].nominal(*shape))
+        real, imag = rng.uniform(-spread, spread, (2, *before.shape))
+        drawn[name] = before + (real + 1j * imag if is_complex(name) else real)
+    return drawn
 
 
 def _butterworth(offsets_hz: np.ndarray, edge_db: float, order: int = 5) -> np.ndarray:

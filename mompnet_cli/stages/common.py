@@ -12,8 +12,12 @@ from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
+from mompnet_cli.common.plugins import Call
+from mompnet_cli.config import recorded, targets
 from mompnet_cli.config.schema import Config
 from mompnet_cli.config.stage_keys import CHOICES, is_among
+from mompnet_cli.learning.settings import parameter_names
+from mompnet_cli.physics.blocks import require_block
 from mompnet_cli.pipeline import Pipeline
 from mompnet_cli.pipeline.surroundings import Surroundings
 from mompnet_cli.recovery.settings import Recovery
@@ -55,6 +59,7 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
     with open_dataset(source, config.memory_mb) as dataset:
         data, header = dataset.data, hdf5.header(source, "dataset")
         identities, history = {"dataset": header.identity}, header.provenance.history
+        identities |= code_digests(config)
         setup = dataset.setup
         # A model's own estimator comes before one that was named when the data was made.
         inherited = _with_choices(config, header, CHOICES if choice == "nominal" else ("train",))
@@ -87,6 +92,10 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
 def _with_choices(config: Config, dataset: hdf5.Header, keys: tuple[str, ...]) -> Config:
     """With those of the `keys` that were given when the data was made, and not again."""
     told = dataset.provenance.config.get("told", {})
+    plugins = recorded.last_values(dataset.provenance.history)["plugins"]
+    for name in () if "train.learn" in config.given else told.get("train.learn", ()):
+        if name not in parameter_names():
+            require_block(name, plugins)
     return config.with_keys(
         {key: told[key] for key in told if is_among(key, keys) and key not in config.given}
     )
@@ -128,6 +137,12 @@ def _with_the_models(of_data: Setup, model: Calibration, is_own: bool, config: C
         if key == "bs_position":
             return of_data
     return of_model | of_data
+
+
+def code_digests(config: Config, *calls: Call | None) -> dict[str, str]:
+    """Of the plugins and of `calls`, for a file's provenance: a change to them changes the file."""
+    files = targets.source_files(config.plugins, calls)
+    return {f"code {module}": hdf5.file_digest(file) for module, file in files.items()}
 
 
 def report(notices: Iterable[Notice]) -> None:

@@ -23,6 +23,7 @@ from mompnet_cli.physics.system import SPEED_OF_LIGHT, System, centred
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.sources.antennas import Design, named_slants
 from mompnet_cli.stages.beamforming import with_beams
+from mompnet_cli.stages.common import code_digests
 from mompnet_cli.stages.folder import reusable
 from mompnet_cli.storage import hdf5
 from mompnet_cli.storage.dataset import Dataset, write_dataset
@@ -38,7 +39,7 @@ def run(config: Config) -> None:
     told = config.given_values(config.handed_on)
     settings = config.select(*STAGE_KEYS["impair"]) | {"told": told}
     paths, trace = hdf5.header(source, "paths"), read_trace(source)
-    inputs = {"paths": paths.identity}
+    inputs = {"paths": paths.identity} | code_digests(config)
     history = {**paths.provenance.history, "impair": config.stated("impair")}
     system = system_of(config, trace)
     report_idle(config, OF_SIMULATION)

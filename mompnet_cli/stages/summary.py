@@ -9,6 +9,15 @@ from mompnet_cli.evaluation.estimators import identities, identity, label
 from mompnet_cli.stages.common import print_reasons, print_stand_ins
 
 _FAR_APART_DB = 3  # Chosen: a mean that is this far above the pooled error wants explaining.
+_PARAMETERS = {
+    "gain_mae_unit_norm": "gain",
+    "gain_mae": "co-phased",
+    "gain_mae_aligned": "aligned",
+    "position_mae_m": "position (m)",
+    "position_mae_aligned_m": "aligned (m)",
+    "coupling_error": "coupling",
+    "delay_mae_aligned_ns": "delay (ns)",
+}
 
 
 def _figure(value: float | None, spec: str, absent: str = "-") -> str:
@@ -87,15 +96,14 @@ def _print_withheld_antennas(metrics: dict[str, Any]) -> None:
 
 
 def _print_parameters(metrics: dict[str, Any], in_detail: bool) -> None:
-    header = ["", "gain", "co-phased", "aligned", "position (m)", "aligned (m)", "coupling"]
-    errors = [
-        [f"{end}, {state}", *(_figure(v and round(v, 12), ".1e") for v in figures.values())]
+    errors = {
+        f"{end}, {state}": figures
         for end, key in [("BS", "parameters"), ("MS", "ms_parameters")]
         for state, figures in _by_hardware(metrics, key).items()
-    ]
+    }
     if errors and not in_detail:
-        if len(of_bs := _by_hardware(metrics, "parameters")) > 1:
-            before, after = of_bs.values()
+        if "BS, learned" in errors:
+            before, after = errors["BS, nominal"], errors["BS, learned"]
             console.say(
                 f"\nTraining took the BS's gain error from {before['gain_mae_aligned']:.2g} to "
                 f"{after['gain_mae_aligned']:.2g}, and its antennas' position error from "
@@ -104,8 +112,13 @@ def _print_parameters(metrics: dict[str, Any], in_detail: bool) -> None:
                 "reveals."
             )
     elif errors:
-        header += ["delay (ns)"] if max(map(len, errors)) > len(header) else []
-        console.table("Mean absolute error of the parameters", header, errors)
+        keys = list(dict.fromkeys(key for figures in errors.values() for key in figures))
+        header = ["", *(_PARAMETERS.get(key, key.removesuffix("_mae")) for key in keys)]
+        rows = [
+            [name, *(_figure(v and round(v, 12), ".1e") for v in map(figures.get, keys))]
+            for name, figures in errors.items()
+        ]
+        console.table("Mean absolute error of the parameters", header, rows)
         console.say(
             "Co-phased errors leave out a phase common to all gains. Aligned errors leave out all "
             "that no observation reveals."

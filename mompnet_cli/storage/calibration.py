@@ -68,6 +68,7 @@ def write_calibration_mat(path: Path, model: Calibration) -> None:
     hardware, system, image = model.hardware, model.system, io.BytesIO()
     manifolds = system.manifolds(hardware.blocks)
     variables: dict[str, object] = {
+        **hardware.more,
         "users": np.array(model.labels, dtype=object)[:, None],
         "carrier_hz": float(system.carrier_hz),
         "clock_offset_ppm": hardware.clock_offset_ppm,

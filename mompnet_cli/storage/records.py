@@ -9,7 +9,7 @@ import numpy as np
 
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice, from_records, to_records
-from mompnet_cli.physics.blocks import BLOCKS
+from mompnet_cli.physics.blocks import BLOCKS, require_block
 from mompnet_cli.physics.hardware import (
     AXES,
     BS,
@@ -134,15 +134,18 @@ def hardware_fields(hardware: Hardware) -> dict[str, Field]:
             if axis == DELAY:  # The pilots are one device, and are stored without that axis.
                 value, axes = value[0], axes[1:]
             fields[block_name(axis, name)] = Field(value, BLOCKS[name].unit, " ".join(axes))
+            if BLOCKS[name].plugin:
+                fields[f"plugins/{name}"] = Field(BLOCKS[name].plugin)
     return fields
 
 
 def read_hardware(group: h5py.Group) -> Hardware:
     values: list[dict[str, np.ndarray]] = [{} for _ in AXES]
-    for name, array in group.items():
-        axis, block = parse_block_name(name)
-        require(block in BLOCKS, f"This mompnet does not know the hardware's {name}. Upgrade it.")
-        values[axis][block] = np.asarray(array[()])[None] if axis == DELAY else array[()]
+    plugins = {block: [read_field(module)] for block, module in group.get("plugins", {}).items()}
+    for name in (name for name in group if name != "plugins"):
+        (axis, block), value = parse_block_name(name), np.asarray(group[name][()])
+        require_block(block, plugins.get(block, []))
+        values[axis][block] = value[None] if axis == DELAY else value
     return Hardware.of(values)
 
 

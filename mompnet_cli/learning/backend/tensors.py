@@ -20,6 +20,9 @@ class TensorFlow(Namespace):
     transpose, reshape = staticmethod(tf.linalg.matrix_transpose), staticmethod(tf.reshape)
 
     def complex(self, values: tf.Tensor) -> tf.Tensor:
+        values = tf.convert_to_tensor(values)
+        if values.dtype.is_floating:  # The gradient of a cast would warn of a lost imaginary part.
+            values = tf.complex(values, tf.zeros_like(values))
         return tf.cast(values, tf.complex128)
 
     def wave(self, cycles: tf.Tensor) -> tf.Tensor:
