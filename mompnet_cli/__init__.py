@@ -32,7 +32,10 @@ __all__ = [
     "calibrate",
     "correct",
     "estimate",
+    "iq_imbalance",
     "load",
+    "phase_noise",
+    "quantize",
     "simulate",
     "slot_observations",
 ]

@@ -57,6 +57,10 @@ DATA_KEYS = {
     "bs_downtilt_deg": "10 90 -90",
     "user_height_m": "0 40",
     "impairments": "none strong all realistic realistic realistic",
+    "impairments.distortions.adc": "{_target_:mompnet_cli.quantize,bits:1} "
+    "{_target_:mompnet_cli.quantize,bits:5}",
+    "impairments.distortions.oscillator": "{_target_:mompnet_cli.phase_noise,std_deg:30}",
+    "impairments.distortions.iq": "{_target_:mompnet_cli.iq_imbalance,phase_deg:10}",
     "impairments.clock_offset_ppm": "20 -1e4",
     "impairments.filter_edge_db": "3 60",
     "impairments.timing_spread_ns": "50 1e6",

@@ -19,5 +19,8 @@ from mompnet_cli.localization.positions import Prior as Prior
 from mompnet_cli.physics.axes import Axis as Axis
 from mompnet_cli.physics.blocks import BLOCKS as BLOCKS
 from mompnet_cli.physics.blocks import Block as Block
+from mompnet_cli.physics.distortions import iq_imbalance as iq_imbalance
+from mompnet_cli.physics.distortions import phase_noise as phase_noise
+from mompnet_cli.physics.distortions import quantize as quantize
 from mompnet_cli.physics.system import System as System
 from mompnet_cli.recovery.settings import Recovery as Recovery

@@ -78,7 +78,7 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
 
     typed = [*overrides, *_as_overrides(keys)]
     config = load(typed)
-    read = ("experiment", "memory_mb", *STAGE_KEYS["trace"], *STAGE_KEYS["impair"])
+    read = ("experiment", "memory_mb", "plugins", *STAGE_KEYS["trace"], *STAGE_KEYS["impair"])
     for key in map(key_of, typed):
         require(is_among(key, read), f"{key} has no effect on simulate. Leave it out.")
     with tempfile.TemporaryDirectory() as folder, console.from_python() as notices:
@@ -97,7 +97,7 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
     place, anchors = dataset.place, impair.anchors(config, paths)
     prior = Surroundings(system, place, dataset.setup).prior
     setup = arrays_of(system) | {
-        "frequencies_hz": system.carrier_hz + system.offsets_hz,
+        "frequencies_hz": system.frequencies_hz,
         "prior": replace(prior, radius_m=place.radius_m if place.scene else None),
         "bs_position": dataset.setup.bs_position,
         "bs_yaw_deg": dataset.setup.bs_yaw_deg,
@@ -111,7 +111,7 @@ def simulate(*overrides: str, **keys: Any) -> SimulatedData:
         channels=channels,
         user=dataset.data.users,
         noise_variance=dataset.data.noise_variances,
-        frequencies_hz=system.carrier_hz + system.offsets_hz,
+        frequencies_hz=system.frequencies_hz,
         positions=paths.links.positions_m,
         line_of_sight=paths.links.line_of_sight,
         is_test=dataset.is_test,

@@ -176,7 +176,7 @@ class Calibration:
             "data's beams. Train on this data, or use a model with hardware=paper.",
         )
         if self.hardware.more or "delays" in (*self.hardware.bs.more, *self.hardware.ms.more):
-            pilots, given = (s.carrier_hz + s.offsets_hz for s in (self.system, system))
+            pilots, given = (s.frequencies_hz for s in (self.system, system))
             require(
                 pilots.shape == given.shape
                 and np.allclose(pilots, given, 0, 1e-3 * system.pilot_spacing_hz),

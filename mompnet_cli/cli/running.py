@@ -38,6 +38,9 @@ def run_stages(
             (hdf5.format_of(path) or "mompnet/").startswith("mompnet/"),
             f"{path} is not one of mompnet's files. Move it, or choose another run_dir.",
         )
+    # A mistake in the name of a user's code should not wait for the stages before it.
+    if "impair" in stages:
+        config.distortions()
     start = contents = Contents.of(folder)
     try:
         first()

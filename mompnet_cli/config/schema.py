@@ -11,7 +11,9 @@ from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS
 from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.common import limits
 from mompnet_cli.common.keys import Key, key, values_of
+from mompnet_cli.common.plugins import Call
 from mompnet_cli.common.resources import CONF, SCENES
+from mompnet_cli.config import targets
 from mompnet_cli.config.stage_keys import INHERITED, STAGE_KEYS, is_among
 from mompnet_cli.evaluation.settings import Evaluation
 from mompnet_cli.learning.settings import Training
@@ -236,6 +238,9 @@ class Config(ImportConfig, _General):
         """`base`, with whichever of its settings were given."""
         given = asdict(self.recovery) | {"estimator": self.estimator}
         return replace(base, **{name: value for name, value in given.items() if value is not None})
+
+    def distortions(self) -> dict[str, Call]:
+        return targets.calls_of("impairments.distortions", self.impairments.distortions)
 
     def select(self, *keys: str) -> dict[str, Any]:
         """Some top-level keys as plain values, for a file's provenance."""

@@ -3,7 +3,6 @@
 import inspect
 import sys
 from collections.abc import Iterable, Mapping
-from functools import reduce
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -50,10 +49,10 @@ def _require_callable(name: str, title: str) -> None:
     ):
         module = f"{module}.{rest.pop(0)}"
         plugins.load(module, title)
-    require(
-        callable(reduce(lambda owner, part: getattr(owner, part, None), rest, sys.modules[module])),
-        f"{title} is not there: {module} has no function {'.'.join(rest)}.",
-    )
+    found: Any = sys.modules[module]
+    for part in rest:
+        found = getattr(found, part, None)
+    require(callable(found), f"{title} is not there: {module} has no function {'.'.join(rest)}.")
 
 
 def calls_of(key: str, nodes: Mapping[str, Any]) -> dict[str, Call]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -77,6 +78,11 @@ class Impairments:
     diffuse_share: float = key(0.0, "The share of the power that is diffuse scattering.", (0, 0.99))
     diffuse_decay_ns: float = key(40.0, "Its decay time, from the first path on.", (1e-3, 1e6))
     spreads: dict[str, float] = key({}, "As `impairments.bs.spreads`, for blocks of subcarriers.")
+    distortions: dict[str, Any] = key(
+        {},
+        "What the receiver does to the noisy observations, in this order. Each is "
+        "`NAME._target_=module.function`, with its arguments beside it.",
+    )
 
     def apply(self, nominal: Hardware, rng: np.random.Generator, system: System) -> Hardware:
         """Draw the true hardware."""

@@ -104,8 +104,8 @@ def present(readings: np.ndarray) -> list[np.ndarray]:
     """Which readings along each axis are not zero throughout, (n, N). An observation that is zero
     everywhere counts as complete."""
     is_nonzero, dims = _is_nonzero(readings), range(1, readings.ndim)
-    lines, last = (np.asarray(is_nonzero.any(axis=each)) for each in (-1, tuple(dims[:-1])))
-    found = [lines.any(axis=tuple(d for d in dims[:-1] if d != dim)) for dim in dims[:-1]]
+    lines, last = is_nonzero.any(axis=-1), np.asarray(is_nonzero.any(axis=tuple(dims[:-1])))
+    found: list = [lines.any(axis=tuple(d for d in dims[:-1] if d != dim)) for dim in dims[:-1]]
     return [each | ~last.any(axis=1, keepdims=True) for each in (*found, last)]
 
 

@@ -1,11 +1,16 @@
 """Noisy observations of traced links through impaired hardware, made on demand."""
 
+import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 
+from mompnet_cli.common.errors import require
+from mompnet_cli.common.plugins import Call
 from mompnet_cli.physics.channels import atoms, energy, synthesize, white_noise
 from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.links import Links, Site
@@ -90,3 +95,31 @@ def add_noise(
     for values, variance, row in zip(noisy, variances, rows, strict=True):
         values += white_noise(values.shape, variance, np.random.default_rng([seed, 1, row]))
     return noisy
+
+
+def distorted(
+    observations: np.ndarray,
+    distortions: Mapping[str, Call],
+    system: System,
+    variances: np.ndarray,
+    users: np.ndarray,
+    seed: int,
+    rows: np.ndarray,
+) -> np.ndarray:
+    """Each of the `distortions` has a random stream for each row, which goes by its name. So
+    neither the batching nor another distortion changes what it draws."""
+    for (name, distortion), index in itertools.product(distortions.items(), range(len(rows))):
+        one, rng = (
+            np.s_[index : index + 1],
+            np.random.default_rng([seed, 9, rows[index], *name.encode()]),
+        )
+        known = SimpleNamespace(
+            noise_variance=variances[one], user=users[one], frequencies_hz=system.frequencies_hz
+        )
+        result = distortion(known, observations[one], rng)
+        observations[one] = distortion.numbers(result, observations[one].shape, "observations")
+        require(
+            not np.isinf(observations[one]).any(),
+            f"{distortion.title} returned infinity. Correct it, or return NaN for what is lost.",
+        )
+    return observations

@@ -127,6 +127,10 @@ class System:
     def wavelength_m(self) -> float:
         return SPEED_OF_LIGHT / self.carrier_hz
 
+    @property
+    def frequencies_hz(self) -> np.ndarray:
+        return self.carrier_hz + self.offsets_hz
+
     @cached_property
     def observed(self) -> np.ndarray:
         """The indices of the subcarriers that carry a pilot."""

@@ -13,8 +13,11 @@ _UNITS = {
     "ppm": "ppm",
 }
 _IN_WAVELENGTHS = ("spacing", "position_spread")
-_CAPITALS = ("bs", "ms", "snr", "rf", "nmse", "auc")
-_UNSPOKEN = ("stages", "system", "impairments", "recovery", "localization")  # groups of keys
+_CAPITALS = ("bs", "ms", "snr", "rf", "nmse", "auc", "adc", "iq", "inr")
+_UNSPOKEN = (  # groups of keys
+    *("stages", "system", "impairments", "recovery", "localization"),
+    *("distortions", "evaluate", "baselines"),
+)
 _KEYS = {"train": "training", "trace.links": "links", "recovery.max_atoms": "most_atoms"}
 _ERRORS = {
     "nmse_db": "NMSE",
@@ -37,8 +40,8 @@ _OF_POSITIONS = {
 def _spoken(key: str) -> tuple[str, str]:
     """`impairments.bs.delay_spread_ns` is the "BS delay spread", in "ns"."""
     *groups, name = _KEYS.get(key, key).split(".")
-    words = [_KEYS.get(group, group) for group in groups if group not in _UNSPOKEN]
-    words += name.split("_")
+    parts = [_KEYS.get(group, group) for group in groups if group not in _UNSPOKEN]
+    words = [word for part in (*parts, name) for word in part.split("_") if word]
     unit = "wavelengths" if name.endswith(_IN_WAVELENGTHS) else ""
     if len(words) > 1 and words[-1] in _UNITS:
         unit = _UNITS[words.pop()]

@@ -28,6 +28,10 @@ def run(config: Config) -> None:
         and sizes.codebook == "random",
         "The paper's studies use ULAs without beams. Score other arrays with `mompnet run`.",
     )
+    require(
+        not config.distortions(),
+        "The paper's studies have no distortions. Score those with `mompnet run`.",
+    )
     config = replace(config, reuse=True, hardware=None, model=None, anchors=None, estimator=None)
     require(
         config.localization.synchronized,

@@ -18,7 +18,7 @@ from mompnet_cli.physics.channels import noise_variances
 from mompnet_cli.physics.codebooks import CODEBOOKS
 from mompnet_cli.physics.elements import POLARIZATIONS
 from mompnet_cli.physics.observations import Anchors, Observations, OnDemand, hold_out
-from mompnet_cli.physics.simulation import Simulation, Tail, observe
+from mompnet_cli.physics.simulation import Simulation, Tail, distorted, observe
 from mompnet_cli.physics.system import SPEED_OF_LIGHT, System, centred
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.sources.antennas import Design, named_slants
@@ -39,7 +39,10 @@ def run(config: Config) -> None:
     told = config.given_values(config.handed_on)
     settings = config.select(*STAGE_KEYS["impair"]) | {"told": told}
     paths, trace = hdf5.header(source, "paths"), read_trace(source)
-    inputs = {"paths": paths.identity} | code_digests(config)
+    distortions = config.distortions()
+    inputs = {"paths": paths.identity} | code_digests(config, *distortions.values())
+    if distortions:  # A recipe does not see the order of the settings.
+        inputs["distortions"] = " ".join(distortions)
     history = {**paths.provenance.history, "impair": config.stated("impair")}
     system = system_of(config, trace)
     report_idle(config, OF_SIMULATION)
@@ -148,9 +151,14 @@ def impaired(config: Config, trace: Trace) -> tuple[Dataset, Truth, Iterator[tup
     is_own = config.noise == "per_observation"
     variances = noise_variances(energies, math.prod(system.shape), config.snr_db, is_own)
 
+    distortions = {name: each.instance() for name, each in config.distortions().items()}
+
     def of_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         clean = channels[rows]
-        return observe(system, clean, variances[rows], config.seed, rows), clean
+        noisy = observe(system, clean, variances[rows], config.seed, rows)
+        return distorted(
+            noisy, distortions, system, variances[rows], users[rows], config.seed, rows
+        ), clean
 
     told = Setup.from_keys(config.given_values(config.handed_on))
     labels = [str(user) for user in range(config.users)]

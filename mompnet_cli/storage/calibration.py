@@ -73,7 +73,7 @@ def write_calibration_mat(path: Path, model: Calibration) -> None:
         "carrier_hz": float(system.carrier_hz),
         "clock_offset_ppm": hardware.clock_offset_ppm,
         "anchors": float(model.anchor_count),
-        "frequencies_hz": system.carrier_hz + system.offsets_hz,
+        "frequencies_hz": system.frequencies_hz,
         "frequency_response": manifolds[DELAY].mixing,
     }
     for name, axis, array in [("bs", BS, hardware.bs), ("ms", MS, hardware.ms)]:

@@ -114,7 +114,7 @@ def system_fields(system: System) -> dict[str, Field]:
         "antennas": Field(system.shape[:2], "1", "bs_ms"),
         "antenna_spacing": Field([system.bs_spacing, system.ms_spacing], "wavelength", "bs_ms"),
         "carrier_hz": Field(float(system.carrier_hz), "Hz"),
-        "frequencies_hz": Field(system.carrier_hz + system.offsets_hz, "Hz", "subcarrier"),
+        "frequencies_hz": Field(system.frequencies_hz, "Hz", "subcarrier"),
     }
 
 

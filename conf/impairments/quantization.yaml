@@ -1,0 +1,3 @@
+# The paper's, and coarse ADCs.
+distortions:
+  adc: {_target_: mompnet_cli.quantize, bits: 4}
