@@ -27,11 +27,19 @@ from uplink import (
     tf,
 )
 
-from mompnet_cli import SionnaChannelEstimator, calibrate, estimate, simulate, slot_observations
+from mompnet_cli import (
+    Calibration,
+    Recovery,
+    SionnaChannelEstimator,
+    calibrate,
+    estimate,
+    simulate,
+    slot_observations,
+)
 from mompnet_cli.cli.main import main as command
 from mompnet_cli.common import console
 from mompnet_cli.evaluation.bounds import genie
-from mompnet_cli.evaluation.lmmse import KroneckerLmmse, covariance_sums
+from mompnet_cli.evaluation.lmmse import KroneckerLmmse
 from mompnet_cli.evaluation.wiener import WienerFilter
 from mompnet_cli.physics.channels import energy
 from mompnet_cli.plots import style
@@ -116,11 +124,12 @@ def by_simple_methods(data, system) -> dict[str, list[np.ndarray]]:
     taps = np.fft.fftn(y, axes=(1, 2, 3), norm="ortho")
     powers = np.abs(taps) ** 2 / variances[:, None, None, None]
     kept = (taps * (powers > level) for level in (1, 2, 4, 8))
-    sums = covariance_sums(data.observations[TRAIN], data.noise_variance[TRAIN])
+    lmmse = KroneckerLmmse()
+    lmmse.fit([(data.observations[TRAIN], data.noise_variance[TRAIN])])
     return {
         "threshold": [np.fft.ifftn(each, axes=(1, 2, 3), norm="ortho") for each in kept],
-        "kronecker": [KroneckerLmmse.learn([sums])(y, variances)],
-        "wiener": [WienerFilter(system.measurement)(system.observe(y), variances)],
+        "kronecker": [lmmse(y, variances)],
+        "wiener": [WienerFilter(Calibration.nominal(system, ["0"], Recovery()))(y, variances)],
     }
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import SINGLE, SYSTEM, assert_same, plant
 
+from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.evaluation.wiener import WienerFilter
 from mompnet_cli.physics.channels import energy, synthesize, white_noise
 from mompnet_cli.physics.paths import Multipath
@@ -15,7 +16,7 @@ from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import Recovery
 
 DIFFUSE = Recovery("offgrid", diffuse=True)
-FILTER = WienerFilter(SYSTEM.measurement)
+FILTER = WienerFilter(Calibration.nominal(SYSTEM, ["0"], DIFFUSE))
 # Scattering that is even over a fifth of the range, unlike the simulator's.
 TAPS = np.exp(-2j * np.pi * np.outer(np.linspace(0.3, 0.5, 40), np.arange(32))) / np.sqrt(40)
 
@@ -34,7 +35,7 @@ def test_it_is_no_worse_than_the_observation_or_the_wiener_filter(share, snr_db)
     planted = scattered(share, snr_db)
     y, variances, _ = planted.everything
     channels, fit = PathEstimator(SYSTEM, planted.hardware, DIFFUSE)(*planted.everything)
-    wiener = FILTER(SYSTEM.observe(y), variances)
+    wiener = FILTER(y, variances)
     assert planted.error_db(channels) < planted.error_db(wiener) + 0.5
     assert (energy(channels - planted.channels) < energy(y - planted.channels)).all()
     assert fit.counts.mean() < 3.5
@@ -47,9 +48,7 @@ def test_the_wiener_filter_comes_near_one_that_knows_the_profile():
     channel = white_noise((8, 4, 40), 1, rng) @ TAPS
     y, covariance = channel + white_noise(channel.shape, 0.01, rng), TAPS.conj().T @ TAPS
     best = y @ np.linalg.solve(covariance + 0.01 * np.eye(32), covariance)
-    assert np.linalg.norm(
-        FILTER(SYSTEM.observe(y[None]), [0.01]) - channel
-    ) < 1.12 * np.linalg.norm(best - channel)
+    assert np.linalg.norm(FILTER(y[None], [0.01]) - channel) < 1.12 * np.linalg.norm(best - channel)
 
 
 def test_the_wiener_filter_spends_few_taps_on_a_path_between_two_delay_cells():
@@ -57,7 +56,7 @@ def test_the_wiener_filter_spends_few_taps_on_a_path_between_two_delay_cells():
     channel = white_noise((8, 4, 1), 1, rng) * np.exp(-2j * np.pi * 7.27 * np.arange(32) / 32)
     y = channel + white_noise(channel.shape, 1e-3, rng)
     # Each tap takes up the noise of one of the 32 subcarriers.
-    assert np.mean(np.abs(FILTER(SYSTEM.observe(y[None]), [1e-3]) - channel) ** 2) < 1e-3 * 3 / 32
+    assert np.mean(np.abs(FILTER(y[None], [1e-3]) - channel) ** 2) < 1e-3 * 3 / 32
 
 
 def test_it_fills_in_missing_subcarriers_and_wide_bands():

@@ -9,11 +9,8 @@ import pytest
 from helpers import (
     COURTYARD_TRACE,
     examples,
-    import_arrays,
     metrics,
-    mompnet,
     plant,
-    refusal,
 )
 
 from mompnet_cli.cli.main import main
@@ -38,38 +35,6 @@ def test_a_baseline(finished_run, tmp_path, capsys):
     shell_line(command)
     scores = metrics(folder)["nmse_db"]
     assert scores["fft"]["pooled"] < scores["ls"]["pooled"] and " fft " in capsys.readouterr().out
-
-
-def test_a_baseline_never_sees_the_withheld_subcarriers(tmp_path):
-    (tmp_path / "mine.py").write_text("def same(y, _): return y")
-    import_arrays(tmp_path, h=plant(6).data.values)
-    mompnet(
-        "evaluate",
-        tmp_path,
-        "model=nominal",
-        "+evaluate.baselines.same=mine.same",
-        "evaluate.figures=false",
-    )
-    assert metrics(tmp_path)["withheld_db"]["same"]["pooled"] == pytest.approx(0, abs=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("code", "target", "cause"),
-    [
-        ("def f(y, v): return y[0]", "a=mine.f", "returned complex64 of shape (8, 4, 32)"),
-        ("def f(y, v): pass", "a=mine.f", "returned nothing"),
-        ("def f(y, v): return y * float('nan')", "a=mine.f", "NaN"),
-        ("def f(y, v):\n return 1 / 0", "a=mine.f", "ZeroDivisionError at mine.py, line 2"),
-        ("def f(y): return y", "a=mine.f", "takes 1 positional argument"),
-        ("def f(", "a=mine.f", "SyntaxError"),
-        ("", "a=mine.f", "has no function f"),
-        ("", "a=absent.f", "working folder"),
-        ("", "ideal=mine.f", "cannot be called ideal"),
-    ],
-)
-def test_a_faulty_baseline_gets_a_clear_error(code, target, cause, run_dir, tmp_path, capsys):
-    (tmp_path / "mine.py").write_text(code)
-    assert cause in refusal(capsys, "evaluate", run_dir, f"+evaluate.baselines.{target}")
 
 
 def test_an_experiment(tmp_path):

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mompnet_cli.evaluation.bounds import cramer_rao, genie
-from mompnet_cli.evaluation.lmmse import KroneckerLmmse, covariance_sums
+from mompnet_cli.evaluation.lmmse import KroneckerLmmse
 from mompnet_cli.evaluation.nmse import nmse_db
 from mompnet_cli.evaluation.parameters import parameter_errors
 from mompnet_cli.evaluation.sweeps import Job, over_seeds
@@ -53,9 +53,8 @@ def test_lmmse_nears_the_wiener_filter_of_a_planted_kronecker_covariance():
     root = np.kron(np.kron(*roots[:2]), roots[2])
     powers = np.linalg.svd(root, compute_uv=False) ** 2
     wiener = np.sum(powers * variances[0] / (powers + variances[0]))
-    lmmse = KroneckerLmmse.learn(
-        covariance_sums(half, variances[:1000]) for half in np.split(noisy, 2)
-    )
+    lmmse = KroneckerLmmse()
+    lmmse.fit((half, variances[:1000]) for half in np.split(noisy, 2))
     assert energy(lmmse(noisy, variances) - channels).mean() == pytest.approx(wiener, rel=0.06)
 
 
@@ -100,6 +99,7 @@ def test_the_cramer_rao_figure_is_that_of_a_numerical_fisher_matrix():
 @pytest.mark.parametrize("snr_db", [0, 20, 40])
 def test_the_kronecker_lmmse_is_no_worse_than_least_squares_on_other_channels(snr_db):
     seen, others = plant(4, snr_db=snr_db), plant(20, snr_db=snr_db, seed=1)
-    lmmse = KroneckerLmmse.learn([covariance_sums(*seen.everything[:2])])
+    lmmse = KroneckerLmmse()
+    lmmse.fit([seen.everything])
     y, variances, _ = others.everything
     assert others.error_db(lmmse(y, variances)) < others.error_db(y) + 0.05

@@ -11,7 +11,7 @@ from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS, HardwareMod
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.wording import by, some
-from mompnet_cli.physics.hardware import BS, MS, Aperture, Hardware, names_of
+from mompnet_cli.physics.hardware import BS, MS, Aperture, Hardware, block_name, names_of
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.settings import Recovery
@@ -34,6 +34,7 @@ class Anchoring:
     bend: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)))
     # In place of `range_std_m` for the users who have anchors of their own, by label.
     user_range_stds_m: dict[str, float] = field(default_factory=dict)
+    positions_m: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # of the `rows`
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,17 @@ class Calibration:
         designed = self.system.nominal(1, names_of(self.hardware)).bs.to_vector()
         return np.array_equal(self.hardware.bs.to_vector(), designed)
 
+    @property
+    def learned_blocks(self) -> list[str]:
+        """The blocks that are not as designed, by their names in `Training.learn`."""
+        designed = self.system.nominal(1, names_of(self.hardware)).blocks
+        return [
+            block_name(axis, name)
+            for axis, values in enumerate(self.hardware.blocks)
+            for name in values
+            if (values[name] != designed[axis][name]).any()
+        ]
+
     def for_data(self, data: Observations) -> Self:
         """With the users and the pilots of `data`."""
         return replace(self.for_users(data.labels), system=data.system)
@@ -138,7 +150,9 @@ class Calibration:
     def for_other_data(self) -> Self:
         """Without what refers to the rows of the data set that it was trained on."""
         none = np.zeros(0, int)
-        anchoring = self.anchoring and replace(self.anchoring, rows=none)
+        anchoring = self.anchoring and replace(
+            self.anchoring, rows=none, positions_m=np.zeros((0, 3))
+        )
         return replace(self, anchoring=anchoring, check_rows=none)
 
     def check_fits(self, system: System) -> None:

@@ -41,6 +41,8 @@ def run_stages(
     # A mistake in the name of a user's code should not wait for the stages before it.
     if "impair" in stages:
         config.distortions()
+    if "evaluate" in stages and config.evaluate.baselines:
+        import_module("mompnet_cli.stages.evaluate").baselines_of(config)
     start = contents = Contents.of(folder)
     try:
         first()

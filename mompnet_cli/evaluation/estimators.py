@@ -1,68 +1,31 @@
-"""Every estimator that `evaluate` can score. A new baseline is one more row of `ESTIMATORS`."""
+"""The estimators that `evaluate` scores of itself, and what tables and figures call them."""
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mompnet_cli.calibration.model import Anchoring, Calibration
+from mompnet_cli.common.errors import require
+from mompnet_cli.common.plugins import Call
 from mompnet_cli.common.rows import concatenate, take
 from mompnet_cli.evaluation import bounds
-from mompnet_cli.evaluation.lmmse import KroneckerLmmse, covariance_sums
-from mompnet_cli.evaluation.somp import somp
+from mompnet_cli.evaluation.baselines import Baseline
+from mompnet_cli.evaluation.inputs import Batch, Setting
+from mompnet_cli.evaluation.lmmse import KroneckerLmmse
+from mompnet_cli.evaluation.somp import simultaneous_omp
 from mompnet_cli.evaluation.wiener import WienerFilter
 from mompnet_cli.physics.hardware import BS
-from mompnet_cli.physics.links import Site
-from mompnet_cli.physics.observations import Observations
-from mompnet_cli.physics.outputs import Outputs, zero_filled
-from mompnet_cli.physics.paths import Multipath
-from mompnet_cli.physics.truth import Truth
 from mompnet_cli.pipeline.batches import BatchEstimator, Estimate
 
 # Budget: past these the baselines' dense matrices would take longer than everything else.
 _MOST_LMMSE_LENGTH, _MOST_PATHS, _MOST_RAYS = 2048, 256, 2048
 
 
-class Batch(NamedTuple):
-    rows: np.ndarray  # of the data set
-    observations: np.ndarray  # (n, bs, ms, subcarrier); zero or NaN where nothing was observed
-    noise_variances: np.ndarray
-    users: np.ndarray
-
-
 ChannelEstimator = Callable[[Batch], Estimate]  # Several threads call it at once.
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What an estimator may be built from. Only a genie looks at `truth`."""
-
-    data: Observations
-    model: Calibration
-    truth: Truth
-    site: Site
-    train_rows: np.ndarray
-    on_map: bool = False  # whether the paths are to be located on one
-    synchronized: bool = True
-
-    @cached_property
-    def sample(self) -> Outputs:
-        """Some training observations, which show what baselines cannot take."""
-        rows = self.train_rows[:: -(-len(self.train_rows) // 16)]
-        return self.data.system.observe(self.data.values[rows])
-
-    def knows_paths(self, most: int) -> bool:
-        """Whether the true atoms are known, and no link has more than `most`."""
-        system, links, hardware = self.data.system, self.truth.links, self.truth.hardware
-        if links is None or hardware is None or not system.models(hardware):
-            return False
-        return bool(links.path_counts.max() * np.prod(system.measurement.gain_shape) <= most)
-
-    def true_paths(self, rows: np.ndarray) -> Multipath:
-        assert self.truth.links is not None
-        return self.truth.links.take(rows).multipath(self.data.system, self.site)
 
 
 @dataclass(frozen=True)
@@ -82,20 +45,28 @@ class Search:
         return self.estimator(*batch[1:])
 
 
-def _least_squares(setting: Setting) -> ChannelEstimator | None:
+def least_squares(stored_observations: np.ndarray, calibration: Calibration) -> np.ndarray:
     """Behind beams it is the channel of least norm. What was not observed stays zero."""
-    system = setting.data.system
-    if setting.truth.channels is None:
-        return None
-    return lambda b: Estimate(system.measurement.undo(system.observe(b.observations).values))
+    return calibration.system.measurement.undo(
+        calibration.system.observe(stored_observations).values
+    )
+
+
+def _baseline(method: Callable, setting: Setting) -> Baseline:
+    """One of ours, which is written and called as a user's is."""
+    name = f"{method.__module__}.{method.__name__}"
+    return Baseline.trained(Call(name, name, method, is_shipped=True), setting)
+
+
+def _least_squares(setting: Setting) -> Baseline | None:
+    return None if setting.truth.channels is None else _baseline(least_squares, setting)
 
 
 def _somp(setting: Setting) -> ChannelEstimator | None:
     system = setting.data.system
     if setting.truth.channels is None or system.is_polarized or setting.sample.densities.min() < 1:
         return None
-    nominal = system.nominal()
-    return lambda b: Estimate(somp(nominal, system.observe(b.observations), b.noise_variances))
+    return _baseline(simultaneous_omp, setting)
 
 
 def _nominal(setting: Setting) -> Search:
@@ -119,20 +90,12 @@ def _ideal(setting: Setting) -> Search | None:
 
 
 def _lmmse(setting: Setting) -> ChannelEstimator | None:
-    data, system = setting.data, setting.data.system
+    system = setting.data.system
     is_complete = not system.has_beams and (setting.sample.sizes == np.prod(system.shape)).all()
     # Without true channels, it would have to fill in withheld subcarriers, which it cannot.
     if not is_complete or setting.truth.channels is None or max(system.shape) > _MOST_LMMSE_LENGTH:
         return None
-    sums = data.map(lambda y, noise, _: covariance_sums(zero_filled(y), noise), setting.train_rows)
-    lmmse = KroneckerLmmse.learn(sums)
-    return lambda batch: Estimate(lmmse(zero_filled(batch.observations), batch.noise_variances))
-
-
-def _wiener(setting: Setting) -> ChannelEstimator | None:
-    system = setting.data.system
-    along = WienerFilter(system.measurement)
-    return lambda b: Estimate(along(system.observe(b.observations), b.noise_variances))
+    return _baseline(KroneckerLmmse, setting)
 
 
 def _genie(setting: Setting, knows_powers: bool = False) -> ChannelEstimator | None:
@@ -169,7 +132,7 @@ ESTIMATORS = {
     "false_alarm": Entry("MOMPnet, false-alarm stop", _false_alarm, "false_alarm"),
     "lmmse": Entry("Kronecker LMMSE", _lmmse, "lmmse"),
     "somp": Entry("Simultaneous OMP, nominal", _somp, "somp"),
-    "wiener": Entry("Wiener filter", _wiener, "wiener"),
+    "wiener": Entry("Wiener filter", partial(_baseline, WienerFilter), "wiener"),
     "genie": Entry("Genie (true paths)", _genie, "bounds"),
     "genie_lmmse": Entry("Genie LMMSE (true paths and powers)", _genie_lmmse, "genie_lmmse"),
 }
@@ -185,11 +148,23 @@ _LABELS = {name: entry.label for name, entry in ESTIMATORS.items()} | {
 }
 
 
+SUPERVISED = " (supervised)"  # follows the name of a baseline that has learned from true channels
+
+
+def require_new_name(name: str) -> None:
+    require(
+        re.fullmatch(r"[^\W_][\w-]*", name) and name not in _LABELS,
+        f"A baseline cannot be called {name}. Choose a new name of letters and digits.",
+    )
+
+
 def identity(name: str, metrics: Mapping[str, Any]) -> str:
     """The estimator that stands under `name` in one run's `metrics`. Its label and look go by that.
 
     A model that was never trained is the nominal one.
     """
+    if metrics.get("baselines", {}).get(name, {}).get("supervised"):
+        return name + SUPERVISED
     name = "nominal" if name == "learned" and not metrics.get("trained", True) else name
     return OFF_GRID.get(name, name) if metrics["estimator"] == "offgrid" else name
 

@@ -9,8 +9,12 @@ import numpy as np
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.checker import Checked
 from mompnet_cli.checks.misfits import Misfits
+from mompnet_cli.common import console
 from mompnet_cli.common.notices import to_records
-from mompnet_cli.evaluation.estimators import ChannelEstimator, Search, Setting
+from mompnet_cli.common.plugins import Call
+from mompnet_cli.evaluation.baselines import Baseline
+from mompnet_cli.evaluation.estimators import Search
+from mompnet_cli.evaluation.inputs import Setting
 from mompnet_cli.evaluation.location_scores import location_errors, score_locations, score_unclocked
 from mompnet_cli.evaluation.nmse import nmse_db
 from mompnet_cli.evaluation.parameters import describe, parameter_errors, plugin_errors
@@ -18,7 +22,7 @@ from mompnet_cli.evaluation.settings import Evaluation
 from mompnet_cli.evaluation.trial import Measured, Trial, chosen_estimators
 from mompnet_cli.evaluation.withheld import can_withhold, choose_withheld, withheld_antennas
 from mompnet_cli.localization.positions import Locations, Status
-from mompnet_cli.physics.hardware import BS, DELAY, MS, names_of
+from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.pipeline import Located, Pipeline
 from mompnet_cli.pipeline.batches import BatchEstimator
@@ -38,19 +42,24 @@ class Scoring:
         model: Calibration,
         truth: Truth,
         options: Evaluation,
-        plugins: Mapping[str, ChannelEstimator],
+        baselines: Mapping[str, Call],
         trained_here: bool,
     ):
-        self._pipeline, self._plugins, self._options = pipeline, plugins, options
+        self._pipeline, self._baselines, self._options = pipeline, baselines, options
         self._data = dataset.data
         self._rows = dataset.test_rows
         self._model, self._surroundings = model.for_data(dataset.data), pipeline.surroundings
+        withheld = np.zeros(0, int)
+        if truth.channels is None:
+            withheld = choose_withheld(self._data.system, options.withheld_share, seed=0)
         self._setting = Setting(
             data=dataset.data,
             model=self._model,
             truth=truth,
             site=self._surroundings.place.site,
             train_rows=dataset.train_rows,
+            is_held_out=bool(dataset.is_test.any()),
+            withheld=withheld,
             on_map=self._surroundings.uses_map,
             synchronized=self._surroundings.is_synchronized,
         )
@@ -61,10 +70,10 @@ class Scoring:
         self._metrics: dict[str, Any] = {
             "estimator": self._model.recovery.estimator,
             "hardware": self._model.kind,
-            "trained": not _is_as_designed(self._model),
+            "trained": bool(self._model.learned_blocks),
             "anchors": self._model.anchor_count,
             "observations": len(self._rows),
-            "held_out": bool(dataset.is_test.any()),
+            "held_out": self._setting.is_held_out,
             "synchronized": self._surroundings.is_synchronized,
         }
         self._fields = {
@@ -79,13 +88,20 @@ class Scoring:
 
     def run(self) -> tuple[dict[str, Field], dict[str, Any]]:
         setting, compare = self._setting, self._options.compare
-        if setting.truth.channels is None:
-            withheld = choose_withheld(self._data.system, self._options.withheld_share, seed=0)
-            self._fields["withheld"] = Field(withheld, "index", "withheld")
-        estimators = chosen_estimators(setting, compare) | dict(self._plugins)
+        baselines = {
+            name: Baseline.trained(call, setting) for name, call in self._baselines.items()
+        }
+        if baselines:
+            self._metrics["baselines"] = {
+                name: {"target": self._baselines[name].name, "supervised": each.is_supervised}
+                for name, each in baselines.items()
+            }
+        estimators = chosen_estimators(setting, compare) | baselines
         models = {n: e.estimator.model for n, e in estimators.items() if isinstance(e, Search)}
+        models |= self._calibrations_of(baselines)
         if setting.truth.channels is None:
-            measured = self._trial.against_withheld(estimators, withheld)
+            self._fields["withheld"] = Field(setting.withheld, "index", "withheld")
+            measured = self._trial.against_withheld(estimators)
             self._add_errors("withheld_db", measured)
             measured.paths.clear()  # They lack the withheld subcarriers.
         else:
@@ -96,10 +112,23 @@ class Scoring:
             self._add_curve()
         checked = self._checked(self._as_trained, measured.misfits["learned"])
         self._metrics["notices"] = to_records(checked.notices)
-        self._add_antennas({n: models[n] for n in ("nominal", "learned") if n in models})
-        self._add_parameters()
+        self._add_antennas(
+            {n: models[n] for n in ("nominal", "learned", *baselines) if n in models}
+        )
+        self._add_parameters({n: models[n].hardware for n in baselines if n in models})
         self._add_locations(models, measured, checked)
         return self._fields, self._metrics
+
+    def _calibrations_of(self, baselines: Mapping[str, Baseline]) -> dict[str, Calibration]:
+        """Of those that have learned the hardware. They get the anchors that the model had."""
+        models = {}
+        for name, baseline in baselines.items():
+            if own := baseline.own_calibration():
+                own = replace(own.for_data(self._data), anchoring=None, told=self._model.told)
+                models[name], notices = self._pipeline.anchored_like(own, self._model)
+                for notice in notices:
+                    console.notice(f"For {name}: {notice}")
+        return models
 
     def _checked(self, model: Calibration, misfits: Misfits | None) -> Checked:
         return self._pipeline.checker(model).check(self._rows, misfits)
@@ -155,11 +184,11 @@ class Scoring:
         for name in curve[0]:
             self._fields[f"curve/{name}"] = Field([point[name] for point in curve], "dB", "point")
 
-    def _add_parameters(self) -> None:
+    def _add_parameters(self, of_baselines: dict[str, Hardware]) -> None:
         system, truth = self._data.system, self._setting.truth.hardware
         truth = truth and system.placed(truth)
         nominal = system.nominal(len(self._data.labels))
-        states = {"nominal": nominal, "learned": self._model.hardware}
+        states = {"nominal": nominal, "learned": self._model.hardware, **of_baselines}
         for name, hardware in (states | ({"ideal": truth} if truth else {})).items():
             self._fields |= under(f"hardware/{name}", records.hardware_fields(hardware))
         self._metrics["learned_bs"] = describe(self._model.hardware.bs, system.wavelength_m)
@@ -227,10 +256,3 @@ class Scoring:
         cosines = self._setting.site.view(truth.positions_m[rows])[1] @ system.array_axes[BS].T
         offsets_s = None if truth.timing_offsets_s is None else truth.timing_offsets_s[rows]
         return score_unclocked(found, cosines, offsets_s, 1 / system.pilot_spacing_hz, sight)
-
-
-def _is_as_designed(model: Calibration) -> bool:
-    """Whether every block of every device still has its nominal value."""
-    designed = model.system.nominal(1, names_of(model.hardware))
-    pairs = zip(model.hardware.blocks, designed.blocks, strict=True)
-    return all((ours[name] == nominal[name]).all() for ours, nominal in pairs for name in ours)

@@ -1,6 +1,7 @@
 """What `evaluate` scores."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mompnet_cli.common.keys import key
 
@@ -18,4 +19,7 @@ class Evaluation:
     )
     figures: bool = key(True, "Draw the figures.")
     details: bool = key(False, "Print every table. metrics.json holds them all in any case.")
-    baselines: dict[str, str] = key({}, "Your own estimators, each as `NAME=module.function`.")
+    baselines: dict[str, Any] = key(
+        {},
+        "Your own estimators, each as `NAME._target_=module.Method` with its arguments beside it.",
+    )

@@ -6,12 +6,20 @@ that a path also has a delay.
 
 import numpy as np
 
+from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
 from mompnet_cli.physics.outputs import Outputs
 from mompnet_cli.physics.vectors import unit
 from mompnet_cli.recovery.settings import Recovery
 
 _OVERSAMPLING = 4  # Chosen: atoms for each antenna.
+
+
+def simultaneous_omp(
+    stored_observations: np.ndarray, noise_variance: np.ndarray, calibration: Calibration
+) -> np.ndarray:
+    system = calibration.system
+    return somp(system.nominal(), system.observe(stored_observations), noise_variance)
 
 
 def somp(hardware: Hardware, outputs: Outputs, variances: np.ndarray) -> np.ndarray:

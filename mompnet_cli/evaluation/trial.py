@@ -12,7 +12,8 @@ from mompnet_cli.common import console
 from mompnet_cli.common.parallel import parallel_map
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.evaluation import bounds
-from mompnet_cli.evaluation.estimators import ESTIMATORS, Batch, ChannelEstimator, Setting
+from mompnet_cli.evaluation.estimators import ESTIMATORS, ChannelEstimator
+from mompnet_cli.evaluation.inputs import Batch, Setting
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.maps.observed import ObservedPaths
 from mompnet_cli.physics.channels import energy
@@ -66,10 +67,9 @@ class Trial:
 
         return self._over_rows(measure)
 
-    def against_withheld(
-        self, estimators: Mapping[str, ChannelEstimator], withheld: np.ndarray
-    ) -> Measured:
+    def against_withheld(self, estimators: Mapping[str, ChannelEstimator]) -> Measured:
         """Errors on the observed values of subcarriers that the estimators do not see."""
+        withheld = self.setting.withheld
         beamformed = self.setting.data.system.measurement.beamformed
 
         def measure(batch: Batch) -> Measured:

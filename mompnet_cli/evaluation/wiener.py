@@ -4,10 +4,10 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.physics.axes import Axis
 from mompnet_cli.physics.hardware import DELAY
 from mompnet_cli.physics.measurement import Measurement
-from mompnet_cli.physics.outputs import Outputs
 from mompnet_cli.recovery import loading
 from mompnet_cli.recovery.diffuse.bands import Band, bands
 from mompnet_cli.recovery.diffuse.scatterer import at_antennas
@@ -25,12 +25,14 @@ _FLOOR = 1e-9
 class WienerFilter:
     """Threads may share it."""
 
-    def __init__(self, measurement: Measurement) -> None:
+    def __init__(self, calibration: Calibration) -> None:
         loading.load_diffuse()
-        self._bands = lru_cache(_REMEMBERED)(partial(_bands, measurement.axes[DELAY]))
+        self._system = calibration.system
+        self._bands = lru_cache(_REMEMBERED)(partial(_bands, self._system.axes[DELAY]))
 
-    def __call__(self, outputs: Outputs, variances: np.ndarray) -> np.ndarray:
-        return np.array([*map(self._channel, outputs.own, outputs.values, variances)])
+    def __call__(self, stored_observations: np.ndarray, noise_variance: np.ndarray) -> np.ndarray:
+        outputs = self._system.observe(stored_observations)
+        return np.array([*map(self._channel, outputs.own, outputs.values, noise_variance)])
 
     def _channel(self, own: Measurement, outputs: np.ndarray, variance: float) -> np.ndarray:
         axis, period = own.axes[DELAY], min(own.period(DELAY), 1)

@@ -124,6 +124,15 @@ class MOMPnet(ChannelModel):
         """The arrays and the pilots, as designed."""
         return self._origin.system
 
+    @property
+    def recovery(self) -> Recovery:
+        """The estimator and its settings. It can be set, as to train with fewer `max_atoms`."""
+        return self._origin.recovery
+
+    @recovery.setter
+    def recovery(self, recovery: Recovery) -> None:
+        self._origin = replace(self._origin, recovery=recovery)
+
     def assign(self, hardware: Hardware) -> None:
         """Set the weights, for example to `calibration.hardware`."""
         for name, values in _as_real(hardware).items():

@@ -69,7 +69,9 @@ def apply_anchors(
     scale, offset, bend = np.hsplit(fit.terms, [len(fit.terms), len(fit.terms) + 1])
     hardware = replace(model.hardware, bs=model.hardware.bs.redirected(scale, offset[:, 0]))
     covariance = fit.covariance if len(fit.covariance) > 1 else fit.covariance[0]
-    anchoring = Anchoring(int(fit.usable.sum()), covariance, anchors.rows, bend=bend)
+    anchoring = Anchoring(
+        int(fit.usable.sum()), covariance, anchors.rows, bend=bend, positions_m=anchors.positions_m
+    )
     if is_adrift:
         message = (
             "The anchors' directions agree and their delays do not, so each observation seems to "

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.common.rows import alike
-from mompnet_cli.physics.manifold import Manifold
+from mompnet_cli.physics.manifold import Manifold, Tensor
 from mompnet_cli.physics.measurement import Measurement
 
 
@@ -103,9 +103,10 @@ class Outputs(NamedTuple):
 def present(readings: np.ndarray) -> list[np.ndarray]:
     """Which readings along each axis are not zero throughout, (n, N). An observation that is zero
     everywhere counts as complete."""
-    is_nonzero, dims = _is_nonzero(readings), range(1, readings.ndim)
-    lines, last = is_nonzero.any(axis=-1), np.asarray(is_nonzero.any(axis=tuple(dims[:-1])))
-    found: list = [lines.any(axis=tuple(d for d in dims[:-1] if d != dim)) for dim in dims[:-1]]
+    is_nonzero: Tensor = _is_nonzero(readings)
+    dims = range(1, readings.ndim)
+    lines, last = is_nonzero.any(axis=-1), is_nonzero.any(axis=tuple(dims[:-1]))
+    found = [lines.any(axis=tuple(d for d in dims[:-1] if d != dim)) for dim in dims[:-1]]
     return [each | ~last.any(axis=1, keepdims=True) for each in (*found, last)]
 
 

@@ -104,6 +104,19 @@ class Pipeline:
 
         return apply_map(model, self.data, anchors, self.surroundings.prior_on_map)
 
+    def anchored_like(
+        self, model: Calibration, other: Calibration
+    ) -> tuple[Calibration, list[Notice]]:
+        """With the anchors or the map that `other` had, so that their positions can be compared."""
+        if (known := other.anchoring) is None:
+            return model, []
+        if not known.count:
+            return self._anchored(model, self.surroundings.scene_map)
+        if not len(known.positions_m):
+            message = "Anchors not applied: the model has none for this data. Train it again here."
+            return model, [Notice("anchors", message)]
+        return self._anchored(model, Anchors(known.rows, known.positions_m))
+
     def unseen_rows(self, model: Calibration) -> np.ndarray:
         return self.test_rows if len(self.test_rows) else model.check_rows
 

@@ -70,7 +70,8 @@ def _curves(lines: Mapping[tuple, np.ndarray], names: Mapping[str, str]) -> list
     every = _values(lines)
     for (estimator, *_), group in alike.items():
         own = {key: values for key, values in _values(group).items() if {*values} != {*every[key]}}
-        words = [names.get(estimator) or estimators.label(estimator)]
+        name, mark, _ = estimator.partition(estimators.SUPERVISED)
+        words = [(names.get(name) or estimators.label(name)) + mark]
         for key, values in own.items():
             listed = " or ".join(values)
             words.append(names.get(listed) or setting_label(key, listed))

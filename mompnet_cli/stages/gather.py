@@ -13,6 +13,7 @@ from mompnet_cli.common.wording import some
 from mompnet_cli.config import recorded
 from mompnet_cli.config.schema import Config, GatherConfig
 from mompnet_cli.evaluation import sweeps
+from mompnet_cli.evaluation.estimators import SUPERVISED
 from mompnet_cli.evaluation.sweeps import Job, SeedMean, as_number
 from mompnet_cli.plots import sweep, sweep_tables
 from mompnet_cli.plots.curves import Chart, panels_of
@@ -85,7 +86,8 @@ def _chart(
     )
     for index, label in enumerate(asked.y_labels):
         panels[index] = panels[index]._replace(label=label)
-    usable = {*xs, *(c.estimator for panel in panels for c in panel.curves), *sum(groups, ())}
+    drawn = (curve.estimator.removesuffix(SUPERVISED) for each in panels for curve in each.curves)
+    usable = {*xs, *drawn, *sum(groups, ())}
     if unused := sorted(asked.labels.keys() - usable):
         console.notice(
             f"gather.labels.{unused[0]} names nothing. Choose from: {some(sorted(usable), 20)}."

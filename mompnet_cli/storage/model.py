@@ -21,6 +21,7 @@ _STATES = (*AXES, "bs_distant")  # the names of the optimizer's states
 _ANCHORING = {
     "count": ("count", "1", ""),
     "rows": ("rows", "index", "anchor"),
+    "positions_m": ("positions", "m", "anchor xyz"),
     "bend": ("bend", "1", "coordinate term"),
     "range_std_m": ("range_std", "m", ""),
 }
