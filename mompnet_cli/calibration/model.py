@@ -144,8 +144,10 @@ class Calibration:
         return replace(self.for_users(data.labels), system=data.system)
 
     def off_grid(self) -> Self:
-        """With the off-grid estimator."""
-        return replace(self, recovery=replace(self.recovery, estimator="offgrid"))
+        """With the off-grid estimator, unless it finds its paths off the grid already."""
+        if not self.recovery.method.on_grid:
+            return self
+        return replace(self, recovery=self.recovery.overridden("offgrid"))
 
     def for_other_data(self) -> Self:
         """Without what refers to the rows of the data set that it was trained on."""

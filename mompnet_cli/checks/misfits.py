@@ -49,7 +49,9 @@ class Misfits(NamedTuple):
 
 def quick(model: Calibration) -> Calibration:
     """With an estimator that finds just enough paths to judge the strongest."""
-    recovery = replace(model.recovery, estimator="offgrid", max_atoms=_QUICK_PATHS, oversampling=10)
+    recovery = replace(
+        model.recovery.overridden("offgrid"), max_atoms=_QUICK_PATHS, oversampling=10
+    )
     return replace(model, recovery=replace(recovery, search="sequential", sweeps=2))
 
 

@@ -71,9 +71,9 @@ def _optional(own: dataclasses.Field) -> tuple[str, Any, Any]:
     return own.name, own.type | None, key(None, *about, f"the model's, or {own.default}".lower())  # type: ignore[operator]
 
 
-# The keys of `Recovery` but the first. One that is left out comes from the model.
+# The keys of `Recovery` but the first and the last. One that is left out comes from the model.
 RecoveryConfig: Any = dataclasses.make_dataclass(
-    "RecoveryConfig", map(_optional, dataclasses.fields(Recovery)[1:])
+    "RecoveryConfig", map(_optional, dataclasses.fields(Recovery)[1:-1])
 )
 RecoveryConfig.__module__ = __name__
 
@@ -193,6 +193,9 @@ class Config(ImportConfig, _General):
     estimator: str | None = key(
         None, "`paper` for MOMP on a grid, or `offgrid`.", tuple(METHODS), "the model's, or paper"
     )
+    finder: dict[str, Any] = key(
+        {}, "Your own way of finding paths, as `_target_=module.function` with its arguments."
+    )
     model: str | None = key(
         None,
         "Another run's model.h5 or folder, or `nominal`. `train` continues from it.",
@@ -237,6 +240,8 @@ class Config(ImportConfig, _General):
     def recovery_from(self, base: Recovery) -> Recovery:
         """`base`, with whichever of its settings were given."""
         given = asdict(self.recovery) | {"estimator": self.estimator}
+        if self.finder:
+            base = replace(base, finder=targets.call_of("finder", self.finder))
         return replace(base, **{name: value for name, value in given.items() if value is not None})
 
     def distortions(self) -> dict[str, Call]:

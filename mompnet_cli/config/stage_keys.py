@@ -1,7 +1,7 @@
 """Which keys each stage reads, and which of them it can inherit from an earlier one."""
 
 _PLACE = "bs_position bs_yaw_deg bs_downtilt_deg user_height_m"
-_MODEL = f"model hardware estimator recovery localization scene {_PLACE}"
+_MODEL = f"model hardware estimator finder recovery localization scene {_PLACE}"
 _TRACE = f"source scene trace carrier_hz {_PLACE}"
 _SIMULATION = "noise users test_fraction anchor_count system impairments"
 

@@ -115,7 +115,7 @@ def _genie(setting: Setting, knows_powers: bool = False) -> ChannelEstimator | N
 
 
 _genie_lmmse = partial(_genie, knows_powers=True)
-_false_alarm = partial(_learned, estimator="paper", stop="false_alarm")
+_false_alarm = partial(_learned, estimator="paper", stop="false_alarm", finder=None)
 
 
 class Entry(NamedTuple):
@@ -140,6 +140,7 @@ ESTIMATORS = {
 REFERENCES = {"crb": "Cramér-Rao bound", "noise_floor": "Noise alone", "faint_paths": "Faint paths"}
 # What the estimators that use the run's own search are called if that is off the grid.
 OFF_GRID = {"nominal": "offgrid_nominal", "learned": "offgrid", "ideal": "offgrid_ideal"}
+_HARDWARE = {"nominal": "nominal", "learned": "learned", "ideal": "true"}
 _LABELS = {name: entry.label for name, entry in ESTIMATORS.items()} | {
     "offgrid_nominal": "Off-grid, nominal",
     "offgrid": "Off-grid MOMPnet",
@@ -166,6 +167,8 @@ def identity(name: str, metrics: Mapping[str, Any]) -> str:
     if metrics.get("baselines", {}).get(name, {}).get("supervised"):
         return name + SUPERVISED
     name = "nominal" if name == "learned" and not metrics.get("trained", True) else name
+    if "finder" in metrics and name in _HARDWARE:
+        return f"{metrics['finder']}, {_HARDWARE[name]} parameters"
     return OFF_GRID.get(name, name) if metrics["estimator"] == "offgrid" else name
 
 

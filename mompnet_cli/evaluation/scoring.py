@@ -76,6 +76,8 @@ class Scoring:
             "held_out": self._setting.is_held_out,
             "synchronized": self._surroundings.is_synchronized,
         }
+        if finder := self._model.recovery.stored().get("finder"):
+            self._metrics["finder"] = finder
         self._fields = {
             "rows": Field(self._rows, "index", "observation"),
             "noise_variance": Field(

@@ -316,7 +316,7 @@ class MOMPnet(ChannelModel):
             "blocks": list(self.hardware),
             "learn": [name for name, weight in self.hardware.items() if weight.trainable],
             "told": self._origin.told,
-            "estimator": asdict(self._origin.recovery),
+            "estimator": self._origin.recovery.stored(),
             "hardware": self._origin.kind,
             "name": self.name,
         }

@@ -52,8 +52,8 @@ def panels_of(
         name, _, rest = rest.partition(".") if group in _BY_ESTIMATOR else ("learned", "", rest)
         setting = dict(zip(keys, each.setting, strict=True))
         x = setting.pop(x_key) if x_key else ""
-        if name in estimators.OFF_GRID:  # Its name says whether it is off the grid.
-            setting.pop("estimator", None)
+        if name in estimators.OFF_GRID:  # Its name says how it finds its paths.
+            setting.pop("finder._target_" if "finder._target_" in setting else "estimator", None)
         line = estimators.identity(name, metrics[each.setting]), *setting.items()
         lines = points[f"{group}.{rest}".rstrip(".")]
         curve = lines.setdefault(line, np.full((2, len(xs)), np.nan))

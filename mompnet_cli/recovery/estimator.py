@@ -21,6 +21,7 @@ from mompnet_cli.recovery import coverage, errors, loading
 from mompnet_cli.recovery.diffuse.blending import with_diffuse_parts
 from mompnet_cli.recovery.diffuse.framing import Framing
 from mompnet_cli.recovery.diffuse.scatterer import Scatterer
+from mompnet_cli.recovery.finder import Finder
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.recovery.kernels.found import Found, Rules
 from mompnet_cli.recovery.pursuit import Pursuit
@@ -53,6 +54,12 @@ class PathEstimator:
             not (self.recovery.diffuse and self.system.further_axes),
             "The diffuse part knows only antennas and subcarriers. Set recovery.diffuse=false.",
         )
+        require(
+            not isinstance(finder := self.recovery.finder, str),
+            f"This model finds its paths with {finder}, and files never load code. Add "
+            f"+finder._target_={finder} and its arguments, or +finder._target_=null for our "
+            "search. In Python, give estimator=.",
+        )
         needed = 48 * sum(n * len(grid) for n, grid in zip(shape, grids, strict=True))
         limits.check_memory(needed, "Building the dictionaries", "Lower recovery.oversampling.")
         loading.load()
@@ -64,6 +71,20 @@ class PathEstimator:
     @cached_property
     def pursuit(self) -> Pursuit:
         return Pursuit(self.measurement, self.hardware.blocks, self.recovery)
+
+    def _search(
+        self,
+        aligned: Outputs,
+        variances: np.ndarray,
+        devices: np.ndarray,
+        wanted: np.ndarray,
+        found: Found,
+    ) -> None:
+        if self.recovery.finder is None:
+            return self.pursuit(self._rules, aligned, variances, devices, wanted, found)
+        call, on_grid = self.recovery.finder.instance(), self.recovery.method.on_grid
+        finder = Finder(call, self.pursuit.grids, self._at_elements, on_grid)
+        return finder(aligned, variances, devices, wanted, found)
 
     @cached_property
     def _first_user(self) -> list[Manifold]:
@@ -138,7 +159,7 @@ class PathEstimator:
         found = self._nothing_found(len(users))
         for _ in range(3 if self.recovery.diffuse else 1):
             found.counts[again] = 0
-            self.pursuit(self._rules, aligned, variances, devices, again, found)
+            self._search(aligned, variances, devices, again, found)
             # Long cables spread a signal like noise, so a variance measured before they were
             # known is too high. The residual then shows the true one.
             freedom = np.maximum(sizes - 2 * measurement.absorbed * found.counts, 1)
@@ -148,7 +169,8 @@ class PathEstimator:
                 break
             variances = np.where(again, left, variances)
         fit = Fit.of(found, measurement, variances, sizes)
-        for axis in () if self.recovery.method.on_grid else self.system.hidden_ends:
+        is_final = self.recovery.method.on_grid or self.recovery.finder
+        for axis in () if is_final else self.system.hidden_ends:
             self._search_again(axis, fit, aligned, devices, found)
             fit = Fit.of(found, measurement, variances, sizes)
         fit = coverage.in_window(fit, aligned)

@@ -1,10 +1,11 @@
 """How channels are estimated. Apart from the kernels, so that files and configs can name it."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mompnet_cli.common import limits
 from mompnet_cli.common.keys import check_keys, documented, key
+from mompnet_cli.common.plugins import Call, module_of
 
 
 class Method(NamedTuple):
@@ -37,15 +38,27 @@ class Recovery:
     )
     diffuse: bool = key(False, "Also estimate scattering that no few paths describe.")
     reach: float = key(1.0, "The largest direction cosine that is searched.", (1, 2))
+    finder: Any = key(None, "A function of your own that finds the paths, in the place of ours.")
 
     def __post_init__(self) -> None:
         check_keys(self)
+        if callable(self.finder) and not isinstance(self.finder, Call):
+            own = getattr(self.finder, "func", self.finder)
+            name = f"{module_of(own)}.{getattr(own, '__name__', type(own).__name__)}"
+            object.__setattr__(self, "finder", Call(f"The finder {name}", name, self.finder))
+
+    def stored(self) -> dict[str, Any]:
+        """As files hold it. Of a finder they hold only the name, which loads nothing."""
+        values = {name: value for name, value in vars(self).items() if name != "finder"}
+        if self.finder is None:
+            return values
+        return values | {"finder": getattr(self.finder, "name", self.finder)}
 
     def overridden(self, estimator: "str | Recovery | None") -> "Recovery":
         """By another estimator's name, or as a whole."""
-        return (
-            replace(self, estimator=estimator) if isinstance(estimator, str) else estimator or self
-        )
+        if isinstance(estimator, str):
+            return replace(self, estimator=estimator, finder=None)
+        return estimator or self
 
     @property
     def method(self) -> Method:

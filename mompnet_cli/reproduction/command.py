@@ -32,7 +32,9 @@ def run(config: Config) -> None:
         not config.distortions(),
         "The paper's studies have no distortions. Score those with `mompnet run`.",
     )
-    config = replace(config, reuse=True, hardware=None, model=None, anchors=None, estimator=None)
+    config = replace(
+        config, reuse=True, hardware=None, model=None, anchors=None, estimator=None, finder={}
+    )
     require(
         config.localization.synchronized,
         "The paper's studies need synchronized clocks. Leave localization.synchronized out.",

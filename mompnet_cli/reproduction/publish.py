@@ -1,6 +1,5 @@
 """Figures and the report, from stored results alone."""
 
-from dataclasses import asdict
 from pathlib import Path
 
 from omegaconf import OmegaConf
@@ -49,7 +48,7 @@ def publish(config: Config, runs: Runs, origin: str) -> None:
     )
     place = paper[MAIN_SNR_DB][0].place
     assert place is not None
-    settings = first.select(*_SETTINGS) | {"recovery": asdict(first.recovery_from(Recovery()))}
+    settings = first.select(*_SETTINGS) | {"recovery": first.recovery_from(Recovery()).stored()}
     settings |= hdf5.header(config.folder / "paths.h5", "paths").provenance.config
     page = report.Report(
         claims=findings.claims(),

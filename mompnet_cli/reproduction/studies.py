@@ -44,7 +44,7 @@ def run_all(run: Config, folder: Path) -> None:
         assert truth.hardware is not None and truth.links is not None
         data, site, settings = inputs.dataset.data, inputs.dataset.place.site, asdict(run.reproduce)
         channels = Simulation(data.system, truth.hardware, truth.links, site, data.users)
-        recovery = {"recovery": asdict(inputs.model.recovery)}
+        recovery = {"recovery": inputs.model.recovery.stored()}
         of_mod = {key: value for key, value in settings.items() if key.startswith(("mod", "omp"))}
         studies = {  # Each with the settings that it depends on.
             "angle_delay": (_angle_delay, inputs.identities),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ class Inputs:
 
     @property
     def method(self) -> dict[str, Any]:
-        return {"hardware": self.model.kind, "recovery": asdict(self.model.recovery)}
+        return {"hardware": self.model.kind, "recovery": self.model.recovery.stored()}
 
     def provenance(self, stage: str, *keys: str, with_map: bool = False) -> hdf5.Provenance:
         """Of the file of a `stage`, which depends on these inputs and on some top-level `keys`."""
@@ -59,7 +59,6 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
     with open_dataset(source, config.memory_mb) as dataset:
         data, header = dataset.data, hdf5.header(source, "dataset")
         identities, history = {"dataset": header.identity}, header.provenance.history
-        identities |= code_digests(config)
         setup = dataset.setup
         # A model's own estimator comes before one that was named when the data was made.
         inherited = _with_choices(config, header, CHOICES if choice == "nominal" else ("train",))
@@ -81,6 +80,7 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
             )
         model = model.as_kind(method.hardware)
         model = replace(model, recovery=method.recovery_from(model.recovery))
+        identities |= code_digests(config, model.recovery.finder if config.finder else None)
         if to_train or "estimator" in config.typed:
             report(overruled(inherited.estimator, data.system))
         tests = np.flatnonzero(dataset.is_test)

@@ -1,7 +1,6 @@
 """model.h5. A training checkpoint is a file of the same format."""
 
 import json
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +56,7 @@ def write_model(path: Path, model: Calibration, provenance: Provenance | None = 
         fields["anchors/user_range_std"] = Field(stds, "m", "user")
     identity = hdf5.digest([provenance.recipe, *map(blocks.pack, model.hardware.blocks)])
     with hdf5.create(path, "model", provenance, identity) as file:
-        file.attrs["recovery"] = json.dumps(asdict(model.recovery), default=_plain)
+        file.attrs["recovery"] = json.dumps(model.recovery.stored(), default=_plain)
         file.attrs["told"] = json.dumps(model.told, default=_plain)
         file.attrs["hardware"] = model.kind
         records.put_notices(file, model.doubts)
