@@ -43,6 +43,11 @@ class Taught(Blind):
 def cheat(observations, channels):
     return channels
 """
+BROKEN_NETWORK = """from mompnet_cli import MOMPnet
+class Net(MOMPnet):
+    def call(self, inputs):
+        return x
+"""
 
 
 def baseline(name, target, **arguments):
@@ -154,6 +159,11 @@ def test_a_baselines_calibration_gets_the_same_anchors(write_module, run_dir):
         ("", "ideal=mine.f", "cannot be called ideal"),
         ("", "a._target_=mine", "must be written module.function"),
         (SPY, "a._target_=mine.cheat", "asks for channels, which is none of calibration,"),
+        (
+            BROKEN_NETWORK,
+            "a._target_=mine.Net",
+            "at mine.py, line 4: name 'x' is not defined. HYDRA",
+        ),
         ("class A: pass", "a._target_=mine.A", "Give it a method __call__"),
         ("import sys\ndef f(): sys.exit(0)", "a._target_=mine.f", "SystemExit at mine.py, line 2"),
     ],

@@ -88,7 +88,12 @@ def test_a_change_to_a_plugin_is_not_reused(write_module, tmp_path):
             "(1 / 0 + xp",
             "subcarrier_ripple failed: ZeroDivisionError at mine.py, line 9",
         ),
-        ("return response.with_chain", "response.with_chain", "The block chain_phases failed"),
+        (
+            "return response.with_chain",
+            "response.with_chain",
+            "chain_phases must return a response",
+        ),
+        ("(heights))", "(heights[..., None, None]))", "must return a response of 32 elements"),
         ('"chain"', '"antenna"', "line 11: scope must be among element, chain"),
         ('["chain_phases"]', '["phases"]', "name its module in plugins"),
     ],

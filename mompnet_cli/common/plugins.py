@@ -1,6 +1,7 @@
 """A user's own code: importing it, calling it, and saying in one line where it failed."""
 
 import inspect
+import re
 import sys
 import threading
 import traceback
@@ -61,7 +62,8 @@ def _described(error: BaseException) -> str:
         if frame.f_globals.get("__name__", "").partition(".")[0] in _loaded - {_PACKAGE}
         or not frame.f_code.co_filename.startswith(_ELSEWHERE)
     ]
-    text = " ".join(str(error).split())[:200].rstrip(".")
+    in_bold = re.search(r"\x1b\[1m(.*?)\x1b\[0m", str(error), re.DOTALL)  # as Keras marks the cause
+    text = " ".join((in_bold[1] if in_bold else str(error)).split())[:200].rstrip(".")
     return f"{type(error).__name__}{places[-1] if places else ''}: {text}"
 
 

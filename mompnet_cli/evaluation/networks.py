@@ -1,6 +1,7 @@
 """A subclass of `MOMPnet` as a baseline, which Keras trains on the run's training set."""
 
 import inspect
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common import console
-from mompnet_cli.common.errors import require
+from mompnet_cli.common.errors import InputError, require
 from mompnet_cli.common.plugins import Call
 from mompnet_cli.learning.backend import keras
 from mompnet_cli.learning.network import MOMPnet
@@ -40,7 +41,10 @@ class _Network:
         supervised: bool = False,
         **training: Any,
     ) -> None:
-        self._title, self._training = title, Training(optimizer="adam", **training)
+        try:
+            self._title, self._training = title, Training(optimizer="adam", **training)
+        except InputError as error:
+            raise InputError(f"{title}: {str(error).removeprefix('train.')}") from None
         keras.utils.set_random_seed(self._training.seed)
         usual: dict[str, Any] = {
             "shape": calibration.system,
@@ -70,17 +74,20 @@ class _Network:
         if not net.compiled:
             rates = schedule.learning_rate(0, devices=1), schedule.steps
             net.compile(keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(*rates)))
-        net.recovery = replace(recovery, max_atoms=training.max_atoms, diffuse=False)
-        with console.progress(f"Training {type(net).__name__}", schedule.steps, 0) as advance:
+        plans = map(schedule.at, itertools.count())
+
+        def next_step(*_: Any, **__: Any) -> None:
+            net.recovery = next(plans).applied_to(recovery)
+            advance(1)
+
+        with console.progress(f"Training {type(net).__name__}", schedule.steps) as advance:
             history = net.fit(
                 (stored_observations, user, noise_variance),
                 channels,
                 batch_size=training.batch_size,
                 epochs=schedule.steps // schedule.steps_per_epoch,
                 verbose=0,
-                callbacks=[
-                    keras.callbacks.LambdaCallback(on_train_batch_end=lambda *_, **__: advance(1)),
-                ],
+                callbacks=[keras.callbacks.LambdaCallback(on_train_batch_begin=next_step)],
             )
         net.recovery = recovery
         require(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from mompnet_cli.calibration.hardware_models import REACH, WIDEST_REACH
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.learning.settings import Training
+from mompnet_cli.recovery.settings import Recovery
 
 _FULL_BATCH = 100  # observations: the default batch, for which `learning_rate` is stated
 
@@ -22,6 +23,11 @@ class Step(NamedTuple):
     removes_drift: bool = False  # afterwards, along the scale and linear-phase ambiguities
     settles: bool = False  # afterwards: a Toeplitz constraint on the coupling, and the reach
     checks_mirrors: bool = False  # afterwards, whether an MS has the opposite of its errors
+
+    def applied_to(self, recovery: Recovery) -> Recovery:
+        return replace(
+            recovery, max_atoms=self.max_atoms, estimator=self.estimator, reach=self.reach
+        )
 
 
 @dataclass(frozen=True)

@@ -166,8 +166,7 @@ class Trainer:
         return np.sort(order[index * size : (index + 1) * size])
 
     def _estimator(self, model: Calibration, plan: Step) -> PathEstimator:
-        search = {name: getattr(plan, name) for name in ("max_atoms", "estimator", "reach")}
-        return PathEstimator(self.data.system, model.hardware, replace(model.recovery, **search))
+        return PathEstimator(self.data.system, model.hardware, plan.applied_to(model.recovery))
 
     def _gather(self, model: Calibration, step: int) -> tuple[float, dict[int, Derivatives]]:
         """The mean loss and the derivatives of one mini-batch, in pieces that fit the memory."""

@@ -4,7 +4,6 @@ Simulation, estimation, both optimizers, the Keras model and the files all follo
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -99,9 +98,23 @@ def manifold(design: np.ndarray, values: Mapping[str, Tensor], xp: Namespace = D
     """M and P of elements designed to stand at `design` (N, C), from some blocks' values."""
     result = Manifold(np.ones((1, len(design)), complex), design[None], design=design)
     for name, block in BLOCKS.items():
-        if name in values:
-            with blamed(f"The block {name}") if block.plugin else nullcontext():
-                result = Manifold(*block.act(result, values[name], xp))
+        if name in values and block.plugin:
+            with blamed(f"The block {name}"):
+                result = _checked(name, block.act(result, values[name], xp), design)
+        elif name in values:
+            result = block.act(result, values[name], xp)
+    return result
+
+
+def _checked(name: str, result: Manifold, design: np.ndarray) -> Manifold:
+    count = len(design)
+    require(
+        isinstance(result, Manifold)
+        and tuple(result.mixing.shape[1:]) in [(count,), (count, count)]
+        and tuple(result.positions.shape[1:2]) == (count,),
+        f"The block {name} must return a response of {count} elements for each device, as "
+        "response.with_element_gains(gains) does for gains (devices, elements). Correct it.",
+    )
     return result
 
 

@@ -67,7 +67,8 @@ class Manifold(NamedTuple):
     For an antenna array this is the paper's steering vector with its coupling matrix: P is in
     wavelengths, and θ holds the direction cosines of the AoA or AoD. For the pilots it is the
     frequency response vector: P is minus the offset from the carrier in pilot spacings, and θ is
-    the delay times the pilot spacing.
+    the delay times the pilot spacing. `positions` holds P, as (U, N, C), and `design` holds where
+    the elements are meant to stand, as (N, C).
     """
 
     mixing: Tensor  # M, complex (U, outputs, N); or (U, N), if it is diagonal
