@@ -133,6 +133,15 @@ def test_the_keys_that_tell_jobs_apart():
     assert run_again.value("snr_db") == "30"
 
 
+def test_a_seed_of_the_users_own_code_is_a_seed():
+    key = "evaluate.baselines.net.seed"
+    jobs = [Job({key: str(seed)}, {key: seed, "seed": 0}, {}) for seed in range(3)]
+    (group,) = sweeps.by_setting(jobs, []).values()
+    assert len(group) == 3 and f"vary {key}." in sweeps.describe_seeds([group])
+    following = [Job({"seed": str(seed)}, {key: seed, "seed": seed}, {}) for seed in range(3)]
+    assert sweeps.telling_keys(following) == ["seed"]
+
+
 def test_a_job_that_is_there_twice_counts_once_and_a_missing_score_is_marked():
     jobs = [job({}, score, seed=seed) for seed, score in [(0, 1.0), (0, 1.0), (1, 3.0), (2, None)]]
     ((setting, own),) = sweeps.by_setting(jobs, []).items()

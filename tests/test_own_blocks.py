@@ -1,14 +1,18 @@
 """Blocks of hardware from a user's own module, and when a user's code is loaded."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.io
-from helpers import COURTYARD_TRACE, metrics, mompnet, refusal, stored
+from helpers import COURTYARD_TRACE, assert_same, metrics, mompnet, refusal, stored
 
-from mompnet_cli import InputError, load
+import mompnet_cli
+from mompnet_cli import Block, InputError, load
 from mompnet_cli.cli.main import main
+from mompnet_cli.learning.ambiguities import with_toeplitz_coupling
+from mompnet_cli.physics.hardware import Aperture
 
 BLOCKS = """
 import numpy as np
@@ -108,3 +112,15 @@ def test_the_traceback_comes_on_request(write_module, tmp_path, capsys, monkeypa
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     assert main(["train", "plugins=[mine]"]) == 1
     assert 'mine.py", line 2, in deep' in capsys.readouterr().err
+
+
+def test_moving_along_the_ambiguities_keeps_what_a_block_does(write_module):
+    rng = np.random.default_rng(0)
+    mixing = Block(lambda response, x, _: response.mixed(x + np.eye(6)), "entry", 0j)
+    mompnet_cli.BLOCKS["mixing"] = mixing
+    values = {name: 0.1 * rng.normal(size=(1, 6, 6)) + 0j for name in ("crosstalk", "mixing")}
+    array = replace(Aperture.ideal(0.5 * np.arange(6)), more=values)
+    cosines = rng.uniform(-1, 1, (1, 40))
+    assert_same(array.redirected(1.1, 0.2).response(cosines), array.response(1.1 * cosines + 0.2))
+    regular = with_toeplitz_coupling(array, cosines.T, np.full(40, 1e4))
+    assert_same(regular.response(cosines), array.response(cosines))

@@ -86,6 +86,10 @@ class Call:
         """The function without its bound arguments."""
         return getattr(self.function, "func", self.function)
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return dict(getattr(self.function, "keywords", {}))
+
     @cached_property
     def inputs(self) -> dict[str, bool]:
         """The parameters that are not bound yet, and whether each needs a value."""
@@ -95,7 +99,7 @@ class Call:
             each.name: each.default is each.empty
             for each in parameters
             if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
-            and each.name not in getattr(self.function, "keywords", ())
+            and each.name not in self.arguments
         }
 
     def __call__(self, offered: object, *arguments: Any) -> Any:

@@ -24,7 +24,7 @@ _OF_TRAINING = ("epochs", "batch_size", "learning_rate", "max_atoms", "seed", "s
 
 def as_baseline(call: Call) -> Call:
     """Arguments that are about training stay here, unless the subclass names them itself."""
-    arguments, named = dict(call.function.keywords), inspect.signature(call.target).parameters  # type: ignore[attr-defined]
+    arguments, named = call.arguments, inspect.signature(call.target).parameters
     ours = {key: arguments.pop(key) for key in _OF_TRAINING if key in arguments.keys() - named}
     return replace(call, function=partial(_Network, call.title, call.target, arguments, **ours))
 

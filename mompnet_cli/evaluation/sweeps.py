@@ -12,8 +12,8 @@ from scipy import stats
 from mompnet_cli.common.keys import as_typed, flattened
 from mompnet_cli.storage.history import NOT_RECORDED
 
-# What each seed draws.
-SEEDS = {
+# What each of our seeds draws.
+_SEEDS = {
     "seed": "the impairments and the noise",
     "train.seed": "the order of the mini-batches",
     "trace.seed": "the users' positions",
@@ -38,10 +38,19 @@ class Job(NamedTuple):
         return typed if is_that_file else as_typed(own[-1])
 
     @property
+    def seeds(self) -> dict[str, str]:
+        """Ours, and any that the user's own code takes as an argument."""
+        return {key: self.value(key) for key in [*_SEEDS, *self.settings] if is_seed(key)}
+
+    @property
     def scores(self) -> dict[str, float | None]:
         """By their dotted names. None stands for one that is infinite or undefined."""
         tree = {key: value for key, value in self.metrics.items() if key not in _NO_SCORES}
         return {k: v for k, v in flattened(tree).items() if v is None or type(v) in (int, float)}
+
+
+def is_seed(key: str) -> bool:
+    return key.rpartition(".")[2] == "seed" and not key.startswith("stages.")
 
 
 def _without_stage(key: str) -> str:
@@ -58,9 +67,9 @@ def telling_keys(jobs: Sequence[Job]) -> list[str]:
         # A key of a stage that a job did not go through tells nothing of that job.
         having = [job for job in jobs if key in job.settings or key.startswith("stages.")]
         causes = swept if _without_stage(key) in swept else presets
-        causes = [cause for cause in causes if cause not in (*SEEDS, key)]
+        causes = [cause for cause in causes if cause != key and not is_seed(cause)]
         cases = {(*map(job.value, causes), as_typed(job.settings.get(key))) for job in having}
-        if key not in (*swept, *SEEDS) and len(cases) > len({case[:-1] for case in cases}):
+        if not (key in swept or is_seed(key)) and len(cases) > len({case[:-1] for case in cases}):
             others.append(key)
     return swept + others
 
@@ -78,7 +87,7 @@ def by_setting(jobs: Sequence[Job], keys: Sequence[str]) -> dict[tuple[str, ...]
     """In the order of the `keys`' values. Jobs that are alike even in their seeds count once."""
     groups: dict[tuple[str, ...], dict[tuple, Job]] = defaultdict(dict)
     for job in jobs:
-        groups[tuple(map(job.value, keys))][tuple(map(job.value, SEEDS))] = job
+        groups[tuple(map(job.value, keys))][tuple(job.seeds.items())] = job
     order = sorted(groups, key=lambda s: [(isinstance(v, str), v) for v in map(as_number, s)])
     return {setting: list(groups[setting].values()) for setting in order}
 
@@ -115,10 +124,11 @@ def describe_seeds(groups: Sequence[Sequence[Job]]) -> str:
     fewest, most = min(map(len, groups)), max(map(len, groups))
     if most == 1:
         return "Each value is that of one job. Sweep seed=0,1,2,3,4 too, to get intervals."
-    varied = [key for key in SEEDS if any(len({j.value(key) for j in jobs}) > 1 for jobs in groups)]
+    seeds = dict.fromkeys(key for jobs in groups for key in jobs[0].seeds)
+    varied = [key for key in seeds if any(len({j.value(key) for j in jobs}) > 1 for jobs in groups)]
     count = str(most) if fewest == most else f"{fewest} to {most}"
     text = f"Each value is a mean over {count} seeds, with its 95% interval. The seeds vary "
-    text += ", and ".join(SEEDS[key] for key in varied) + "."
+    text += "; ".join(_SEEDS.get(key, key) for key in varied) + "."
     if "trace.seed" not in varied and "trace.seed" in groups[0][0].settings:
         text += " The users' positions are the same for all: trace.seed would vary those."
     return text

@@ -12,7 +12,7 @@ from mompnet_cli.calibration.hardware_models import WIDEST_REACH
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.learning.initialization.array_fit import ArrayFit, ArrayModel, Match
 from mompnet_cli.learning.parameters import coupled_width
-from mompnet_cli.physics.blocks import split_mixing
+from mompnet_cli.physics.blocks import BLOCKS, split_mixing
 from mompnet_cli.physics.hardware import BS, MS, Aperture, Hardware
 from mompnet_cli.physics.layouts import copies, held_near, slopes
 from mompnet_cli.physics.vectors import ROUNDING
@@ -89,6 +89,8 @@ def with_toeplitz_coupling(aperture: Aperture, cosines: np.ndarray, snrs: np.nda
     # The distortion falls with the size of an array, and the cost of this grows with it.
     if aperture.design is not None and copies(aperture.design).any():
         return aperture  # Its steps fit one gain to a path, and two polarizations have two.
+    if any(BLOCKS[name].plugin for name in aperture.more):
+        return aperture  # The new M would hold what a user's block does, and that would act again.
     if slight or not len(snrs) or coupled_width(aperture.elements) < aperture.elements:
         return aperture
     every, manifold = -(-len(snrs) // _MOST_DIRECTIONS), aperture.manifold()

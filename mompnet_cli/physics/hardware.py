@@ -87,10 +87,9 @@ class Aperture:
 
     def weighted(self, factors: np.ndarray) -> Self:
         """With what each element receives multiplied by `factors` (U, N) or (U, 1)."""
-        more = {
-            name: value * factors[:, None] if blocks.BLOCKS[name].scope == "entry" else value
-            for name, value in self.more.items()
-        }
+        more = dict(self.more)
+        if "crosstalk" in more:  # It is added to M, and so does not pass through the gains.
+            more["crosstalk"] = more["crosstalk"] * factors[:, None]
         return replace(self, gains=self.gains * factors, more=more)
 
     def redirected(self, stretch: ArrayLike, offset: ArrayLike) -> Self:

@@ -45,7 +45,7 @@ _SERIES = {
 _SPARE = [
     (colour, (0, dashes), marker)
     for colour in ["#332288", "#999933", "#44aa99", "#cc6677"]
-    for marker in [(3, 1, 0), "2", "|", (4, 1, 0), (6, 1, 0)]
+    for marker in [(3, 1, 0), "2", (5, 2, 0), (4, 1, 0), (6, 1, 0)]
     for dashes in [(3, 1, 1, 1, 1, 1), (8, 3), (2, 2)]
 ]
 _FILLS = ("full", "none", "left", "right", "top", "bottom")

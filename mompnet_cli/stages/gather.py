@@ -32,7 +32,7 @@ _IDLE = {f"evaluate.{name}" for name in ("details", "figures", "compare", "curve
 def run(config: Config) -> None:
     folder, jobs = config.folder, _read_jobs(config.folder)
     keys = sweeps.telling_keys(jobs)
-    settings = [key for key in keys if key not in (*sweeps.SEEDS, "run_dir")]
+    settings = [key for key in keys if key != "run_dir" and not sweeps.is_seed(key)]
     groups = sweeps.by_setting(jobs, settings)
     means = [mean for setting, own in groups.items() for mean in sweeps.over_seeds(setting, own)]
     chart = _chart(config.gather, settings, groups, means)
