@@ -243,5 +243,5 @@ def system_for(links, site, **keys):
 def examples(heading):
     """The blocks of code in one section of the guide to extending."""
     page = (ROOT / "docs" / "how-to" / "extending.md").read_text()
-    section = page.partition(f"## {heading}")[2].partition("\n## ")[0]
+    section = page.partition(f"# {heading}")[2].partition("\n## ")[0]
     return re.findall(r"```\w+\n(.*?)```", section, re.DOTALL)

@@ -19,6 +19,7 @@ def sweep(command, folder, *overrides):
     return result
 
 
+@pytest.mark.slow  # The project of test_extending.py goes through joblib too.
 def test_a_whole_run_sweeps_through_joblib_and_is_gathered(tmp_path):
     folder = tmp_path / "sweep"
     sweep(
