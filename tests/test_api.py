@@ -231,21 +231,29 @@ def test_a_misspelt_argument_is_refused():
         estimate(FIELD.y, bs_positon=[0, 0, 1])
 
 
-@pytest.mark.parametrize("name", mompnet_cli.__all__)
+CALLABLES = [name for name in mompnet_cli.__all__ if callable(getattr(mompnet_cli, name))]
+# Of these, only what docs/reference/api.md lists is public.
+PARTLY_PUBLIC = {
+    "Axis": ["name", "design", "coordinates", "unit", "start"],
+    "System": ["bs_antennas", "ms_antennas", "offsets_hz", "further_axes"],
+}
+
+
+@pytest.mark.parametrize("name", CALLABLES)
 def test_every_public_name_argument_and_method_is_documented(name):
-    value = getattr(mompnet_cli, name)
+    value, public = getattr(mompnet_cli, name), PARTLY_PUBLIC.get(name)
     text = inspect.getdoc(value)
     if inspect.isclass(value):
         text += (inspect.getdoc(value.__init__) or "") + inspect.getsource(value)
-        for member, own in vars(value).items():
+        for member, own in () if public else vars(value).items():
             assert member.startswith("_") or not callable(own) or own.__doc__, member
-    for argument in () if name == "InputError" else inspect.signature(value).parameters:
+    for argument in () if name == "InputError" else public or inspect.signature(value).parameters:
         assert re.search(
             rf"(?m)^    {argument}: [A-Z(\"`]|#:.*\n    {argument}:|{argument}:.*#:", text
         )
 
 
-@pytest.mark.parametrize("name", mompnet_cli.__all__)
+@pytest.mark.parametrize("name", CALLABLES)
 def test_every_signature_is_short_enough_to_read(name):
     value = getattr(mompnet_cli, name)
     members = [own for member, own in vars(value).items() if inspect.isfunction(own)]

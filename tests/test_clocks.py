@@ -35,6 +35,7 @@ def on_the_map(tmp_path_factory, ray_tracer):
     return seen, known | {"prior": Prior(radius_m=14, use_power=False)}
 
 
+@pytest.mark.slow
 def test_the_map_gives_positions_and_timing_offsets(on_the_map):
     (seen, known), true = on_the_map, offsets(24)
     found, warned = quietly(estimate, late(seen.y, true), **known)

@@ -129,7 +129,9 @@ def test_the_compiled_solver_gives_the_lmmse_estimate_of_the_full_matrices(seed)
     known = cells._grid, shares, y.view("f4"), parts, np.ones((3, shape[2]), "f4")
     channel, *_, is_solved = sparse_bayes.learn(*known, np.array([1e-9]), 500)
 
-    whole, seen = (reduce(np.kron, [getattr(f, n) for f in frames]).T for n in ("whole", "seen"))
+    whole, seen = (
+        reduce(np.kron, [getattr(f, n) for f in frames]).T for n in ("whole", "observed")
+    )
     weighted = (shares * sum(parts)).reshape(-1, 1) * seen.conj().T
     best = whole @ weighted @ np.linalg.solve(seen @ weighted + np.eye(y.size), y.ravel())
     assert is_solved
@@ -142,7 +144,9 @@ def test_the_solver_starts_each_round_from_the_best_multiple_of_its_last_solutio
     frames, shape = (cells.ms, cells.bs, cells.delays), cells._grid.energies.shape
     parts = tuple(np.full((1,) * k + shape[k:], 0.05, "f4") for k in range(3))
     y = white_noise([frame.observed.shape[1] for frame in frames], 30, rng).astype("c8")
-    whole, seen = (reduce(np.kron, [getattr(f, n) for f in frames]).T for n in ("whole", "seen"))
+    whole, seen = (
+        reduce(np.kron, [getattr(f, n) for f in frames]).T for n in ("whole", "observed")
+    )
 
     def covariance(powers):
         return seen * powers.ravel() @ seen.conj().T + np.eye(y.size)

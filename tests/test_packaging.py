@@ -155,7 +155,11 @@ def test_the_compiled_code_is_kept_wherever_it_can_be(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("file", "matters"),
-    [("recovery/fit.py", True), ("recovery/kernels/vectors.py", True), ("plots/nmse.py", False)],
+    [
+        ("recovery/kernels/found.py", True),
+        ("recovery/kernels/vectors.py", True),
+        ("plots/nmse.py", False),
+    ],
 )
 def test_a_kernel_is_compiled_again_if_a_file_that_it_draws_on_changes(file, matters, monkeypatch):
     before, read = compiled.source_digest(momp.pursue), Path.read_bytes

@@ -189,7 +189,7 @@ def test_the_test_rows_are_never_trained_on(run_dir):
 
 def test_the_schedule_warms_up_on_the_grid_and_ends_off_it():
     origin = Calibration.nominal(SYSTEM, ["0"], Recovery("offgrid"))
-    schedule = Schedule(Training(), origin, SYSTEM, PAPER_PARAMETERS, observations=1000)
+    schedule = Schedule(Training(), origin, PAPER_PARAMETERS, observations=1000)
     steps = [schedule.at(step) for step in range(schedule.steps)]
     assert [step.max_atoms for step in steps] == [1] * 5 + [2] * 4 + [12] * 21
     assert [step.estimator for step in steps] == ["paper"] * 15 + ["offgrid"] * 15

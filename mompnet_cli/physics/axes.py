@@ -26,11 +26,11 @@ class Axis:
     a tensor this axis lies.
     """
 
-    name: str
-    design: np.ndarray  # (N, C) where the elements are meant to stand
-    coordinates: tuple[str, ...]  # the names of a path's C coordinates
-    unit: float = 1.0  # θ = 1 in physical units, such as the seconds at which delays wrap
-    start: float = 0.0  # of the window
+    name: str  #: Such as "symbol".
+    design: np.ndarray  #: (N, C) Where the elements are meant to stand.
+    coordinates: tuple[str, ...]  #: The names of a path's C coordinates.
+    unit: float = 1.0  #: θ = 1 in physical units, such as the seconds at which delays wrap.
+    start: float = 0.0  #: Where the window begins.
     lost: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # readings not observed
     beams: np.ndarray | None = None  # (readings, N): Wᴴ or Fᵀ
     covariance: np.ndarray | None = None  # of the beams' noise, with a mean diagonal of 1
