@@ -24,7 +24,7 @@ class Block:
     """One kind of the hardware's parameters, with a row of values for each device."""
 
     #: From the response so far, the block's values and `xp` to the response with this block.
-    act: Callable[[Manifold, Tensor, Namespace], Manifold]
+    act: Callable[..., Manifold]
     #: What one of its numbers moves: an `element` (one column of M and one row of P), a receive
     #: `chain` (one row of M, or its delay), one `entry` of M, or the whole `device`. The values
     #: are (U, N) for the first two, and else (U, N, N) or (U,). Gauss-Newton relies on this.
@@ -45,6 +45,7 @@ class Block:
         return None if module == __name__ else module
 
     def nominal(self, devices: int, elements: int) -> np.ndarray:
+        """The ideal values for so many devices and elements."""
         if self.scope == "entry":
             limits.check_matrices(devices, elements)
         return np.full((devices, elements, elements)[: _DIMENSIONS[self.scope]], 1.0 * self.ideal)

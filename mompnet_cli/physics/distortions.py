@@ -23,7 +23,7 @@ def phase_noise(observations: np.ndarray, rng: np.random.Generator, std_deg: flo
     Args:
         observations: Complex (n, bs, ms, subcarrier).
         rng: The source of the pilots and of the phases.
-        std_deg: σ, the standard deviation of the phase's change over one symbol.
+        std_deg: The standard deviation σ of the phase's change over one symbol.
     """
     require(0 <= std_deg <= 360, f"std_deg must be from 0 to 360, not {std_deg}.")
 
@@ -48,8 +48,8 @@ def iq_imbalance(
     Args:
         observations: Complex (n, bs, ms, subcarrier).
         rng: The source of the pilots.
-        amplitude_db: g, in decibels.
-        phase_deg: φ.
+        amplitude_db: The gain g, in decibels.
+        phase_deg: The phase error φ.
     """
     require(
         abs(amplitude_db) <= 60 and abs(phase_deg) < 90,
