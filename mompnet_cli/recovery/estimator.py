@@ -43,8 +43,7 @@ class PathEstimator:
     def __post_init__(self) -> None:
         if self.system.is_polarized:  # Only that estimator gives a path several gains.
             object.__setattr__(self, "recovery", replace(self.recovery, estimator="offgrid"))
-        grids, shape = self.pursuit.grids, self.system.shape
-        cells = math.prod(map(len, grids))
+        cells = math.prod(map(len, self.pursuit.grids))
         require(
             self.recovery.search != "exact" or cells <= limits.MAX_EXACT_SEARCH,
             f"The exact search would cover {cells:,} atoms, and its limit is "
@@ -60,7 +59,7 @@ class PathEstimator:
             f"+finder._target_={finder} and its arguments, or +finder._target_=null for our "
             "search. In Python, give estimator=.",
         )
-        needed = 48 * sum(n * len(grid) for n, grid in zip(shape, grids, strict=True))
+        needed = 48 * sum(self.pursuit.stored_values)
         limits.check_memory(needed, "Building the dictionaries", "Lower recovery.oversampling.")
         loading.load()
 

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.plugins import Call
 from mompnet_cli.physics import paths
@@ -37,6 +38,8 @@ class FinderInputs:
     @cached_property
     def dictionaries(self) -> list[np.ndarray]:
         """(N, A) for each axis, with columns of unit norm."""
+        needed = 48 * np.dot(self._measurement.whole.shape, [len(grid) for grid in self.grids])
+        limits.check_memory(needed, "A finder's dictionaries", "Let it name `responses` instead.")
         pairs = zip(self._manifolds, self.grids, strict=True)
         return [unit(each.response(grid[None])[0]).T for each, grid in pairs]
 

@@ -16,6 +16,7 @@ from mompnet_cli.recovery.kernels.dictionary import (
     Dictionaries,
     Task,
     kronecker,
+    last_atom,
     write_coordinates,
 )
 from mompnet_cli.recovery.kernels.first_step import (
@@ -122,7 +123,7 @@ def momp(
         leading, tensor = refine(dictionaries, residual, indices, sweeps, rest)  # Step 4
 
         # Algorithm 1: append the atom, solve least squares, and test the stopping criterion.
-        overlaps = _admit(atoms, indices, leading, tensor, support, first_step, k)
+        overlaps = _admit(dictionaries, indices, leading, tensor, support, first_step, k)
         energy = _without_holes(holes, support, overlaps) if holes.density < 1 else 1.0
         correlation = np.complex128(np.vdot(leading, tensor))
         projection = correlation + _inner(overlaps, support.gains)
@@ -167,7 +168,7 @@ def _along_first(residual: Residual, support: Support, atom: np.ndarray) -> np.n
 
 @compiled
 def _admit(
-    atoms: tuple,
+    dictionaries: Dictionaries,
     indices: np.ndarray,
     leading: np.ndarray,
     tensor: np.ndarray,
@@ -176,7 +177,8 @@ def _admit(
     k: int,
 ) -> np.ndarray:
     """Make the pick atom `k`, given the residual along its last factor. Returns ⟨atom_j, it⟩."""
-    first, last = atoms[0][indices[0]], atoms[-1][indices[-1]]
+    atoms = dictionaries.atoms
+    first, last = atoms[0][indices[0]], last_atom(dictionaries, indices[-1])
     middle = kronecker(atoms, indices, variable(1), len(atoms) - 1)
     copy(first, support.first[k])
     copy(middle, support.middle[k])

@@ -6,22 +6,28 @@ low rank and holds when paths fill the delay range. Either errs only upwards.
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from mompnet_cli.common import limits
+from mompnet_cli.common.parallel import split_rows
+from mompnet_cli.common.rows import alike
+from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.hardware import DELAY
 from mompnet_cli.physics.manifold import DOUBLE
 from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.physics.outputs import Outputs
+from mompnet_cli.physics.vectors import power, unit
+from mompnet_cli.recovery.diffuse.bands import bands
 
 _OVERSAMPLING = 4  # Chosen: delays for each delay cell.
 _FEWEST_DELAYS = 12  # Tuned: subcarriers, to tell delays apart with.
 _FALSE_ALARM_RATE = 0.01  # Chosen: how often noise may pass for a delay that holds a path.
 _MOST_DELAYS = 0.85  # Tuned: of the subcarriers; the rest are left to measure the noise on.
 _MOST_VALUES = 2**17  # Budget: more antennas would cost time and add no useful precision.
+_AT_ONCE = 2**15  # Budget: the values of small observations that are worked on together.
 _MOST_RECTANGLES = 16  # Budget: the pieces that are measured of an observation with holes.
 _FLOOR = 1e-13  # Rounding: of the mean power: the rounding of single-precision data.
 
@@ -29,15 +35,6 @@ _FLOOR = 1e-13  # Rounding: of the mean power: the rounding of single-precision 
 @dataclass(frozen=True)
 class NoiseMeter:
     measurement: Measurement
-
-    @cached_property
-    def _atoms(self) -> np.ndarray:
-        """Conjugated unit-norm delay responses, (S, A)."""
-        pilots = self.measurement.axes[DELAY]
-        grid = pilots.grid(_OVERSAMPLING)
-        needed = 64 * len(grid) * len(pilots)
-        limits.check_memory(needed, "Estimating the noise", "Give noise_variance.")
-        return DOUBLE.wave(-pilots.design[pilots.observed] @ grid.T) / np.sqrt(len(pilots))
 
     @cached_property
     def is_rough(self) -> bool:
@@ -51,118 +48,139 @@ class NoiseMeter:
         return self.of_outputs(Outputs.of(self.measurement, observations))
 
     def of_outputs(self, outputs: Outputs) -> np.ndarray:
-        return np.array([*map(self._of_observation, outputs.own, outputs.values)])
+        found = np.zeros((len(outputs.values), 2))
+        for alike_rows, own in outputs.groups():
+            for rows in split_rows(alike_rows, _AT_ONCE // math.prod(own.shape) + 1):
+                pieces = self._pieces(own, own.narrow(outputs.values[rows]))
+                variances, freedom = np.transpose([_measure(*each) for each in pieces], (2, 0, 1))
+                found[rows, 0] = np.average(variances, axis=0, weights=freedom)
+                found[rows, 1] = freedom.sum(axis=0)
+        return found
 
-    def _of_observation(self, own: Measurement, outputs: np.ndarray) -> tuple[float, float]:
-        values = own.narrow(outputs)
-        pilots = own.axes[DELAY].narrow(np.arange(outputs.shape[DELAY]), 0)
-        if own.holes is None:
-            return self._measure(values, pilots)
-        matrix = values.reshape(-1, 1, len(pilots))
-        pieces = own.rectangles[:_MOST_RECTANGLES]
-        found = [self._measure(matrix[rows][..., own], pilots[own]) for rows, own in pieces]
-        variances, freedom = np.transpose(found)
-        return np.average(variances, weights=freedom), freedom.sum()
+    def _pieces(self, own: Measurement, values: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """Parts of the `values` that have no holes and are not too wide, each with the conjugated
+        delay responses (S, A) of its pilots."""
+        axis, matrices = own.axes[DELAY], values.reshape(len(values), -1, 1, own.shape[DELAY])
+        for rows, columns in own.rectangles[:_MOST_RECTANGLES]:
+            part = values if own.holes is None else matrices[:, rows][..., columns]
+            found = list(bands(axis, axis.observed[columns], len(columns)))
+            for band in [each for each in found if len(each.outputs) >= _FEWEST_DELAYS] or found:
+                positions = axis.design[band.pilots, 0] - axis.design[band.pilots[0], 0]
+                delays = band._replace(columns=band.pilots).delays(axis, 1, _OVERSAMPLING)
+                atoms = _conjugated_atoms(positions.round(9).tobytes(), delays.tobytes())
+                yield part[..., band.outputs], atoms
 
-    def _measure(self, observation: np.ndarray, pilots: np.ndarray) -> tuple[float, float]:
-        """`pilots` are the observation's among those of the data set."""
-        is_narrow, is_rough = observation.shape[2] < _FEWEST_DELAYS, _is_rough(observation.shape)
-        rows = _squarest(observation.shape) if is_narrow else observation[..., 0].size
-        matrix = observation.reshape(rows, -1)
-        matrix = matrix[np.abs(matrix).max(axis=1) > 0]  # A pair that is zero holds no noise.
-        matrix = matrix[:: max(matrix.size // _MOST_VALUES, 1)].astype(complex)
-        if not matrix.size:
-            return 0.0, 1.0
-        power = np.vdot(matrix, matrix).real / matrix.size
-        matrix /= np.sqrt(power)
-        variance, freedom = _least_dimension(matrix) if is_rough else _without_rank(matrix)
+
+@lru_cache(2)  # Most bands are alike.
+def _conjugated_atoms(positions: bytes, delays: bytes) -> np.ndarray:
+    cycles = np.outer(np.frombuffer(positions), np.frombuffer(delays))
+    return DOUBLE.wave(-cycles) / np.sqrt(len(cycles))
+
+
+def _measure(observations: np.ndarray, atoms: np.ndarray) -> np.ndarray:
+    """The variance and its degrees of freedom, (n, 2)."""
+    count, *shape = observations.shape
+    is_narrow, is_rough = shape[2] < _FEWEST_DELAYS, _is_rough(shape)
+    unfolded = observations.reshape(
+        count, _squarest(shape) if is_narrow else shape[0] * shape[1], -1
+    )
+    found, has_noise = np.tile([0.0, 1.0], (count, 1)), unfolded.any(axis=2)  # Zero holds none.
+    for rows in (rows for rows in alike([has_noise]) if has_noise[rows[0]].any()):
+        matrices = unfolded[rows][:, has_noise[rows[0]]]
+        matrices = matrices[:, :: max(matrices[0].size // _MOST_VALUES, 1)].astype(complex)
+        powers = energy(matrices) / matrices[0].size
+        matrices /= np.sqrt(powers)[:, None, None]
+        own = _least_dimension(matrices) if is_rough else _without_rank(matrices)
         if not is_narrow:
-            atoms = self._atoms
-            if len(pilots) < len(atoms):
-                atoms = atoms[pilots] * np.sqrt(len(atoms) / len(pilots))
-            sparse = self._without_delays(matrix, atoms)
-            if variance >= sparse[0] * (1 - 2 / np.sqrt(freedom)):
-                variance, freedom = sparse
-        return max(variance, _FLOOR) * power, freedom
+            sparse = _without_delays(matrices, atoms)
+            own = np.where(own[0] >= sparse[0] * (1 - 2 / np.sqrt(own[1])), sparse, own)
+        found[rows, 0], found[rows, 1] = np.maximum(own[0], _FLOOR) * powers, own[1]
+    return found
 
-    def _without_delays(self, matrix: np.ndarray, atoms: np.ndarray) -> tuple[float, float]:
-        """Choose delays on half the antennas, measure on the other half, and swap.
 
-        Delays chosen on other antennas cannot fit this noise, so there is no harm in taking more
-        than are clearly there, which catches faint paths and what strong ones leak.
-        """
-        halves = [matrix[0::2], matrix[1::2]] if len(matrix) > 1 else [matrix]
-        left, freedom = 0.0, 0
-        for chooser, measured in zip(halves, reversed(halves), strict=True):
-            basis = self._delay_basis(chooser, atoms, generous=len(halves) > 1)
-            left += float(np.linalg.norm(measured - measured @ basis @ basis.conj().T)) ** 2
-            freedom += len(measured) * (basis.shape[0] - basis.shape[1])
-        return left / freedom, freedom
+def _without_delays(matrices: np.ndarray, atoms: np.ndarray) -> np.ndarray:
+    """Choose delays on half the antennas, measure on the other half, and swap.
 
-    def _delay_basis(self, matrix: np.ndarray, atoms: np.ndarray, generous: bool) -> np.ndarray:
-        """Orthonormal columns, added one by one for the delay that explains most of all rows."""
-        from scipy.special import gammainccinv
+    Delays chosen on other antennas cannot fit this noise, so there is no harm in taking more
+    than are clearly there, which catches faint paths and what strong ones leak.
+    """
+    halves = [matrices[:, 0::2], matrices[:, 1::2]] if matrices.shape[1] > 1 else [matrices]
+    left, freedom = np.zeros((2, len(matrices)))
+    for chooser, measured in zip(halves, reversed(halves), strict=True):
+        bases = _delay_bases(chooser, atoms, generous=len(halves) > 1)
+        left += energy(measured - measured @ bases.mT @ bases.conj())
+        freedom += measured.shape[1] * (len(atoms) - bases.any(axis=2).sum(axis=1))
+    return np.array([left / freedom, freedom])
 
-        rows, length = matrix.shape
-        residual = matrix.copy()
-        basis = np.zeros((length, int(_MOST_DELAYS * length)), complex)
-        outside = np.ones(atoms.shape[1])  # each atom's energy outside the basis
-        threshold = gammainccinv(rows, _FALSE_ALARM_RATE / atoms.shape[1])
-        left, scored_at, count, clear = np.vdot(matrix, matrix).real, np.inf, 0, 0
+
+def _delay_bases(matrices: np.ndarray, atoms: np.ndarray, generous: bool) -> np.ndarray:
+    """Orthonormal rows (n, K, S), added one by one for the delay that explains most of a matrix.
+    Those that a matrix does not need are zero."""
+    from scipy.special import gammainccinv
+
+    count, rows, length = matrices.shape
+    residuals, most = matrices.copy(), int(_MOST_DELAYS * length)
+    bases = np.zeros((count, most, length), complex)
+    outside = np.ones((count, atoms.shape[1]))  # each atom's energy outside the basis
+    threshold = gammainccinv(rows, _FALSE_ALARM_RATE / atoms.shape[1])
+    left, scores, scored_at = energy(matrices), np.zeros_like(outside), np.full(count, np.inf)
+    (taken, clear), goes_on = np.zeros((2, count), int), np.ones(count, bool)
+    for k in range(most):
         # In rich multipath no one delay stands out at first, so a few misses do not end it.
-        floor, most = _FLOOR * matrix.size, basis.shape[1]
-        while count < min(1.5 * clear + 2 + 32 // rows, most) and left > floor:
-            if left < 1e-6 * scored_at:  # The running scores have lost too many digits.
-                scores, scored_at = np.sum(np.abs(residual @ atoms) ** 2, axis=0), left
-            direction = atoms[:, np.argmax(scores * (outside > 1e-6) / np.maximum(outside, 1e-6))]
-            for _ in range(2):
-                within = np.vecmat(direction, basis[:, :count]).conj()
-                direction = direction - basis[:, :count] @ within
-            basis[:, count] = direction = direction / np.linalg.norm(direction)
-            count += 1
-            column = residual @ direction
-            gained = np.vdot(column, column).real
-            overlaps, cross = np.conj([direction, residual.conj().T @ column]) @ atoms
-            scores += gained * np.abs(overlaps) ** 2 - 2 * (overlaps.conj() * cross).real
-            outside -= np.abs(overlaps) ** 2
-            residual -= np.outer(column, direction.conj())
-            left = np.vdot(residual, residual).real
-            if gained > threshold * left / (rows * (length - count)):
-                clear = count
-        return basis[:, : count if generous else clear]
+        goes_on &= (k < 1.5 * clear + 2 + 32 // rows) & (left > _FLOOR * rows * length)
+        if not goes_on.any():
+            break
+        if (stale := left < 1e-6 * scored_at).any():  # The running scores have lost their digits.
+            scores[stale] = np.sum(np.abs(residuals[stale] @ atoms) ** 2, axis=1)
+            scored_at[stale] = left[stale]
+        direction = atoms.T[np.argmax(scores * (outside > 1e-6) / np.maximum(outside, 1e-6), 1)]
+        for _ in range(2):
+            direction -= np.matvec(bases[:, :k].mT, np.vecdot(bases[:, :k], direction[:, None]))
+        bases[:, k] = direction = unit(direction) * goes_on[:, None]
+        column = np.matvec(residuals, direction)
+        gained, both = power(column), np.array([direction.conj(), np.vecmat(column, residuals)])
+        overlaps, cross = (both.reshape(-1, length) @ atoms).reshape(2, count, -1)
+        shares = overlaps.real**2 + overlaps.imag**2
+        scores += gained[:, None] * shares - 2 * (overlaps.conj() * cross).real
+        outside -= shares
+        residuals -= column[..., None] * direction.conj()[:, None]
+        left, taken = energy(residuals), taken + goes_on
+        clear[gained > threshold * left / (rows * (length - k - 1))] = k + 1
+    kept = taken if generous else clear
+    return bases[:, : kept.max()] * (np.arange(kept.max()) < kept[:, None])[..., None]
 
 
-def _squarest(shape: tuple[int, ...]) -> int:
+def _squarest(shape: Sequence[int]) -> int:
     """The rows of the most nearly square matrix that an observation unfolds into."""
     bs, ms, subcarriers = shape
     return max(bs, bs * ms, key=lambda rows: min(rows, bs * ms * subcarriers // rows))
 
 
-def _is_rough(shape: tuple[int, ...]) -> bool:
+def _is_rough(shape: Sequence[int]) -> bool:
     rows = _squarest(shape)
     return shape[2] < _FEWEST_DELAYS and min(rows, math.prod(shape) // rows) < 8
 
 
-def _without_rank(matrix: np.ndarray) -> tuple[float, float]:
+def _without_rank(matrices: np.ndarray) -> np.ndarray:
     """Drop the singular values above the Marchenko-Pastur edge of those below them."""
-    short, long = sorted(matrix.shape)
-    wide = matrix if matrix.shape[0] == short else matrix.T
-    values = np.maximum(np.linalg.eigvalsh(wide @ wide.conj().T)[::-1], 0)
-    ranks = np.arange(short)
-    freedom = (short - ranks) * (long - ranks)
-    variances = np.cumsum(values[::-1])[::-1] / freedom
-    a, b = np.sqrt(short - ranks), np.sqrt(long - ranks)
+    short, long = sorted(matrices.shape[1:])
+    wide = matrices if matrices.shape[1] == short else matrices.mT
+    values = np.maximum(np.linalg.eigvalsh(wide @ wide.conj().mT), 0)
+    freedom = (short - np.arange(short)) * (long - np.arange(short))
+    variances = np.cumsum(values, axis=1)[:, ::-1] / freedom
+    a, b = np.sqrt(short - np.arange(short)), np.sqrt(long - np.arange(short))
     edges = (a + b) ** 2 + (a + b) * (1 / a + 1 / b) ** (1 / 3)  # one Tracy-Widom unit above
-    rank = np.argmax(values <= edges * variances)
-    return variances[rank], freedom[rank]
+    ranks = np.argmax(values[:, ::-1] <= edges * variances, axis=1)
+    return np.array([variances[np.arange(len(ranks)), ranks], freedom[ranks]])
 
 
-def _least_dimension(matrix: np.ndarray) -> tuple[float, float]:
+def _least_dimension(matrices: np.ndarray) -> np.ndarray:
     """The weakest singular value. A lone vector is first stacked on its own shifts."""
-    if min(matrix.shape) == 1:
-        matrix = np.lib.stride_tricks.sliding_window_view(matrix.ravel(), matrix.size // 2 + 1)
-    freedom = np.ptp(matrix.shape) + 1
-    return np.linalg.svd(matrix, compute_uv=False)[-1] ** 2 / freedom, freedom
+    if min(matrices.shape[1:]) == 1:
+        vectors = matrices.reshape(len(matrices), -1)
+        matrices = np.lib.stride_tricks.sliding_window_view(vectors, vectors.shape[1] // 2 + 1, 1)
+    freedom = np.full(len(matrices), np.ptp(matrices.shape[1:]) + 1)
+    return np.array([np.linalg.svd(matrices, compute_uv=False)[:, -1] ** 2 / freedom, freedom])
 
 
 def pool(measurements: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -10,6 +10,7 @@ from mompnet_cli.recovery.kernels.dictionary import (
     Dictionaries,
     Task,
     kronecker,
+    last_atom,
     write_coordinates,
 )
 from mompnet_cli.recovery.kernels.found import Found, Rules
@@ -190,7 +191,7 @@ def _strongest_left(
             if other != part:
                 atoms = dictionaries[other].atoms
                 leading = kronecker(atoms, indices, variable(0), last)
-                tensor = along_last(residuals[other], atoms[-1][indices[-1]])
+                tensor = along_last(residuals[other], last_atom(dictionaries[other], indices[-1]))
             energy += power(np.vdot(leading, tensor))
             total, values = total + np.vdot(tensor, tensor).real, values + len(tensor) - 1
         if energy > most:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mompnet_cli.physics import blocks
 from mompnet_cli.physics.axes import Axis
+from mompnet_cli.physics.manifold import Manifold
 from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.physics.outputs import Outputs
 from mompnet_cli.recovery import loading
@@ -18,6 +19,7 @@ from mompnet_cli.recovery.kernels.holes import Holes
 from mompnet_cli.recovery.settings import Recovery
 
 _CACHED_VALUES = 2**21  # Budget: the values in the users' dictionaries that are kept.
+_MOST_STORED = 2**20  # Budget: the values of a dictionary of delays. Larger ones are never formed.
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,16 @@ class Pursuit:
         return sorted(range(len(shape)), key=lambda axis: shape[axis] == math.prod(shape))
 
     @cached_property
+    def stored_values(self) -> list[int]:
+        """Of each axis's dictionary; 0 for one whose atoms are computed when they are needed."""
+        axes, last = self.measurement.axes, self._order[-1]
+        sizes = [len(axis.design) * len(grid) for axis, grid in zip(axes, self.grids, strict=True)]
+        is_plain = type(axes[last]) is Axis and self.grids[last].shape[1] == 1
+        if is_plain and sizes[last] > _MOST_STORED and self.recovery.search != "exact":
+            sizes[last] = 0
+        return sizes
+
+    @cached_property
     def _of_user(self) -> Callable[[int], dict[Axis, Dictionary]]:
         """The dictionary of each axis, and of each part of one. Most serve all users."""
         # The closure must not hold `self`: a cycle would keep each training step's dictionaries.
@@ -54,10 +66,13 @@ class Pursuit:
             values = self.values[index] if index < len(self.values) else {}
             parts = {part.axes[index] for part in self.measurement.parts.values()}
             sparse = axis.sparse(grid, self.recovery.oversampling, self.recovery.reach)
-            make = partial(_dictionaries, axis, parts, grid, sparse, values)
+            of_manifold = partial(
+                Dictionary.of, grid=grid, sparse=sparse, is_stored=self.stored_values[index] > 0
+            )
+            make = partial(_dictionaries, axis, parts, of_manifold, values)
             if axis.per_user:
                 owned.append(make)
-                entries += len(grid) * len(axis.design)
+                entries += self.stored_values[index]
             else:
                 shared |= make(0)
 
@@ -114,8 +129,7 @@ class Pursuit:
 def _dictionaries(
     axis: Axis,
     parts: set[Axis],
-    grid: np.ndarray,
-    sparse: np.ndarray,
+    of_manifold: Callable[[Manifold], Dictionary],
     values: Mapping[str, np.ndarray],
     device: int,
 ) -> dict[Axis, Dictionary]:
@@ -123,5 +137,5 @@ def _dictionaries(
     manifold = axis.manifold(blocks.manifold(axis.design, own))
     # The kernels expect outputs of unit power.
     manifold = manifold._replace(mixing=manifold.mixing / np.sqrt(axis.gain))
-    whole = Dictionary.of(manifold, grid, sparse)
+    whole = of_manifold(manifold)
     return {each: whole.through(each) for each in (axis, *parts)}

@@ -6,7 +6,6 @@ equations.md. Gains and positions come from the steering vectors of the stronges
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from mompnet_cli.learning.initialization.array_fit import ArrayModel, Match
 from mompnet_cli.learning.initialization.directions import SteeringVectors
 from mompnet_cli.physics import blocks, layouts
 from mompnet_cli.physics.combs import wrapped
+from mompnet_cli.physics.fourier import Spreading
 from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
 from mompnet_cli.physics.manifold import SINGLE
 from mompnet_cli.physics.observations import Observations, shuffled_ranks
@@ -51,15 +51,12 @@ class _Start:
     rows: np.ndarray
     fresh: dict[int, np.ndarray]
 
-    @cached_property
-    def _probes(self) -> np.ndarray:
-        """From observed subcarriers to two taps for each delay cell."""
-        pilots = self.data.system.axes[DELAY]
-        return SINGLE.wave(-pilots.design[pilots.observed] @ pilots.grid(2).T)
-
     def _taps(self, observations: np.ndarray) -> np.ndarray:
-        """From observed values to (n, bs, ms, tap)."""
-        taps = observations.reshape(-1, observations.shape[3]) @ self._probes
+        """From observed values to (n, bs, ms, tap), with two taps for each delay cell."""
+        pilots = self.data.system.axes[DELAY]
+        grid = pilots.grid(2)[:, 0]
+        spreading = Spreading.of(pilots.design[pilots.observed, 0], grid[0])
+        taps = spreading.spectra(observations.reshape(-1, observations.shape[3]), len(grid))
         return taps.reshape(*observations.shape[:3], -1)
 
     def _scaled(self, outputs: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.physics.axes import Axis
+from mompnet_cli.physics.manifold import Manifold
 
 _WIDEST = 256  # Budget: the subcarriers that are estimated together.
 
@@ -18,6 +19,12 @@ class Band(NamedTuple):
     @property
     def pilots(self) -> np.ndarray:
         return self.columns[self.is_pilot]
+
+    def responses(self, manifold: Manifold, delays: np.ndarray) -> np.ndarray:
+        """On its own subcarriers, (delays, columns), from the `manifold` of all."""
+        own = np.s_[:, self.columns]
+        positions = manifold.positions[own] if manifold.is_diagonal else manifold.positions
+        return Manifold(manifold.mixing[own], positions).response(delays[None, :, None])[0]
 
     def delays(self, axis: Axis, period: float, oversampling: float) -> np.ndarray:
         """A grid over the window, with `oversampling` points for each delay that it resolves."""

@@ -58,7 +58,7 @@ def _band_frames(manifold: Manifold, axis: Axis, period: float) -> list[tuple[Ba
     frames = []
     for band in bands(axis, axis.observed, len(axis)):
         delays = band.delays(axis, period, _OVERSAMPLING)
-        whole = manifold.response(delays[None, :, None])[0][:, band.columns]
+        whole = band.responses(manifold, delays)
         apart = wrapped(delays[:, None] - delays, period)
         distances = np.abs(apart) * 2 * np.pi * axis.design[band.pilots].std() / _DELAY_POOLING
         frames.append((band, Frame.of(whole, whole[:, band.is_pilot], distances)))

@@ -112,7 +112,7 @@ class Scatterer:
     ) -> Scattering:
         """Each output on its own, where the signal is too strong for the solver of all cells."""
         delays = band.delays(own.axes[DELAY], period, taps.OVERSAMPLING)
-        grid = self.framing.pilots.response(delays[None, :, None])[0][:, band.columns]
+        grid = band.responses(self.framing.pilots, delays)
         along = taps.Taps.of(np.vstack([grid, paths]), band.is_pilot)
         rows, error = along.filtered(signal.reshape(-1, signal.shape[2]))
         channel = at_antennas(own, rows.reshape(*signal.shape[:2], -1))

@@ -9,24 +9,32 @@ import numpy as np
 
 from mompnet_cli.physics.axes import Axis
 from mompnet_cli.physics.manifold import SINGLE, Manifold
-from mompnet_cli.recovery.kernels.compiled import compiled
+from mompnet_cli.recovery.kernels.compiled import compiled, inlined, variable
 from mompnet_cli.recovery.kernels.holes import Holes
-from mompnet_cli.recovery.kernels.responses import Elements
+from mompnet_cli.recovery.kernels.responses import Elements, responses
 from mompnet_cli.recovery.kernels.sketch import (
     Sketch,
     dense_sketch,
     fourier_sketch,
+    is_a_dft,
     of_inputs,
     spectrum,
 )
-from mompnet_cli.recovery.kernels.vectors import argmax, conjugate, outer_rows, power, powers
+from mompnet_cli.recovery.kernels.vectors import (
+    argmax,
+    conjugate,
+    divided,
+    outer_rows,
+    power,
+    powers,
+)
 
 
 @dataclass(frozen=True)
 class Dictionary:
     """The responses of one device on a grid of A points."""
 
-    atoms: np.ndarray  # complex64 (A, N), at unit norm
+    atoms: np.ndarray  # complex64 (A, N), at unit norm; or (0, N), if `last_atom` computes them
     norms: np.ndarray  # (A,) what each response was divided by
     grid: np.ndarray  # (A, C)
     manifold: Manifold
@@ -35,8 +43,16 @@ class Dictionary:
 
     @classmethod
     def of(
-        cls, manifold: Manifold, grid: np.ndarray, sparse: np.ndarray | None = None
+        cls,
+        manifold: Manifold,
+        grid: np.ndarray,
+        sparse: np.ndarray | None = None,
+        is_stored: bool = True,
     ) -> "Dictionary":
+        """Only the dimension that is searched last can do without stored atoms."""
+        if not is_stored and manifold.is_diagonal:
+            nothing = np.zeros((0, manifold.mixing.shape[1]), np.complex64)
+            return cls(nothing, np.full(len(grid), np.linalg.norm(manifold.mixing)), grid, manifold)
         atoms, norms = _unit_rows(manifold.response(grid[None], SINGLE)[0])
         shown = grid if len(grid) > 1 else grid[:, :0]  # One element sees no coordinate.
         return cls(atoms, norms, np.array(shown), manifold, sparse)
@@ -49,7 +65,8 @@ class Dictionary:
         atoms, origin = axis.narrow(self.atoms, 1), None
         if self.manifold.is_diagonal:
             # Every atom keeps the same share of its energy, and the sketches only lose inputs.
-            norms, origin = float(np.linalg.norm(atoms[0])), (self, axis.among_wider)
+            norms = float(np.linalg.norm(mixing) / (self.norms[0] or 1))
+            origin = self, axis.among_wider
             atoms.view(np.float32)[:] *= 1 / max(norms, 1e-30)
             positions = axis.narrow(positions, 1)
         else:
@@ -60,7 +77,12 @@ class Dictionary:
     def within(self, start: float, length: float) -> "Dictionary":
         """With only the atoms in that range of the coordinate."""
         kept = (self.grid[:, 0] >= start) & (self.grid[:, 0] < start + length)
-        return Dictionary(self.atoms[kept], self.norms[kept], self.grid[kept], self.manifold)
+        atoms = self.atoms[kept[: len(self.atoms)]]
+        return Dictionary(atoms, self.norms[kept], self.grid[kept], self.manifold)
+
+    @cached_property
+    def _is_transformed(self) -> bool:
+        return not len(self.atoms) or is_a_dft(self.manifold, self.grid)
 
     @cached_property
     def elements(self) -> Elements:
@@ -71,14 +93,16 @@ class Dictionary:
         """To find the best atom."""
         if self.origin:
             return of_inputs(self.origin[0].sketch, self.origin[1])
-        return fourier_sketch(self.manifold, self.grid, 4) or dense_sketch(self.atoms)
+        return (
+            fourier_sketch(self.manifold, self.grid, 4) if self._is_transformed else self.complete
+        )
 
     @cached_property
     def coarse(self) -> Sketch:
         """To find candidates."""
         if self.origin:
             return of_inputs(self.origin[0].coarse, self.origin[1])
-        return fourier_sketch(self.manifold, self.grid, 2) or self.thinned
+        return fourier_sketch(self.manifold, self.grid, 2) if self._is_transformed else self.thinned
 
     @cached_property
     def thinned(self) -> Sketch:
@@ -116,11 +140,12 @@ class Dictionaries(NamedTuple):
     norms: tuple[np.ndarray, ...]
     grids: tuple[np.ndarray, ...]
     sketch: Sketch  # of the last
+    elements: Elements  # of the last
 
     @classmethod
     def of(cls, factors: Sequence[Dictionary]) -> "Dictionaries":
         parts = (tuple(getattr(f, name) for f in factors) for name in ("atoms", "norms", "grid"))
-        return cls(*parts, factors[-1].sketch)  # type: ignore[call-arg, arg-type]
+        return cls(*parts, factors[-1].sketch, factors[-1].elements)  # type: ignore[call-arg, arg-type]
 
 
 @compiled
@@ -132,6 +157,21 @@ def kronecker(atoms: tuple, indices: np.ndarray, start: int, stop: int) -> np.nd
     for d in range(start + 1, stop):
         product = outer_rows(product, atoms[d][indices[d] : indices[d] + 1])
     return product[0]
+
+
+@inlined
+def last_atom(dictionaries: Dictionaries, index: int) -> np.ndarray:
+    """An atom of the last dimension."""
+    atoms = dictionaries.atoms[-1]
+    return atoms[index] if len(atoms) else _computed_atom(dictionaries, index)
+
+
+@compiled
+def _computed_atom(dictionaries: Dictionaries, index: int) -> np.ndarray:
+    at, zero = dictionaries.grids[-1][index : index + 1], variable(0)
+    return divided(responses(dictionaries.elements, at, zero, zero), dictionaries.norms[-1][index])[
+        0
+    ]
 
 
 @compiled
@@ -151,20 +191,21 @@ def best_atom(atoms: np.ndarray, signal: np.ndarray) -> int:
 
 
 @compiled
-def best_sketched_atom(atoms: np.ndarray, sketch: Sketch, signal: np.ndarray) -> int:
-    """The same, trying only the atoms that the sketch leaves in the running."""
+def best_last_atom(dictionaries: Dictionaries, signal: np.ndarray) -> int:
+    """The same in the last dimension, trying only those that its sketch leaves in the running."""
+    sketch, count = dictionaries.sketch, len(dictionaries.norms[-1])
     rough = powers(spectrum(sketch, signal))
     best = argmax(rough)
     if sketch.floor == 1:
         return best
-    floor, most, tried = np.float32(sketch.floor) * rough[best], -1.0, -len(atoms)
+    floor, most, tried = np.float32(sketch.floor) * rough[best], -1.0, -count
     for cell in range(len(rough)):
         if rough[cell] < floor:
             continue
         for index in range(max(sketch.cells[cell, 0], tried), sketch.cells[cell, 1]):
-            held = power(np.vdot(atoms[index % len(atoms)], signal))
+            held = power(np.vdot(last_atom(dictionaries, index % count), signal))
             if held > most:
-                best, most = index % len(atoms), held
+                best, most = index % count, held
         tried = sketch.cells[cell, 1]
     return best
 

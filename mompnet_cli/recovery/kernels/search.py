@@ -6,9 +6,10 @@ from mompnet_cli.recovery.kernels.compiled import compiled, inlined, variable
 from mompnet_cli.recovery.kernels.dictionary import (
     Dictionaries,
     best_atom,
-    best_sketched_atom,
+    best_last_atom,
     energies_along,
     kronecker,
+    last_atom,
 )
 from mompnet_cli.recovery.kernels.residual import Residual, along_last, along_leading
 from mompnet_cli.recovery.kernels.sketch import Sketch, spectrum
@@ -37,7 +38,7 @@ def sequential_search(dictionaries: Dictionaries, rest: np.ndarray, indices: np.
         unfolded = rest.reshape(atoms[d].shape[1], -1)
         indices[d] = argmax(energies_along(atoms[d], unfolded))
         rest = conjugate(atoms[d][indices[d]]) @ unfolded
-    indices[-1] = best_sketched_atom(atoms[-1], dictionaries.sketch, rest)
+    indices[-1] = best_last_atom(dictionaries, rest)
 
 
 @compiled
@@ -68,7 +69,7 @@ def refine(
     first one's at the start, and saves a pass over the observation while that atom stays.
     """
     atoms, first, last = dictionaries.atoms, variable(0), len(indices) - 1
-    tensor, start = along_last(residual, atoms[-1][indices[-1]]), indices[0]
+    tensor, start = along_last(residual, last_atom(dictionaries, indices[-1])), indices[0]
     for _ in range(sweeps):
         moved = False
         for d in range(last):
@@ -81,9 +82,9 @@ def refine(
             signal = conjugate(middle) @ rest.reshape(len(middle), -1)
         else:
             signal = along_leading(residual, kronecker(atoms, indices, first, last))
-        index = best_sketched_atom(atoms[-1], dictionaries.sketch, signal)
+        index = best_last_atom(dictionaries, signal)
         if index != indices[-1]:
-            indices[-1], tensor = index, along_last(residual, atoms[-1][index])
+            indices[-1], tensor = index, along_last(residual, last_atom(dictionaries, index))
     return kronecker(atoms, indices, first, last), tensor
 
 
@@ -113,7 +114,7 @@ def search_from_last(
     _beam_search(sketches, observed, residual, width, indices)
     atoms = dictionaries.atoms
     signal = along_leading(residual, kronecker(atoms, indices, variable(0), len(indices) - 1))
-    indices[-1] = best_sketched_atom(atoms[-1], dictionaries.sketch, signal)
+    indices[-1] = best_last_atom(dictionaries, signal)
 
 
 @inlined

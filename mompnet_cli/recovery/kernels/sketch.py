@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mompnet_cli.physics.fourier import INTERPOLATION_ERROR, Spreading
 from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.recovery.kernels.compiled import compiled
 from mompnet_cli.recovery.kernels.vectors import multiply_in_place, product
 
 _FEWEST_SLOTS = 24  # Tuned: below this, one small matrix is faster.
+_LONGEST_ROW = 32  # Budget: the inputs of the matrix product. The FFT does the rest.
 
 
 class Sketch(NamedTuple):
@@ -18,8 +20,8 @@ class Sketch(NamedTuple):
     product along the rows, twiddle factors, and an FFT across the rows. Any other map has B = 1.
     """
 
-    places: np.ndarray  # (N,) of each element in the flattened input
-    weights: np.ndarray  # (N,)
+    places: np.ndarray  # (W, N) of each element in the flattened input
+    weights: np.ndarray  # (W, N)
     along: np.ndarray  # (inputs in a row, G')
     twiddles: np.ndarray  # (B·G',)
     roots: np.ndarray  # (B,) of unity
@@ -31,44 +33,61 @@ def dense_sketch(atoms: np.ndarray, kept: np.ndarray | None = None) -> Sketch:
     """Of `atoms` (A, N), those that are `kept` or else all."""
     kept, one = np.arange(len(atoms)) if kept is None else kept, np.ones(1, np.complex64)
     along = np.ascontiguousarray(atoms[kept].conj().T)
-    return Sketch(kept[:0], one, along, one, one, np.column_stack([kept, kept + 1]), 1.0)
+    return Sketch(
+        kept[None, :0].copy(),
+        one[None].copy(),
+        along,
+        one,
+        one,
+        np.column_stack([kept, kept + 1]),
+        1.0,
+    )
 
 
 def of_inputs(sketch: Sketch, kept: np.ndarray) -> Sketch:
     """The same map, for a signal that has only the `kept` elements."""
     if len(sketch.roots) == 1:
         return sketch._replace(along=sketch.along[kept])
-    return sketch._replace(places=sketch.places[kept], weights=sketch.weights[kept])
+    return sketch._replace(places=sketch.places.take(kept, 1), weights=sketch.weights.take(kept, 1))
 
 
-def fourier_sketch(manifold: Manifold, grid: np.ndarray, oversampling: int) -> Sketch | None:
-    """A DFT with `oversampling` values a slot, if `grid` covers one period of a lattice."""
-    offsets = manifold.positions[0, :, 0].max() - manifold.positions[0, :, 0]
-    slots, atoms = np.rint(offsets).astype(int), len(grid)
-    if not (
-        manifold.is_diagonal
-        and _FEWEST_SLOTS <= slots.max() < atoms / 3
-        and np.abs(offsets - slots).max() < 1e-7
-        and np.array_equal(grid, np.linspace(0, 1, atoms, endpoint=False)[:, None])
-    ):
-        return None
-    rows = 2 ** int(np.log2(slots.max() + 1) / 2)
-    inputs = slots.max() // rows + 1
+def is_a_dft(manifold: Manifold, grid: np.ndarray) -> bool:
+    """Whether a `fourier_sketch` is exact, and faster than a dense one."""
+    if not manifold.is_diagonal or grid.shape[1] != 1:
+        return False
+    positions = manifold.positions[0, :, 0]
+    return bool(
+        _FEWEST_SLOTS <= np.ptp(positions) < len(grid) / 3
+        and Spreading.of(positions, 0).fineness == 1
+        and np.abs(np.diff(grid[:, 0]) * len(grid) - 1).max() < 1e-7
+    )
+
+
+def fourier_sketch(manifold: Manifold, grid: np.ndarray, oversampling: int) -> Sketch:
+    """With `oversampling` values for each resolution cell, if M is diagonal and `grid` is even."""
+    positions, step = manifold.positions[0, :, 0], grid[1, 0] - grid[0, 0]
+    slots, weights, fineness = Spreading.of(positions, grid[0, 0])
+    length = slots.max() + 1
+    rows = 2 ** int(max(np.log2(length) / 2, np.ceil(np.log2(length / _LONGEST_ROW))))
+    inputs = -(-length // rows)
     columns = oversampling * inputs
     size, row, column = rows * columns, np.arange(rows), np.arange(columns)
     reversal = row.reshape([2] * (rows.bit_length() - 1)).T.ravel()  # of bits, for the FFT
-    centres, reach = np.arange(size) * atoms / size, (atoms / size + 1) / 2
+    stride = fineness / (size * step)  # in atoms, from one value to the next
+    centres = stride * np.arange(min(np.ceil((len(grid) - 1) / stride) + 1, size))
+    reach = (stride + 1) / 2
     # Bernstein's inequality bounds how far the correlation falls from a peak: to the nearest atom,
     # and to the nearest of these values.
-    to_atom, to_value = (np.pi * slots.max() / (2 * count) for count in (atoms, size))
+    to_atom = min(np.pi * np.ptp(positions) * step / 2, np.pi / 2)
+    fall = (stride * to_atom) ** 2 / 2 + 2 * INTERPOLATION_ERROR * (fineness > 1)
     return Sketch(
         places=reversal[slots % rows] * inputs + slots // rows,
-        weights=SINGLE.working(manifold.mixing[0].conj()),
+        weights=SINGLE.working(weights * manifold.mixing[0].conj()),
         along=SINGLE.wave(np.outer(np.arange(inputs), column) / columns),
         twiddles=SINGLE.wave(np.outer(reversal, column) / size).ravel(),
         roots=SINGLE.wave(row / rows),
         cells=np.array([np.ceil(centres - reach), np.floor(centres + reach) + 1], int).T.copy(),
-        floor=float(max(np.cos(to_atom) - to_value**2 / 2, 0) ** 2),
+        floor=float(max(np.cos(to_atom) - fall, 0) ** 2),
     )
 
 
@@ -79,12 +98,13 @@ def spectrum(sketch: Sketch, signal: np.ndarray) -> np.ndarray:
     if rows == 1:
         return signal @ sketch.along
     inputs = np.zeros(rows * len(sketch.along), np.complex64)
-    for n in range(len(signal)):
-        inputs[places[n]] = weights[n] * signal[n]
+    for w in range(len(places)):
+        for n in range(len(signal)):
+            inputs[places[w, n]] += weights[w, n] * signal[n]
     halfway = product(inputs.reshape(rows, -1), sketch.along)
     multiply_in_place(halfway.reshape(-1), sketch.twiddles)
     _transform_across(halfway.view(np.float32), sketch.roots)
-    return halfway.reshape(-1)
+    return halfway.reshape(-1)[: len(sketch.cells)]
 
 
 @compiled
