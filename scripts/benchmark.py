@@ -23,7 +23,7 @@ from measuring import ROOT, Version, best_seconds
 from numpy_momp import gram_momp
 from threadpoolctl import threadpool_limits
 
-from mompnet_cli import Estimator, calibrate, estimate, simulate
+from mompnet_cli import Estimator, SimulatedData, calibrate, estimate, simulate
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common import console
 from mompnet_cli.common.resources import SHIPPED_TRACE
@@ -381,6 +381,102 @@ def clusters(folder: Path) -> None:
     console.table("evaluate with a diffuse part", ["", "s, released", "s", "speed-up"], rows)
 
 
+def bands(_: Path) -> None:
+    """How the cost grows with the subcarriers, and what a calibration loses on other pilots."""
+    warnings.simplefilter("ignore")
+
+    def umi(subcarriers: int, links: int, **keys: object) -> SimulatedData:
+        sizes = {
+            "ms_antennas": 1,
+            "subcarriers": subcarriers,
+            "pilot_spacing_hz": 98e6 / subcarriers,
+        }
+        return simulate(f"trace.links={links}", source="umi", users=1, system=sizes, **keys)
+
+    def cost(data: SimulatedData, **options: object) -> tuple[float, float, float]:
+        run = partial(estimate, data.observations, frequencies_hz=data.frequencies_hz, **options)
+        seconds = best_seconds(run)
+        tracemalloc.start()
+        error = error_db(run().channels, data.channels)
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        return seconds, peak, error
+
+    def error_db(estimates: np.ndarray, channels: np.ndarray) -> float:
+        return 20 * np.log10(np.linalg.norm(estimates - channels) / np.linalg.norm(channels))
+
+    header, rows = ["", "s", "ratio", "MB", "NMSE (dB)"], []
+    for count in (330, 3300, 16384):
+        sizes = {"ms_antennas": 1, "subcarriers": count, "pilot_spacing_hz": 30e3}
+        data = simulate(
+            "trace.links=2", "impairments=none", source="shipped", users=1, system=sizes
+        )
+        rows.append([count, *cost(data, estimator="offgrid", noise_variance=data.noise_variance)])
+    rows = [
+        [n, f"{s:.2f}", f"{s / rows[0][1]:.1f}", f"{mb:.0f}", f"{e:.1f}"] for n, s, mb, e in rows
+    ]
+    console.table("Two traced observations of 16×1 off the grid, by subcarriers", header, rows)
+
+    rows = []
+    for count, snr_db in [(408, 16), (1632, 10)]:
+        data = umi(count, 12, snr_db=snr_db, impairments="none")
+        rows.append([count, *cost(data, hardware="full", noise_variance=data.noise_variance)])
+    rows = [
+        [n, f"{s:.2f}", f"{s / rows[0][1]:.1f}", f"{mb:.0f}", f"{e:.1f}"] for n, s, mb, e in rows
+    ]
+    console.table("12 UMi links of 16×1 over 98 MHz, by pilots of the same energy", header, rows)
+
+    sizes = {"ms_antennas": 2, "subcarriers": 256, "pilot_spacing_hz": 0.36e6}
+    data = simulate(
+        "trace.links=300",
+        "impairments=realistic",
+        source="shipped",
+        users=2,
+        snr_db=15,
+        system=sizes,
+    )
+    pilots = {"every 4th": np.s_[::4], "every 2nd": np.s_[1::2], "upper half": np.s_[128:]}
+
+    def given(rows: np.ndarray, own: slice) -> dict:
+        known = {"user": data.user[rows], "noise_variance": data.noise_variance[rows]}
+        return known | {
+            "observations": data.observations[rows][..., own],
+            "frequencies_hz": data.frequencies_hz[own],
+        }
+
+    models = {
+        n: calibrate(**given(~data.is_test, own), hardware="full") for n, own in pilots.items()
+    }
+    rows = []
+    for name, own in list(pilots.items())[1:]:
+        found = (
+            estimate(calibration=models[n], **given(data.is_test, own)) for n in ("every 4th", name)
+        )
+        truth = data.channels[data.is_test][..., own]
+        rows.append([name, *(f"{error_db(each.channels, truth):.1f}" for each in found)])
+    header = ["used on", "learned on every 4th", "learned there"]
+    console.table("NMSE (dB) of a real radio's calibration on other subcarriers", header, rows)
+
+
+def importing(folder: Path) -> None:
+    """Many small observations whose noise is unknown, beside the latest release."""
+    sizes = {"bs_antennas": 8, "ms_antennas": 2, "subcarriers": 16}
+    y = np.concatenate(
+        [simulate(source="shipped", system=sizes, seed=n).observations for n in range(10)]
+    )
+    np.savez(folder / "small.npz", observations=y)
+    then, now = (
+        version.command("import", folder / name, f"source={folder / 'small.npz'}").seconds
+        for name, version in [
+            ("then", Version.of_commit(RELEASE, folder / "release")),
+            ("now", NOW),
+        ]
+    )
+    console.say(
+        f"\nimport of {len(y):,} × 8×2×16: {now:.1f} s, {then / now:.1f} times as fast as released."
+    )
+
+
 def compiling(folder: Path) -> None:
     """Two first commands that start at once on an empty cache, and one after them."""
 
@@ -398,8 +494,8 @@ def compiling(folder: Path) -> None:
 
 
 def main() -> None:
-    every = commands, single, stages, training, scaling, radios, maps, pilots, clusters, compiling
-    parts = {part.__name__: part for part in every}
+    every = [commands, single, stages, training, scaling, radios, maps, pilots, clusters]
+    parts = {part.__name__: part for part in [*every, bands, importing, compiling]}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     chosen = parser.parse_args().parts or parts
