@@ -11,6 +11,7 @@ from helpers import (
     SYSTEM,
     assert_same,
     field,
+    import_arrays,
     metrics,
     mompnet,
     plant,
@@ -21,7 +22,7 @@ from helpers import (
 from scipy.io import loadmat
 from scipy.special import sici
 
-from mompnet_cli import InputError, MOMPnet, Training, calibrate, correct, estimate
+from mompnet_cli import MOMPnet, Training, calibrate, correct, estimate
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.learning.trainer import Trainer
 from mompnet_cli.physics.elements import mutual_impedances
@@ -87,11 +88,30 @@ def test_corrected_observations_are_plane_waves_again(calibration):
     assert coherence(lone.channels) < 0.1 and coherence(correct(lone.channels, calibration)) > 0.99
 
 
-def test_a_calibration_holds_only_for_its_own_subcarriers(calibration):
-    with pytest.raises(InputError, match="its own subcarriers"):
-        estimate(RADIO.y[..., ::2], calibration, frequencies_hz=SCENE.frequencies_hz[::2])
-    gaps = RADIO.y * np.where(np.arange(32) % 7 == 3, np.nan, 1)
-    assert RADIO.error_db(quietly(estimate, gaps, calibration)[0].channels) < -35
+@pytest.mark.parametrize("pilots", [np.s_[::-1], np.s_[16:], np.s_[:12], np.s_[1::2]])
+def test_a_calibration_serves_any_of_its_subcarriers(pilots, calibration):
+    """As well as when the others are given as NaN, which needs no conversion."""
+    y, gaps = RADIO.y[..., pilots], np.full_like(RADIO.y, np.nan)
+    gaps[..., pilots], known = y, {"noise_variance": RADIO.variance}
+    own = {"frequencies_hz": SCENE.frequencies_hz[pilots]}
+    found, said = quietly(estimate, y, calibration, **own, **known)
+    expected = quietly(estimate, gaps, calibration, **known)[0].channels[..., pilots]
+    part = replace(RADIO, channels=RADIO.channels[..., pilots])
+    assert part.error_db(found.channels) < min(part.error_db(expected) + 0.5, -30)
+    assert "calibrated band" not in said
+
+
+def test_a_calibration_serves_denser_pilots_and_says_where_its_band_ends(tmp_path, capsys):
+    sparse = np.s_[2:30:2]
+    own = {"hardware": "full", "frequencies_hz": SCENE.frequencies_hz[sparse], "carrier_hz": 3.5e9}
+    radio = through_a_radio(SCENE, longest_ns=10)
+    quietly(calibrate, radio.y[..., sparse], **own)[0].save(tmp_path / "comb.h5")
+    for pilots, is_outside in [(np.s_[2:29], False), (np.s_[8:], True)]:
+        arrays = {"observations": radio.y[..., pilots], "channels": radio.channels[..., pilots]}
+        import_arrays(tmp_path, **arrays, frequencies_hz=SCENE.frequencies_hz[pilots])
+        mompnet("evaluate", tmp_path, f"model={tmp_path}/comb.h5", "evaluate.figures=false")
+        assert metrics(tmp_path)["nmse_db"]["learned"]["pooled"] < (-25 if is_outside else -35)
+        assert ("1 of the 24 pilots lie outside" in capsys.readouterr().out) == is_outside
 
 
 @pytest.mark.parametrize("seed", [0, 1])

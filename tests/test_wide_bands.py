@@ -1,4 +1,4 @@
-"""Thousands of subcarriers, and one calibration for other pilots than its own."""
+"""Thousands of subcarriers."""
 
 import tracemalloc
 from dataclasses import replace

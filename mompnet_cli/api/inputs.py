@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mompnet_cli.api.options import Options, stated
 from mompnet_cli.calibration.model import Calibration, overruled
+from mompnet_cli.calibration.other_pilots import on_pilots
 from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.keys import check_keys
@@ -80,7 +81,7 @@ def prepare(
     found = understand(arrays, assumed, lambda text: notices.append(Notice("import", text)), system)
     data = found.data
     model = known or Calibration.nominal(data.system, data.labels, Recovery())
-    model.check_fits(data.system)
+    model = on_pilots(model, data.system)
     surroundings = Surroundings(data.system, Place.of_measurements(), setup)
     pipeline = Pipeline(data, surroundings, data_notices=found.notices)
     asked = given.get("estimator")

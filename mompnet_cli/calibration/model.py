@@ -158,14 +158,15 @@ class Calibration:
         return replace(self, anchoring=anchoring, check_rows=none)
 
     def check_fits(self, system: System) -> None:
-        """Refuse data from other arrays or another band. The pilots may differ, unless they were
-        calibrated."""
+        """Refuse data from other arrays or another band. The pilots may differ."""
+        carrier_hz = self.system.carrier_hz
+        within = max(1e-2, np.abs(self.system.offsets_hz).max() / carrier_hz)
         for name, ours, theirs, tolerance in [
             ("BS antennas", self.system.bs_antennas, system.bs_antennas, 0),
             ("MS antennas", self.system.ms_antennas, system.ms_antennas, 0),
             ("wavelengths between BS antennas", self.system.bs_spacing, system.bs_spacing, 1e-6),
             ("wavelengths between MS antennas", self.system.ms_spacing, system.ms_spacing, 1e-6),
-            ("GHz as its carrier", self.system.carrier_hz / 1e9, system.carrier_hz / 1e9, 1e-2),
+            ("GHz as its carrier", carrier_hz / 1e9, system.carrier_hz / 1e9, within),
         ]:
             require(
                 abs(ours - theirs) <= tolerance * ours,
@@ -191,14 +192,6 @@ class Calibration:
             "The model has a delay for each antenna's cable, which cannot be removed behind this "
             "data's beams. Train on this data, or use a model with hardware=paper.",
         )
-        if self.hardware.more or "delays" in (*self.hardware.bs.more, *self.hardware.ms.more):
-            pilots, given = (s.frequencies_hz for s in (self.system, system))
-            require(
-                pilots.shape == given.shape
-                and np.allclose(pilots, given, 0, 1e-3 * system.pilot_spacing_hz),
-                "The model's delays and frequency response hold for its own subcarriers, in their "
-                "order. Give the data on those, with NaN for any that it lacks, or train on it.",
-            )
 
     def unseen_notice(self, labels: list[str]) -> str | None:
         """What to tell someone whose data has users that the model lacks."""

@@ -22,6 +22,7 @@ class Trait(Flag):
 # Other checks have none of these traits.
 _TRAITS = {
     "anchors": Trait.OF_POSITIONS | Trait.OF_THE_MODEL,
+    "band": Trait.OF_THE_MODEL,
     "bursts": Trait.OF_POSITIONS,
     "clock": Trait.OF_POSITIONS,
     "conjugate": Trait.SETTLED_BY_A_MAP,

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.calibration.other_pilots import on_pilots
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.plugins import Call, blamed
 from mompnet_cli.evaluation.inputs import Batch, BatchInputs, Setting, SharedInputs, TrainingInputs
@@ -52,8 +53,7 @@ class Baseline:
             isinstance(own, Calibration),
             f"{self.call.title} has a method calibration, which must return a Calibration.",
         )
-        own.check_fits(self.model.system)
-        return own
+        return on_pilots(own, self.model.system)
 
 
 def _is_a_mompnet(target: object) -> bool:

@@ -1,5 +1,6 @@
 """The block that stands in for Sionna's `LSChannelEstimator`."""
 
+import warnings
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.calibration.other_pilots import on_pilots
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.parallel import parallel_map, split_rows, worker_count
 from mompnet_cli.learning.backend import tf
@@ -54,7 +56,9 @@ class SionnaChannelEstimator:
             "Calibrate on the result of `slot_observations`.",
         )
         self._system = _with_pilots(known, self._slots)
-        calibration.check_fits(self._system)
+        calibration = on_pilots(calibration, self._system)
+        for notice in (each for each in calibration.doubts if each.check == "band"):
+            warnings.warn(notice.message, stacklevel=2)
         hardware = replace(calibration.hardware, ms=self._system.nominal().ms)
         model = replace(calibration, system=self._system, hardware=hardware)
         self._receiver = lru_cache(_REMEMBERED)(partial(SlotReceiver.of, self._slots, model))

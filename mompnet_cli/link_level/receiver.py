@@ -9,9 +9,8 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.link_level.aliases import Aliases, Stream
 from mompnet_cli.link_level.doppler import interpolation
 from mompnet_cli.link_level.slots import Comb, Slots
-from mompnet_cli.physics.blocks import split_mixing
 from mompnet_cli.physics.channels import energy
-from mompnet_cli.physics.hardware import BS, Aperture
+from mompnet_cli.physics.hardware import BS
 from mompnet_cli.recovery.coverage import late_shares
 from mompnet_cli.recovery.diffuse.framing import array_frame
 from mompnet_cli.recovery.estimator import PathEstimator
@@ -34,8 +33,7 @@ class SlotReceiver:
         directions = array_frame(system.axes[BS], bs.manifold(), model.recovery.reach)
         places = slots.effective - slots.effective[0]
         if np.ptp(weights):
-            mixing = split_mixing(scales * bs.manifold().matrix)
-            bs = Aperture.of(bs.blocks | mixing | {"coupling": 0 * bs.coupling}, bs.design)
+            bs = bs.with_chain_gains(scales.T)
         return cls(
             slots,
             PathEstimator(system, replace(model.hardware, bs=bs), model.recovery),

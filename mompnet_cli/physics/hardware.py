@@ -92,6 +92,12 @@ class Aperture:
             more["crosstalk"] = more["crosstalk"] * factors[:, None]
         return replace(self, gains=self.gains * factors, more=more)
 
+    def with_chain_gains(self, factors: np.ndarray) -> Self:
+        """With what each chain puts out multiplied by `factors` (U, N). M is then held whole."""
+        mixing = blocks.split_mixing(factors[..., None] * self.manifold().matrix)
+        ours = {name: v for name, v in self.blocks.items() if not blocks.BLOCKS[name].plugin}
+        return self.of(ours | mixing | {"coupling": 0 * self.coupling}, self.design)
+
     def redirected(self, stretch: ArrayLike, offset: ArrayLike) -> Self:
         """The array that responds at u as this one does at `stretch` @ u + `offset`."""
         turned = self.weighted(np.exp(2j * np.pi * self.points @ np.atleast_1d(offset)))

@@ -84,7 +84,8 @@ def _measure(observations: np.ndarray, atoms: np.ndarray) -> np.ndarray:
     unfolded = observations.reshape(
         count, _squarest(shape) if is_narrow else shape[0] * shape[1], -1
     )
-    found, has_noise = np.tile([0.0, 1.0], (count, 1)), unfolded.any(axis=2)  # Zero holds none.
+    found = np.tile([0.0, 1.0], (count, 1))
+    has_noise = np.asarray(unfolded.any(axis=2))  # A pair that is zero holds none.
     for rows in (rows for rows in alike([has_noise]) if has_noise[rows[0]].any()):
         matrices = unfolded[rows][:, has_noise[rows[0]]]
         matrices = matrices[:, :: max(matrices[0].size // _MOST_VALUES, 1)].astype(complex)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration, overruled
+from mompnet_cli.calibration.other_pilots import on_pilots
 from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
@@ -69,7 +70,7 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
             model, of_model, own = _read_model(config, choice, header.identity)
             identities["model"] = of_model.identity
             history = history if choice else {**history, **of_model.provenance.history}
-            model.check_fits(data.system)
+            model = on_pilots(model, data.system)
             report(model.unseen_doubts(data.labels))
             setup = _with_the_models(setup, model, own, config)
             model, method = model if own else model.for_other_data(), config
