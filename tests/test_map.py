@@ -90,6 +90,7 @@ def test_the_map_predicts_sionnas_own_paths(folder, slope):
     assert (np.mean(shares, axis=0) > 0.95).all()
 
 
+@pytest.mark.slow
 def test_it_finds_one_position_through_wraps_and_without_line_of_sight(scene):
     found = located(YARD, scene)
     errors, hidden = YARD.errors_m(found.position), ~YARD.line_of_sight

@@ -8,6 +8,7 @@ import pytest
 from helpers import SINGLE, assert_same, plant, quietly
 
 from mompnet_cli import Recovery, System, estimate
+from mompnet_cli.physics.channels import white_noise
 from mompnet_cli.physics.fourier import INTERPOLATION_ERROR, Spreading
 from mompnet_cli.physics.impairments import Impairments
 from mompnet_cli.physics.system import centred
@@ -67,3 +68,28 @@ def test_the_noise_of_a_wide_band_is_measured_in_pieces(allocation):
     variances, freedom = NoiseMeter(planted.data.system.measurement).measure(y).T
     assert (np.abs(variances / planted.data.noise_variances - 1) < 4 / np.sqrt(freedom)).all()
     assert (freedom > 0.6 * np.isfinite(y[0]).sum()).all()
+
+
+@pytest.mark.parametrize("first", [0.3, 0.97])
+@pytest.mark.parametrize("pilots", ["all", "a comb", "with a gap", "uneven"])
+def test_dense_pilots_come_near_the_filter_that_knows_the_delays(pilots, first):
+    """Scattering fills a twentieth of the delays, which may wrap."""
+    rng = np.random.default_rng(0)
+    slots = np.arange(1100) + (pilots == "uneven") * rng.uniform(-0.02, 0.02, 1100)
+    system = System(4, 1, 30e3 * (slots - slots.mean()))
+    taps = np.exp(-2j * np.pi * np.outer(first + np.linspace(0, 0.05, 120), slots)) / np.sqrt(120)
+    h, noise = white_noise((2, 4, 1, 120), 1, rng) @ taps, white_noise((2, 4, 1, 1100), 0.1, rng)
+    kept = {"a comb": slots % 2 == 0, "with a gap": np.abs(slots - 500) > 3}.get(pilots, slots > -1)
+    y, seen = np.where(kept, h + noise, np.nan).astype(np.complex64), taps[:, kept]
+    best = (
+        y[..., kept]
+        @ seen.conj().T
+        @ np.linalg.solve(seen @ seen.conj().T + 0.1 * np.eye(120), taps)
+    )
+    estimator = PathEstimator(system, system.nominal(), Recovery("offgrid", diffuse=True))
+    found, fit = estimator(y, np.full(2, 0.1), np.zeros(2, int))
+    if pilots == "a comb":  # An alias fills the other subcarriers in differently.
+        found, best, h = (each[..., kept] for each in (found, best, h))
+    error = np.linalg.norm(found - h) ** 2
+    assert error < 1.4 * np.linalg.norm(best - h) ** 2 and not fit.wiener_filtered.any()
+    assert 0.5 < fit.errors.sum() * h.shape[3] / 1100 / error < 2.5

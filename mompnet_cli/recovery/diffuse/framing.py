@@ -1,6 +1,7 @@
 """The `Frame`s that suit one observation's measurement and the calibration."""
 
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,8 +9,9 @@ from mompnet_cli.physics import layouts
 from mompnet_cli.physics.axes import Axis
 from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
-from mompnet_cli.physics.manifold import Manifold
+from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.diffuse.bands import Band, bands
 from mompnet_cli.recovery.diffuse.frames import Frame
 
@@ -54,12 +56,34 @@ def array_frame(axis: Axis, manifold: Manifold, reach: float) -> Frame:
     return Frame.of(whole, axis.apply(whole, 1), np.tile(distances, (len(groups),) * 2))
 
 
-def _band_frames(manifold: Manifold, axis: Axis, period: float) -> list[tuple[Band, Frame]]:
+class BandFrame(NamedTuple):
+    band: Band
+    frame: Frame
+    basis: np.ndarray | None  # (pilots, R) of the frame's outputs, unless those are the pilots
+
+    def at_outputs(self, at_pilots: np.ndarray) -> np.ndarray:
+        return at_pilots if self.basis is None else at_pilots @ self.basis.conj()
+
+    def at_pilots(self, outputs: np.ndarray) -> np.ndarray:
+        return outputs if self.basis is None else outputs @ self.basis.T
+
+
+def _band_frames(manifold: Manifold, axis: Axis, period: float, share: float) -> list[BandFrame]:
+    """For the whole window of delays, or for a `share` of the period from zero on. Those delays
+    span only that share of the pilots' dimensions, so a band can be as much wider."""
     frames = []
-    for band in bands(axis, axis.observed, len(axis)):
-        delays = band.delays(axis, period, _OVERSAMPLING)
+    for band in bands(axis, axis.observed, round(share * len(axis))):
+        delays, basis = band.delays(axis, period, _OVERSAMPLING), None
+        if share < 1:
+            delays = delays[: round(share * len(delays))] - delays[0]
         whole = band.responses(manifold, delays)
+        observed = whole[:, band.is_pilot]
+        if share < 1:
+            powers, vectors = np.linalg.eigh(observed.conj() @ observed.T)
+            kept = powers > ROUNDING * powers[-1]
+            basis = SINGLE.working(observed.T @ vectors[:, kept] / np.sqrt(powers[kept]))
+            observed = observed @ basis.conj()
         apart = wrapped(delays[:, None] - delays, period)
         distances = np.abs(apart) * 2 * np.pi * axis.design[band.pilots].std() / _DELAY_POOLING
-        frames.append((band, Frame.of(whole, whole[:, band.is_pilot], distances)))
+        frames.append(BandFrame(band, Frame.of(whole, observed, distances), basis))
     return frames

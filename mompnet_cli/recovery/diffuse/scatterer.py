@@ -9,9 +9,10 @@ import numpy as np
 from mompnet_cli.physics.hardware import BS, DELAY, MS
 from mompnet_cli.physics.manifold import SINGLE
 from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.vectors import power
 from mompnet_cli.recovery import loading
 from mompnet_cli.recovery.diffuse import taps
-from mompnet_cli.recovery.diffuse.bands import Band
+from mompnet_cli.recovery.diffuse.bands import FALSE_ALARM_RATE, Band, occupied_delays
 from mompnet_cli.recovery.diffuse.cells import Cells, Scattering
 from mompnet_cli.recovery.diffuse.framing import Framing
 from mompnet_cli.recovery.fit import Fit
@@ -21,7 +22,6 @@ from mompnet_cli.recovery.threshold import SIGMAS, above_noise
 _FLOOR = 1e-5
 # Tuned: in radians of phase across the band. Paths this close in delay belong to one cluster.
 _SAME_DELAY = 0.36
-_FALSE_ALARM_RATE = 1e-6  # Chosen: how often noise may raise one window of delays.
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Scatterer:
             return True
         pilots = own.axes[DELAY]
         rows = own.narrow(residual).reshape(-1, len(pilots))
-        for band, frame in self.framing.bands(pilots, fit.periods[row]):
+        for band, frame, _ in self.framing.bands(pilots, fit.periods[row], 1.0):
             spectra = rows[:, band.outputs] @ frame.probes.T
             profile = np.vecdot(spectra.T, spectra.T).real / len(rows) / frame.energies
             if _is_raised(profile, len(rows) * len(band.outputs) / len(profile)):
@@ -85,22 +85,50 @@ class Scatterer:
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         """The channel in a `signal` with noise of unit variance, the two parts of its expected
         squared error that `Scattering` names, and whether the Wiener filter had to stand in."""
-        signal, errors, stood_in = own.narrow(signal), np.zeros(2), False
+        signal, pilots = own.narrow(signal), own.axes[DELAY]
+        start, share = occupied_delays(signal.reshape(-1, len(pilots)), pilots, period)
+        if share < 1:  # The frames begin at zero, so the signal is moved there.
+            turns = self.framing.pilots.waves(np.full((1, 1, 1), start), SINGLE)[0, 0]
+            moved = signal * turns[pilots.observed].conj()
+            if found := self._estimate(own, moved, user, period, clusters * turns.conj(), share):
+                return found[0] * turns, *found[1:]
+        found = self._estimate(own, signal, user, period, clusters, 1.0)
+        assert found is not None
+        return found
+
+    def _estimate(
+        self,
+        own: Measurement,
+        signal: np.ndarray,
+        user: int,
+        period: float,
+        clusters: np.ndarray,
+        share: float,
+    ) -> tuple[np.ndarray, np.ndarray, bool] | None:
+        """Within a `share` of the delays. Unless that is all, it gives up where the solver does."""
+        errors, stood_in = np.zeros(2), False
         shares, (ms, bs) = _shares(own, signal), self.framing.ends(own, user)
         channel = np.zeros(self.framing.measurement.whole.shape, np.complex64)
-        scale = max(math.sqrt(_FLOOR * np.mean(np.abs(signal) ** 2)), 1.0)
+        scale = max(math.sqrt(_FLOOR * np.mean(np.abs(signal) ** 2) / share), 1.0)
         for axis, frame in enumerate((ms, bs)):
             shares = shares.repeat(len(frame.observed) // shares.shape[axis], axis)
-        for band, frame in self.framing.bands(own.axes[DELAY], period):
-            values, paths = signal[..., band.outputs], clusters[:, band.columns]
-            at_pilots = clusters[:, band.pilots]
-            found = Cells(ms, bs, frame).estimate(values / scale, (paths, at_pilots), shares)
-            if found is None:
-                found, stood_in = self._along_frequency(own, values, band, period, paths), True
-            else:
+        for each in self.framing.bands(own.axes[DELAY], period, share):
+            band, at_pilots = each.band, clusters[:, each.band.pilots]
+            values, observed = (
+                each.at_outputs(signal[..., band.outputs]),
+                each.at_outputs(at_pilots),
+            )
+            is_inside = 2 * power(observed) > power(at_pilots)
+            paths = clusters[is_inside][:, band.columns], observed[is_inside]
+            found = Cells(ms, bs, each.frame).estimate(values / scale, paths, shares)
+            if found is not None:
                 found = found.times(scale)
+            elif share < 1:
+                return None
+            else:
+                found, stood_in = self._along_frequency(own, values, band, period, paths[0]), True
             channel[..., band.columns] = found.channel
-            channel[..., band.pilots] += at_antennas(own, found.unsolved)
+            channel[..., band.pilots] += at_antennas(own, each.at_pilots(found.unsolved))
             # The subcarriers between the pilots lack what the solver has left.
             filled = len(band.columns) / len(band.pilots) - 1
             unsolved = filled * np.vdot(found.unsolved, found.unsolved).real
@@ -139,7 +167,7 @@ def _is_raised(profile: np.ndarray, values_per_tap: float) -> bool:
     sums = np.concatenate([[0], profile, profile]).cumsum()
     for width in 2 ** np.arange(1, len(profile).bit_length()) + 1:
         highest = (sums[width:] - sums[:-width]).max() * values_per_tap
-        if highest > gammainccinv(values_per_tap * width, _FALSE_ALARM_RATE):
+        if highest > gammainccinv(values_per_tap * width, FALSE_ALARM_RATE):
             return True
     return False
 
