@@ -51,9 +51,11 @@ def before_and_after(results: Results) -> Figure:
     if not results.metrics.get("trained", True):
         titles = {"learned": "Without training"}
     panels = [_Series(results, name, title) for name, title in titles.items() if name in scored]
+    shown = "nominal", "learned", "ideal", *results.metrics.get("baselines", ())
+    names = [name for name in shown if name in scored]
     curves = [
         _Series(results, name, estimators.label(own))
-        for name, own in estimators.identities(results.metrics, scored).items()
+        for name, own in estimators.identities(results.metrics, names).items()
     ]
     figure = _on_the_scene(panels, curves, "map" in results.metrics or is_unclocked)
     if len(panels) > 1 and not anchors and "map" not in results.metrics:
