@@ -27,7 +27,7 @@ _FEWEST_DELAYS = 12  # Tuned: subcarriers, to tell delays apart with.
 _FALSE_ALARM_RATE = 0.01  # Chosen: how often noise may pass for a delay that holds a path.
 _MOST_DELAYS = 0.85  # Tuned: of the subcarriers; the rest are left to measure the noise on.
 _MOST_VALUES = 2**17  # Budget: more antennas would cost time and add no useful precision.
-_AT_ONCE = 2**15  # Budget: the values of small observations that are worked on together.
+_AT_ONCE = 2**16  # Budget: the values of small observations that are worked on together.
 _MOST_RECTANGLES = 16  # Budget: the pieces that are measured of an observation with holes.
 _FLOOR = 1e-13  # Rounding: of the mean power: the rounding of single-precision data.
 
