@@ -210,6 +210,20 @@ def test_the_block_weighs_each_antenna_by_its_own_noise(phy):
         slot_observations(grid, slots(phy, grid, 1, no)[1], no)
 
 
+def test_the_block_takes_a_calibration_with_cables_from_another_grid(phy):
+    grid, system = grid_of(phy), System(8, 1, 6e6 + centred(50, 480e3))
+    cables_ns = np.array([0.0, 40, 10, 70, 20, 90, 50, 30])
+    turns = np.exp(-2e-9j * np.pi * np.outer(cables_ns, 240e3 * (np.arange(40) - 20) - 6e6))
+    bs = replace(system.nominal().bs, gains=GAINS[None]).delayed(cables_ns)
+    known = Calibration(system, ["0"], replace(system.nominal(), bs=bs), Recovery("offgrid"))
+    no, (h, y) = 0.01, slots(phy, grid, 4, 0.01)
+    plain = replace(known, hardware=replace(known.hardware, bs=replace(bs, more={})))
+    without_cables = SionnaChannelEstimator(grid, plain)(y, no)[0].numpy()
+    behind_cables = SionnaChannelEstimator(grid, known)(y * turns[:, None].astype("c8"), no)[0]
+    undone = behind_cables.numpy() / turns[:, None, None, None]
+    assert np.linalg.norm(undone - h) < 1.2 * np.linalg.norm(without_cables - h)
+
+
 def test_a_path_that_sionna_sends_is_found_at_its_own_delay_and_direction(phy):
     grid, delay_s, cosine = grid_of(phy, num_guard_carriers=(2, 3), dc_null=True), 400e-9, 0.35
     gains = np.exp(1j * np.pi * cosine * np.arange(8)).astype("c8").reshape(1, 1, 8, 1, 1, 1, 1)
