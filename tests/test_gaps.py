@@ -135,7 +135,7 @@ def test_correct_does_not_smear_a_missing_antenna_over_its_neighbours():
 def test_the_diffuse_part_needs_no_path_and_no_delay_that_stands_out():
     scatterer = PathEstimator(WIDE, WIDE.nominal(), Recovery("offgrid", diffuse=True))._scatterer
     noise = white_noise(WIDE.shape, 0.5, np.random.default_rng(0))
-    channel, (error, _), _ = scatterer(WIDE.measurement, noise, 0, 1.0, np.zeros((0, 128), complex))
+    channel, error, _, _ = scatterer(WIDE.measurement, noise, 0, 1.0, np.zeros((0, 128), complex))
     assert np.mean(np.abs(channel) ** 2) < 0.01 and 0 < error < 0.1 * noise.size
 
 

@@ -68,6 +68,14 @@ class Outputs(NamedTuple):
             members.setdefault(self.own[row], []).append(row)
         return ((np.array(own), measurement) for measurement, own in members.items())
 
+    def by_device(
+        self, devices: np.ndarray, wanted: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray, Measurement]]:
+        """The `groups` of the `wanted` rows, for one of their `devices` after another."""
+        for device in np.unique(devices[wanted]).tolist():
+            for rows, own in self.groups(np.flatnonzero(wanted & (devices == device))):
+                yield device, rows, own
+
     def manifolds(self, shared: Sequence[Manifold]) -> list[Manifold]:
         """From responses at the `shared` outputs to those with nothing in each one's gaps.
 

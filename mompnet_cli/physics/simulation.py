@@ -109,10 +109,8 @@ def distorted(
     """Each of the `distortions` has a random stream for each row, which goes by its name. So
     neither the batching nor another distortion changes what it draws."""
     for (name, distortion), index in itertools.product(distortions.items(), range(len(rows))):
-        one, rng = (
-            np.s_[index : index + 1],
-            np.random.default_rng([seed, 9, rows[index], *name.encode()]),
-        )
+        one = np.s_[index : index + 1]
+        rng = np.random.default_rng([seed, 9, rows[index], *name.encode()])
         known = SimpleNamespace(
             noise_variance=variances[one], user=users[one], frequencies_hz=system.frequencies_hz
         )

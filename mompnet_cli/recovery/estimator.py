@@ -1,6 +1,7 @@
 """From observations to paths and channels, with given hardware and either method."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -71,19 +72,12 @@ class PathEstimator:
     def pursuit(self) -> Pursuit:
         return Pursuit(self.measurement, self.hardware.blocks, self.recovery)
 
-    def _search(
-        self,
-        aligned: Outputs,
-        variances: np.ndarray,
-        devices: np.ndarray,
-        wanted: np.ndarray,
-        found: Found,
-    ) -> None:
+    def _search(self) -> Callable[..., None]:
+        """Our pursuit or the user's finder, either of which fills in a `Found`."""
         if self.recovery.finder is None:
-            return self.pursuit(self._rules, aligned, variances, devices, wanted, found)
+            return partial(self.pursuit, self._rules)
         call, on_grid = self.recovery.finder.instance(), self.recovery.method.on_grid
-        finder = Finder(call, self.pursuit.grids, self._at_elements, on_grid)
-        return finder(aligned, variances, devices, wanted, found)
+        return Finder(call, self.pursuit.grids, self._at_elements, on_grid)
 
     @cached_property
     def _first_user(self) -> list[Manifold]:
@@ -155,10 +149,10 @@ class PathEstimator:
             (np.isfinite(variances) & (variances >= 0)).all(),
             "A noise variance is negative or not finite. Correct it.",
         )
-        found = self._nothing_found(len(users))
+        found, search = self._nothing_found(len(users)), self._search()
         for _ in range(3 if self.recovery.diffuse else 1):
             found.counts[again] = 0
-            self._search(aligned, variances, devices, again, found)
+            search(aligned, variances, devices, again, found)
             # Long cables spread a signal like noise, so a variance measured before they were
             # known is too high. The residual then shows the true one.
             freedom = np.maximum(sizes - 2 * measurement.absorbed * found.counts, 1)

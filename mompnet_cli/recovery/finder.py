@@ -66,23 +66,22 @@ class Finder:
     ) -> None:
         """Fill in `found` for the `wanted` rows, as a `Pursuit` does."""
         wanted, most = wanted & (energy(outputs.values) > 0), found.gains.shape[1]
-        for device in np.unique(devices[wanted]):
-            for rows, own in outputs.groups(np.flatnonzero(wanted & (devices == device))):
-                manifolds = list(map(Axis.manifold, own.axes, self.at_elements(device[None])))
-                inputs = FinderInputs(own, manifolds, [each.copy() for each in self.grids], most)
-                for row in rows:
-                    y = own.narrow(outputs.values[row]).astype(complex)
-                    inputs.observation, inputs.noise_variance = y, float(variances[row])
-                    coordinates = self._checked(self.call(inputs), own)[:most]
-                    count, norm = len(coordinates), np.linalg.norm(y)
-                    found.norms[row], found.counts[row], found.residuals[row] = norm, count, 1
-                    if count:
-                        found.coordinates[row, :count] = coordinates[:, own.free_columns]
-                        repeated = np.repeat(coordinates, found.gains.shape[2], axis=0)
-                        factors = own.atoms(manifolds, repeated[None])
-                        factors[0] = factors[0] / np.sqrt(outputs.shared.gain)  # as in `Fit.of`
-                        correlations = paths.correlations(factors, y[None] / norm)[0]
-                        self._solve(own.gram(factors)[0], correlations, found, row)
+        for device, rows, own in outputs.by_device(devices, wanted):
+            manifolds = list(map(Axis.manifold, own.axes, self.at_elements(np.array([device]))))
+            inputs = FinderInputs(own, manifolds, [each.copy() for each in self.grids], most)
+            for row in rows:
+                y = own.narrow(outputs.values[row]).astype(complex)
+                inputs.observation, inputs.noise_variance = y, float(variances[row])
+                coordinates = self._checked(self.call(inputs), own)[:most]
+                count, norm = len(coordinates), np.linalg.norm(y)
+                found.norms[row], found.counts[row], found.residuals[row] = norm, count, 1
+                if count:
+                    found.coordinates[row, :count] = coordinates[:, own.free_columns]
+                    repeated = np.repeat(coordinates, found.gains.shape[2], axis=0)
+                    factors = own.atoms(manifolds, repeated[None])
+                    factors[0] = factors[0] / np.sqrt(outputs.shared.gain)  # as in `Fit.of`
+                    correlations = paths.correlations(factors, y[None] / norm)[0]
+                    self._solve(own.gram(factors)[0], correlations, found, row)
 
     def _checked(self, result: object, own: Measurement) -> np.ndarray:
         """With zero for a coordinate that the observations do not show."""

@@ -95,16 +95,15 @@ class Pursuit:
         together."""
         pursue, shared = loading.pursuit(self.recovery.method), self.measurement
         complete = self._matrices(shared, outputs.values)
-        for device in np.unique(devices[wanted]).tolist():
-            for rows, own in outputs.groups(np.flatnonzero(wanted & (devices == device))):
-                tasks = self._tasks(own, device)
-                if own is shared:
-                    pursue(tasks, rules, complete, variances, rows, found)
-                    continue
-                for one in (np.s_[row : row + 1] for row in rows):
-                    matrices = self._matrices(own, outputs.values[one])
-                    views = Found(*(each[one] for each in found))
-                    pursue(tasks, rules, matrices, variances[one], np.zeros(1, int), views)
+        for device, rows, own in outputs.by_device(devices, wanted):
+            tasks = self._tasks(own, device)
+            if own is shared:
+                pursue(tasks, rules, complete, variances, rows, found)
+                continue
+            for one in (np.s_[row : row + 1] for row in rows):
+                matrices = self._matrices(own, outputs.values[one])
+                views = Found(*(each[one] for each in found))
+                pursue(tasks, rules, matrices, variances[one], np.zeros(1, int), views)
 
     def _tasks(self, own: Measurement, device: int) -> list[Task]:
         known, tasks = self._of_user(device), []

@@ -9,7 +9,7 @@ from mompnet_cli.physics.axes import Axis
 from mompnet_cli.physics.fourier import Spreading
 from mompnet_cli.physics.manifold import Manifold
 
-WIDEST = 256  # Budget: the subcarriers, or the delay cells, that are estimated together.
+_WIDEST = 256  # Budget: the subcarriers, or the delay cells, that are estimated together.
 _WINDOW = 9  # Chosen: the delay cells over which a power-delay profile is smoothed.
 _MARGIN = 1.25  # Chosen: on the occupied delays, for a tail that is under the noise.
 FALSE_ALARM_RATE = 1e-6  # Chosen: how often noise may raise one window of delays.
@@ -38,7 +38,7 @@ class Band(NamedTuple):
 
 def bands(axis: Axis, pilots: np.ndarray, subcarriers: int) -> Iterator[Band]:
     """Those that hold any of the `pilots`, if the cost of the whole grows with `subcarriers`."""
-    for columns in np.array_split(np.argsort(-axis.design[:, 0]), -(-subcarriers // WIDEST)):
+    for columns in np.array_split(np.argsort(-axis.design[:, 0]), -(-subcarriers // _WIDEST)):
         if (is_pilot := np.isin(columns, pilots)).any():
             yield Band(columns, is_pilot, pilots.searchsorted(columns[is_pilot]))
 
@@ -49,7 +49,7 @@ def occupied_delays(rows: np.ndarray, axis: Axis, period: float) -> tuple[float,
     from scipy.ndimage import uniform_filter1d
     from scipy.special import gammainccinv
 
-    if len(axis) <= WIDEST:
+    if len(axis) <= _WIDEST:
         return 0.0, 1.0
     positions = period * axis.design[axis.observed, 0]
     count = round(np.ptp(positions)) + 1
@@ -62,6 +62,6 @@ def occupied_delays(rows: np.ndarray, axis: Axis, period: float) -> tuple[float,
         return 0.0, 1.0
     gaps = np.diff(raised, prepend=raised[-1] - count)
     needed = (count - gaps.max() + 1) / count
-    share = min(np.ceil(_MARGIN * needed * len(axis) / WIDEST) * WIDEST / len(axis), 1.0)
+    share = min(np.ceil(_MARGIN * needed * len(axis) / _WIDEST) * _WIDEST / len(axis), 1.0)
     # A profile rises at once and falls slowly, so most of the room goes behind it.
     return period * (raised[gaps.argmax()] / count - (share - needed) / 4), float(share)

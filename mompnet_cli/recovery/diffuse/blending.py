@@ -49,17 +49,17 @@ def with_diffuse_parts(
             continue
         while True:  # Each estimate fills any holes in better than the one before.
             signal = (filled - of_strong_paths[row]) / level**0.5
-            part, (error, in_gaps), fit.wiener_filtered[row] = scatterer(
+            part = scatterer(
                 own.product, signal, user=users[row], period=fit.periods[row], clusters=clusters
             )
-            channel = strong[row] + part * level**0.5
+            channel = strong[row] + part.channel * level**0.5
             filled, lower = _without_holes(own, y, measurement(channel), variances[row])
             if not lower < _SETTLED * level:
                 break
             level = lower
         change = channel - channels[row]
-        error = of_strong[row] + error * level
-        fit.errors[row] = error + in_gaps * level
+        error = of_strong[row] + part.error * level
+        fit.errors[row], fit.wiener_filtered[row] = error + part.in_gaps * level, part.stood_in
         weight = _WEIGHT_OF_PATHS * error / (error + left[row] + 1e-300)
         channels[row] += (1 - weight * (not is_capped[row])) * change
         excess = fit.residual_energies[row] - fit.sizes[row] * variances[row]

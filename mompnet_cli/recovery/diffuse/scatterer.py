@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,15 @@ from mompnet_cli.recovery.threshold import SIGMAS, above_noise
 _FLOOR = 1e-5
 # Tuned: in radians of phase across the band. Paths this close in delay belong to one cluster.
 _SAME_DELAY = 0.36
+
+
+class DiffusePart(NamedTuple):
+    """Of one observation, over all bands. The errors are those of `Scattering`."""
+
+    channel: np.ndarray
+    error: float
+    in_gaps: float
+    stood_in: bool  # whether the Wiener filter had to
 
 
 @dataclass(frozen=True)
@@ -82,16 +92,15 @@ class Scatterer:
 
     def __call__(
         self, own: Measurement, signal: np.ndarray, user: int, period: float, clusters: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """The channel in a `signal` with noise of unit variance, the two parts of its expected
-        squared error that `Scattering` names, and whether the Wiener filter had to stand in."""
+    ) -> DiffusePart:
+        """What a `signal` holds beyond its noise, which has unit variance."""
         signal, pilots = own.narrow(signal), own.axes[DELAY]
         start, share = occupied_delays(signal.reshape(-1, len(pilots)), pilots, period)
         if share < 1:  # The frames begin at zero, so the signal is moved there.
             turns = self.framing.pilots.waves(np.full((1, 1, 1), start), SINGLE)[0, 0]
             moved = signal * turns[pilots.observed].conj()
             if found := self._estimate(own, moved, user, period, clusters * turns.conj(), share):
-                return found[0] * turns, *found[1:]
+                return found._replace(channel=found.channel * turns)
         found = self._estimate(own, signal, user, period, clusters, 1.0)
         assert found is not None
         return found
@@ -104,9 +113,9 @@ class Scatterer:
         period: float,
         clusters: np.ndarray,
         share: float,
-    ) -> tuple[np.ndarray, np.ndarray, bool] | None:
+    ) -> DiffusePart | None:
         """Within a `share` of the delays. Unless that is all, it gives up where the solver does."""
-        errors, stood_in = np.zeros(2), False
+        error, in_gaps, stood_in = 0.0, 0.0, False
         shares, (ms, bs) = _shares(own, signal), self.framing.ends(own, user)
         channel = np.zeros(self.framing.measurement.whole.shape, np.complex64)
         scale = max(math.sqrt(_FLOOR * np.mean(np.abs(signal) ** 2) / share), 1.0)
@@ -114,26 +123,25 @@ class Scatterer:
             shares = shares.repeat(len(frame.observed) // shares.shape[axis], axis)
         for each in self.framing.bands(own.axes[DELAY], period, share):
             band, at_pilots = each.band, clusters[:, each.band.pilots]
-            values, observed = (
-                each.at_outputs(signal[..., band.outputs]),
-                each.at_outputs(at_pilots),
-            )
+            values = each.at_outputs(signal[..., band.outputs])
+            observed = each.at_outputs(at_pilots)
             is_inside = 2 * power(observed) > power(at_pilots)
-            paths = clusters[is_inside][:, band.columns], observed[is_inside]
-            found = Cells(ms, bs, each.frame).estimate(values / scale, paths, shares)
+            paths, observed = clusters[is_inside][:, band.columns], observed[is_inside]
+            found = Cells(ms, bs, each.frame).estimate(values / scale, (paths, observed), shares)
             if found is not None:
                 found = found.times(scale)
             elif share < 1:
                 return None
             else:
-                found, stood_in = self._along_frequency(own, values, band, period, paths[0]), True
+                found, stood_in = self._along_frequency(own, values, band, period, paths), True
             channel[..., band.columns] = found.channel
             channel[..., band.pilots] += at_antennas(own, each.at_pilots(found.unsolved))
             # The subcarriers between the pilots lack what the solver has left.
             filled = len(band.columns) / len(band.pilots) - 1
             unsolved = filled * np.vdot(found.unsolved, found.unsolved).real
-            errors += found.error + unsolved, found.in_gaps
-        return channel, errors, stood_in
+            error += found.error + unsolved
+            in_gaps += found.in_gaps
+        return DiffusePart(channel=channel, error=error, in_gaps=in_gaps, stood_in=stood_in)
 
     def _along_frequency(
         self, own: Measurement, signal: np.ndarray, band: Band, period: float, paths: np.ndarray
