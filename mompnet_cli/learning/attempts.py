@@ -10,14 +10,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mompnet_cli.calibration.hardware_models import WIDEST_REACH
+from mompnet_cli.calibration.fitting import fit_rows
+from mompnet_cli.calibration.hardware_models import REACH, WIDEST_REACH
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.checks.misfits import wavefronts_at_bs
+from mompnet_cli.checks.misfits import quick, wavefronts_at_bs
 from mompnet_cli.checks.observations import MANY, MISFIT, Judgement, judge_quickly
-from mompnet_cli.checks.overfitting import score
+from mompnet_cli.checks.overfitting import Score, score
 from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, evenly_spaced
 from mompnet_cli.common import console
 from mompnet_cli.common.rows import take
+from mompnet_cli.physics.hardware import BS
 
 if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
@@ -43,20 +45,10 @@ def train_until_sound(first: "Trainer", train: Callable[["Trainer", int], Calibr
         model = train(trainer, next(numbers))
         return Attempt(trainer, model, judge_quickly(model, first.data, sample))
 
-    attempts = [attempt(first)]
     if first.schedule.is_cut_short or len(first.data.system.observed) < FEWEST_SUBCARRIERS:
-        return attempts[0]
-    if (
-        _may_overfit(first)
-        and (own := score(attempts[0].model, first.data, first.rows)).invites_overfitting
-    ):
-        console.say(
-            "These channels can mislead a free coupling matrix. Training again without one."
-        )
-        plain = attempt(replace(first, frees_crosstalk=False))
-        if not own.is_clearly_below(score(plain.model, first.data, first.rows)):
-            first, attempts = plain.trainer, [plain]
-        console.say(f"Keeping the {'first' if first.frees_crosstalk else 'second'} result.")
+        return attempt(first)
+    attempts = [_with_or_without_crosstalk(first, attempt)]
+    first = attempts[0].trainer
     for half in np.array_split(first.rows, 2) if _may_hold_two_states(attempts[0]) else ():
         console.say(
             f"The radio may have restarted. Trying observations {half[0]} to {half[-1]} alone."
@@ -75,6 +67,26 @@ def train_until_sound(first: "Trainer", train: Callable[["Trainer", int], Calibr
     return min(reversed(attempts), key=lambda each: max(each.judgement.odd_share, 0.5))
 
 
+def _with_or_without_crosstalk(free: "Trainer", attempt: Callable[["Trainer"], Attempt]) -> Attempt:
+    """Where a free coupling matrix may be misled, it has to be clearly better than none: both after
+    the first few steps, which real crosstalk needs no more than, and in the end."""
+
+    def scored(model: Calibration) -> Score:
+        return score(model, free.data, free.rows)
+
+    if not (_may_overfit(free) and (early := scored(free.opening)).invites_overfitting):
+        return attempt(free)
+    plain = replace(free, frees_crosstalk=False)
+    if not early.is_clearly_below(scored(plain.opening)):
+        console.say("These channels can mislead a free coupling matrix, so none is learned.")
+        return attempt(plain)
+    console.say("These channels can mislead a free coupling matrix. Training with and without one.")
+    without, with_one = attempt(plain), attempt(free)
+    is_needed = scored(with_one.model).is_clearly_below(scored(without.model))
+    console.say(f"Keeping the result {'with' if is_needed else 'without'} it.")
+    return with_one if is_needed else without
+
+
 def _may_overfit(trainer: "Trainer") -> bool:
     """Whether it learns a new coupling matrix, and was not asked to by name."""
     is_free = "bs_crosstalk" in set(trainer.learned) - set(trainer.training.learn)
@@ -88,7 +100,12 @@ def _may_hold_two_states(attempt: Attempt) -> bool:
     trainer, model, judgement = attempt
     has_spread = model.recovery.reach >= WIDEST_REACH > trainer.origin.recovery.reach
     is_enough = len(trainer.rows) >= 4 * FEWEST_TO_TRAIN
-    return has_spread and is_enough and trainer.can_initialize and not judgement.has_runs
+    if not (has_spread and is_enough and trainer.can_initialize) or judgement.has_runs:
+        return False
+    # So do the weak paths of a dense cluster, but not the strongest.
+    strongest = fit_rows(quick(model), trainer.data, judgement.rows).strongest
+    cosines = np.linalg.norm(model.system.cosines(strongest, BS), axis=1)
+    return bool(np.mean(cosines > REACH) > MANY)
 
 
 def _next(

@@ -1,13 +1,14 @@
 """Unsupervised training of MOMPnet, one mini-batch at a time: the paper's section IV-C."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS
 from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.learning import ambiguities
@@ -18,11 +19,12 @@ from mompnet_cli.learning.optimizers import Derivatives
 from mompnet_cli.learning.schedule import Schedule, Step
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.learning.updates import Updater
-from mompnet_cli.physics.hardware import AXES, BS, MS
+from mompnet_cli.physics.hardware import AXES, BS, MS, Hardware
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.estimator import PathEstimator
 
 _SNAPSHOTS = 20  # Budget: how often the hardware is recorded along a run.
+_OPENING_STEPS = 5  # Budget: the steps after which a run is first looked at.
 _SAMPLE = 1000  # Budget: the observations whose paths settle the ambiguities.
 
 
@@ -40,6 +42,8 @@ class Trainer:
     training: Training
     forces_initialization: bool = False  # even with the paper's hardware model
     frees_crosstalk: bool = True  # whether the coupling of any two antennas may be learned
+    # The initialization for each set of rows. Trainers that are made from this one share it.
+    _initializations: dict[bytes, Hardware] = field(default_factory=dict)
 
     @property
     def initializes(self) -> bool:
@@ -118,7 +122,7 @@ class Trainer:
         hardware = self.data.system.including(model.hardware, self.learned)
         states = self._updater.states(model.optimizer, hardware.ms.devices)
         if self.initializes:
-            hardware = initialize(self._loaded, self.rows, hardware, self._fresh)
+            hardware = self._initialized(hardware)
         return replace(
             model,
             system=self.data.system,
@@ -130,12 +134,31 @@ class Trainer:
             doubts=(),
         )
 
-    def train(self) -> Calibration:
-        """The final model."""
-        model = self.start()
-        for _ in range(self.steps):
+    def _initialized(self, hardware: Hardware) -> Hardware:
+        if (rows := self.rows.tobytes()) not in self._initializations:
+            self._initializations[rows] = initialize(self._loaded, self.rows, hardware, self._fresh)
+        pairs = zip(hardware.blocks, self._initializations[rows].blocks, strict=True)
+        return Hardware.of([{name: found[name] for name in own} for own, found in pairs])
+
+    @cached_property
+    def opening(self) -> Calibration:
+        """The model after the first few steps. They are not taken again if the run goes on."""
+        return self._stepped(self.start(), min(_OPENING_STEPS, self.steps))
+
+    def resume(self) -> Calibration:
+        """The model to go on from: the `opening` if there has been one, and else the `start`."""
+        return vars(self).pop("opening", None) or self.start()
+
+    def _stepped(self, model: Calibration, last: int) -> Calibration:
+        for _ in console.track(
+            "Training", range(len(model.losses), last), last - len(model.losses)
+        ):
             model = self.step(model)
         return model
+
+    def train(self) -> Calibration:
+        """The final model."""
+        return self._stepped(self.resume(), self.steps)
 
     def notices(self) -> list[Notice]:
         """Where the result is not quite what was asked for."""

@@ -81,7 +81,7 @@ def _train(
 ) -> Calibration:
     """Each attempt has a checkpoint of its own, so that a later one is resumed too."""
     checkpoint = folder / f"model.checkpoint{'' if attempt == 1 else f'-{attempt}'}.h5"
-    model = trainer.start()
+    model = trainer.resume()
     if hdf5.is_current(checkpoint, "model", origin, verify=True):
         model = read_model(checkpoint)
         console.say(f"Resuming from step {len(model.losses)} of {trainer.steps}.")
