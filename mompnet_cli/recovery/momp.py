@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mompnet_cli.physics.vectors import ROUNDING
-from mompnet_cli.recovery.kernels.compiled import compiled, inlined, kernel, variable
+from mompnet_cli.recovery.kernels.compiled import borrowed, compiled, inlined, kernel, variable
 from mompnet_cli.recovery.kernels.dictionary import (
     Dictionaries,
     Task,
@@ -39,7 +39,8 @@ from mompnet_cli.recovery.kernels.search import (
 from mompnet_cli.recovery.kernels.vectors import (
     conjugate,
     copy,
-    divided,
+    correlations,
+    divide,
     multiply_in_place,
     power,
     product,
@@ -83,11 +84,16 @@ def _momp_rows(
     rows: np.ndarray,
     found: Found,
 ) -> None:
+    dictionaries, sketches, holes = borrowed((dictionaries, sketches, holes))
+    matrix, most = np.empty(observations.shape[1:], np.complex64), found.gains.shape[1]
+    room = _empty_support(dictionaries.atoms, matrix, most)
     for row in rows:
         found.norms[row] = norm = np.sqrt(squared_norm(observations[row]))
         if 0 < norm < np.inf:
-            matrix, variance = divided(observations[row], norm), noise_variances[row] / norm**2
-            momp(dictionaries, sketches, holes, rules, matrix, variance, found, row)
+            divide(observations[row], norm, matrix)
+            unit, support = borrowed((matrix, room))
+            variance = noise_variances[row] / norm**2
+            momp(dictionaries, sketches, holes, rules, unit, variance, support, found, row)
 
 
 @inlined
@@ -98,12 +104,14 @@ def momp(
     rules: Rules,
     matrix: np.ndarray,
     variance: float,
+    support: Support,
     found: Found,
     row: int,
 ) -> None:
     """Add atoms to fit `matrix`, of unit norm, until a rule stops it. The result goes to `row`."""
     atoms, most = dictionaries.atoms, found.gains.shape[1]
-    support = _empty_support(atoms, matrix, most)
+    support.basis.fill(0)
+    support.gains.fill(0)
     first_step = start_first_step(atoms[0], matrix, most)
     observed = spectra(sketches[-1], matrix) if rules.exact and holes.density == 1 else matrix[:0]
     indices, left = np.zeros(len(atoms), np.int64), 1.0
@@ -147,9 +155,9 @@ def _empty_support(atoms: tuple, matrix: np.ndarray, most: int) -> Support:
         middle=np.empty((most, len(matrix) // first), np.complex64),
         leading=np.empty((most, len(matrix)), np.complex64),
         last=np.empty((most, matrix.shape[1]), np.complex64),
-        basis=np.zeros((most, most), np.complex128),
-        gains=np.zeros(most, np.complex128),
-        rounded=np.zeros(most, np.complex64),
+        basis=np.empty((most, most), np.complex128),
+        gains=np.empty(most, np.complex128),
+        rounded=np.empty(most, np.complex64),
     )
 
 
@@ -157,7 +165,7 @@ def _empty_support(atoms: tuple, matrix: np.ndarray, most: int) -> Support:
 def _along_first(residual: Residual, support: Support, atom: np.ndarray) -> np.ndarray:
     """The residual's correlation with an atom of the first dimension, flattened."""
     count, probe = len(residual.gains), conjugate(atom)
-    weights = multiply_in_place(support.first[:count] @ probe, residual.gains)
+    weights = multiply_in_place(correlations(support.first[:count], atom), residual.gains)
     columns = np.empty((support.middle.shape[1], count), np.complex64)
     for m in range(len(columns)):
         for k in range(count):
@@ -184,10 +192,10 @@ def _admit(
     copy(middle, support.middle[k])
     copy(leading, support.leading[k])
     copy(last, support.last[k])
-    rest = support.middle[:k] @ conjugate(middle)
-    multiply_in_place(rest, support.last[:k] @ conjugate(last))
+    rest = correlations(support.middle[:k], middle)
+    multiply_in_place(rest, correlations(support.last[:k], last))
     copy(rest, first_step.rest_gram[k])
-    overlaps = conjugate(multiply_in_place(support.first[:k] @ conjugate(first), rest))
+    overlaps = conjugate(multiply_in_place(correlations(support.first[:k], first), rest))
 
     fitted = multiply_in_place(rest, support.rounded) @ support.first[:k]
     left = along_others(atoms, indices, tensor, variable(0))

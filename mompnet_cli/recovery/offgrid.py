@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mompnet_cli.recovery.kernels.compiled import compiled, inlined, kernel, variable
+from mompnet_cli.recovery.kernels.compiled import borrowed, compiled, inlined, kernel, variable
 from mompnet_cli.recovery.kernels.dictionary import (
     Dictionaries,
     Task,
@@ -25,7 +25,7 @@ from mompnet_cli.recovery.kernels.newton import (
 from mompnet_cli.recovery.kernels.residual import Residual, along_last
 from mompnet_cli.recovery.kernels.responses import path_factors
 from mompnet_cli.recovery.kernels.search import BEAM_WIDTH, refine, search_from_last, spectra
-from mompnet_cli.recovery.kernels.vectors import copy, divided, power, squared_norm
+from mompnet_cli.recovery.kernels.vectors import copy, divide, power, squared_norm
 from mompnet_cli.recovery.threshold import above_noise
 
 # Rounding: single precision resolves nothing below this share of an observation's energy.
@@ -59,7 +59,8 @@ def _offgrid_rows(
     rows: np.ndarray,
     found: Found,
 ) -> None:
-    manifolds, holes, observations, dictionaries, coarse = padded
+    manifolds, holes, observations, dictionaries, coarse = borrowed(padded)
+    units = [np.empty(observations[part].shape[1:], np.complex64) for part in range(len(numbers))]
     for row in rows:
         norm = 0.0
         for part in range(len(numbers)):
@@ -67,8 +68,8 @@ def _offgrid_rows(
         found.norms[row] = norm = np.sqrt(norm)
         if 0 < norm < np.inf:
             parts = [
-                Part(manifolds[part], divided(observations[part][row], norm), holes[part])
-                for part in range(len(numbers))
+                Part(manifolds[n], borrowed(divide(observations[n][row], norm, units[n])), holes[n])
+                for n in range(len(numbers))
             ]
             variance = max(noise_variances[row] / norm**2, _PRECISION_FLOOR)
             find_paths(parts, dictionaries, coarse, numbers, rules, variance, found, row)

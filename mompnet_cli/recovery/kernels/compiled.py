@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from llvmlite import binding as llvm
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -38,6 +39,28 @@ def borrowing(function: Function) -> Function:
     `_nrt` is not in Numba's public interface, which is why pyproject.toml caps Numba's version.
     """
     return numba.njit(function, _nrt=False, forceinline=True, **_INNER)
+
+
+@intrinsic
+def borrowed(_: Any, kind: Any) -> Any:
+    """An array or a nest of tuples, with no count of the references to its arrays.
+
+    Numba counts one, atomically, whenever an array is passed on or taken out of a tuple, which was
+    a fifth of a search's time. The original must outlive the result, as a kernel's arguments do.
+    Numba may drop an assignment to an entry of the result, so only pass it on or read it.
+    """
+
+    def uncounted(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, numba.types.Array):
+            array = context.make_array(kind)(context, builder, value)
+            array.meminfo = array.meminfo.type(None)
+            return array._getvalue()
+        for place, own in enumerate(kind if isinstance(kind, numba.types.BaseTuple) else ()):
+            part = uncounted(context, builder, own, builder.extract_value(value, place))
+            value = builder.insert_value(value, part, place)
+        return value
+
+    return kind(kind), lambda context, builder, _, given: uncounted(context, builder, kind, *given)
 
 
 def inlined(function: Function) -> Function:

@@ -22,8 +22,8 @@ from mompnet_cli.recovery.kernels.sketch import (
 )
 from mompnet_cli.recovery.kernels.vectors import (
     argmax,
-    conjugate,
-    divided,
+    correlations,
+    divide,
     outer_rows,
     power,
     powers,
@@ -169,9 +169,8 @@ def last_atom(dictionaries: Dictionaries, index: int) -> np.ndarray:
 @compiled
 def _computed_atom(dictionaries: Dictionaries, index: int) -> np.ndarray:
     at, zero = dictionaries.grids[-1][index : index + 1], variable(0)
-    return divided(responses(dictionaries.elements, at, zero, zero), dictionaries.norms[-1][index])[
-        0
-    ]
+    response = responses(dictionaries.elements, at, zero, zero)
+    return divide(response, dictionaries.norms[-1][index], response)[0]
 
 
 @compiled
@@ -187,7 +186,7 @@ def write_coordinates(grids: tuple, indices: np.ndarray, coordinates: np.ndarray
 @compiled
 def best_atom(atoms: np.ndarray, signal: np.ndarray) -> int:
     """The index of the atom that holds most of `signal`."""
-    return argmax(powers(atoms @ conjugate(signal)))
+    return argmax(powers(correlations(atoms, signal)))
 
 
 @compiled

@@ -13,7 +13,7 @@ import numpy as np
 
 from mompnet_cli.recovery.kernels.compiled import compiled
 from mompnet_cli.recovery.kernels.dictionary import energies_along
-from mompnet_cli.recovery.kernels.vectors import argmax, conjugate, power
+from mompnet_cli.recovery.kernels.vectors import argmax, correlations, power
 
 
 class FirstStep(NamedTuple):
@@ -36,7 +36,7 @@ def start_first_step(atoms: np.ndarray, matrix: np.ndarray, most: int) -> FirstS
 @compiled
 def correlate_into(atoms: np.ndarray, signal: np.ndarray, parts: np.ndarray) -> None:
     """Write ⟨a, signal⟩ for each atom a into `parts` (2, A)."""
-    conjugated = (atoms @ conjugate(signal)).view(np.float32)
+    conjugated = correlations(atoms, signal).view(np.float32)
     for i in range(len(atoms)):
         parts[0, i], parts[1, i] = conjugated[2 * i], -conjugated[2 * i + 1]
 

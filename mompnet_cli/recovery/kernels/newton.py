@@ -15,7 +15,7 @@ from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.kernels.compiled import compiled, variable
 from mompnet_cli.recovery.kernels.holes import Holes, subtract_holes
 from mompnet_cli.recovery.kernels.responses import responses
-from mompnet_cli.recovery.kernels.vectors import adjoint, copy, outer_rows, power
+from mompnet_cli.recovery.kernels.vectors import adjoint, multiply_in_place, outer_rows, power
 
 _MAX_STEPS = 12  # Budget: the steps of refinement after each new path.
 _FIRST_DAMPING = 1e-4  # Tuned: Levenberg-Marquardt's.
@@ -58,11 +58,7 @@ def _inner_products(part: Part, coordinates: np.ndarray) -> tuple[np.ndarray, np
         starts = np.zeros(blocks, np.int64)
         for c in range(own):
             starts[1 + column + c] = (1 + c) * count
-        for row in range(len(gram)):
-            source = small[starts[row // count] + row % count]
-            for b in range(blocks):
-                for k in range(count):
-                    gram[row, b * count + k] *= source[starts[b] + k]
+        multiply_in_place(gram.reshape(-1), _spread_square(small, starts, count).reshape(-1))
         if d < len(manifolds) - 1:
             leading = outer_rows(leading, _spread(stack, starts, count))
         else:
@@ -78,9 +74,22 @@ def _inner_products(part: Part, coordinates: np.ndarray) -> tuple[np.ndarray, np
 @compiled
 def _spread(stack: np.ndarray, starts: np.ndarray, count: int) -> np.ndarray:
     rows = np.empty((len(starts) * count, stack.shape[1]), np.complex64)
-    for row in range(len(rows)):
-        copy(stack[starts[row // count] + row % count], rows[row])
+    for b in range(len(starts)):
+        for k in range(count):
+            for n in range(stack.shape[1]):
+                rows[b * count + k, n] = stack[starts[b] + k, n]
     return rows
+
+
+@compiled
+def _spread_square(small: np.ndarray, starts: np.ndarray, count: int) -> np.ndarray:
+    """The same along the columns too."""
+    wide = np.empty((len(small), len(starts) * count), np.complex64)
+    for row in range(len(small)):
+        for b in range(len(starts)):
+            for k in range(count):
+                wide[row, b * count + k] = small[row, starts[b] + k]
+    return _spread(wide, starts, count)
 
 
 @compiled
@@ -126,11 +135,13 @@ def linearize(parts: list, variance: float, coordinates: np.ndarray) -> Lineariz
         for i in range(unknowns):
             weights[i] = gains[i % count]
         for i in range(unknowns):
-            weight, slopes = weights[i].conjugate(), full[count + i, count:]
-            descent[i] += (weight * (correlations[count + i] - fitted[i])).real
-            stiffness[i] += power(weight) * slopes[i].real
+            weight, row = weights[i].conjugate(), count + i
+            descent[i] += (weight * (correlations[row] - fitted[i])).real
+            stiffness[i] += power(weight) * full[row, row].real
             for j in range(unknowns):
-                curvature[i, j] += (weight * (slopes[j] - shadows[i, j]) * weights[j]).real
+                curvature[i, j] += (
+                    weight * (full[row, count + j] - shadows[i, j]) * weights[j]
+                ).real
     return Linearization(
         coordinates, all_gains, energies, grams, explained, curvature, descent, stiffness
     )

@@ -5,7 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.recovery.kernels.compiled import compiled
-from mompnet_cli.recovery.kernels.vectors import conjugate, multiply_in_place, subtract_in_place
+from mompnet_cli.recovery.kernels.vectors import (
+    conjugate,
+    correlations,
+    multiply_in_place,
+    subtract_in_place,
+)
 
 
 class Residual(NamedTuple):
@@ -21,13 +26,13 @@ class Residual(NamedTuple):
 def along_last(residual: Residual, atom: np.ndarray) -> np.ndarray:
     """The correlation with an atom of the last dimension, (L,)."""
     matrix, gains, leading, last = residual
-    probe = conjugate(atom)
-    return subtract_in_place(matrix @ probe, multiply_in_place(last @ probe, gains) @ leading)
+    weights = multiply_in_place(correlations(last, atom), gains)
+    return subtract_in_place(correlations(matrix, atom), weights @ leading)
 
 
 @compiled
 def along_leading(residual: Residual, atom: np.ndarray) -> np.ndarray:
     """The correlation with an atom (L,) of all the other dimensions, (N_D,)."""
     matrix, gains, leading, last = residual
-    probe = conjugate(atom)
-    return subtract_in_place(probe @ matrix, multiply_in_place(leading @ probe, gains) @ last)
+    weights = multiply_in_place(correlations(leading, atom), gains)
+    return subtract_in_place(conjugate(atom) @ matrix, weights @ last)

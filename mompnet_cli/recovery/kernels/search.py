@@ -17,6 +17,7 @@ from mompnet_cli.recovery.kernels.vectors import (
     argmax,
     conjugate,
     copy,
+    correlations,
     highest,
     outer_rows,
     subtract_in_place,
@@ -49,7 +50,7 @@ def along_others(atoms: tuple, indices: np.ndarray, tensor: np.ndarray, kept: in
         tensor = conjugate(before) @ tensor.reshape(len(before), -1)
     if kept < len(atoms) - 2:
         after = kronecker(atoms, indices, kept + 1, len(atoms) - 1)
-        tensor = tensor.reshape(-1, len(after)) @ conjugate(after)
+        tensor = correlations(tensor.reshape(-1, len(after)), after)
     return tensor
 
 
@@ -161,7 +162,8 @@ def _prune(
     extended = np.empty((len(best), chosen.shape[1]), np.int64)
     for place in range(len(best)):
         a, c = divmod(best[place], candidates)
-        copy(chosen[c], extended[place])
+        for d in range(chosen.shape[1]):
+            extended[place, d] = chosen[c, d]
         if resolved >= 0:
             extended[place, resolved] = a
         for i in range(length):

@@ -78,6 +78,23 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 @compiled
+def correlations(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """⟨vector, row⟩ for each row of `matrix`. Two rows at a time share their loads."""
+    rows, result = matrix.view(np.float32), np.empty(len(matrix), np.complex64)
+    a, b = vector.view(np.float32), np.empty(2 * len(vector), np.float32)
+    for i in range(len(vector)):
+        b[2 * i], b[2 * i + 1] = -a[2 * i + 1], a[2 * i]
+    for upper in range(0, len(rows), 2):
+        lower = min(upper + 1, len(rows) - 1)
+        x = y = u = v = np.float32(0)
+        for i in range(len(a)):
+            x, y = x + rows[upper, i] * a[i], y + rows[upper, i] * b[i]
+            u, v = u + rows[lower, i] * a[i], v + rows[lower, i] * b[i]
+        result[upper], result[lower] = complex(x, y), complex(u, v)
+    return result
+
+
+@compiled
 def powers(vector: np.ndarray) -> np.ndarray:
     parts, result = vector.view(np.float32), np.empty(len(vector), np.float32)
     for i in range(len(vector)):
@@ -128,8 +145,9 @@ def squared_norm(matrix: np.ndarray) -> float:
 
 
 @compiled
-def divided(matrix: np.ndarray, divisor: float) -> np.ndarray:
-    result, factor = np.empty_like(matrix), np.float32(1 / max(divisor, 1e-38))
+def divide(matrix: np.ndarray, divisor: float, result: np.ndarray) -> np.ndarray:
+    """Returns `result`, which has been filled with the quotient."""
+    factor = np.float32(1 / max(divisor, 1e-38))
     parts, scaled = matrix.reshape(-1).view(np.float32), result.reshape(-1).view(np.float32)
     for i in range(len(parts)):
         scaled[i] = parts[i] * factor
