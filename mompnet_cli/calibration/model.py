@@ -140,8 +140,10 @@ class Calibration:
         ]
 
     def for_data(self, data: Observations) -> Self:
-        """With the users and the pilots of `data`."""
-        return replace(self.for_users(data.labels), system=data.system)
+        """To estimate with: for the users and the pilots of `data`, and without its history."""
+        start = {step: each for step, each in self.snapshots.items() if step < 1}
+        own = replace(self, snapshots=start, optimizer={}).for_users(data.labels)
+        return replace(own, system=data.system)
 
     def off_grid(self) -> Self:
         """With the off-grid estimator, unless it finds its paths off the grid already."""
@@ -216,8 +218,10 @@ class Calibration:
         def pick(known: np.ndarray, unknown: np.ndarray) -> np.ndarray:
             return np.concatenate([known, unknown])[rows]
 
+        ideal = self.system.nominal(1, names_of(self.hardware)).ms.blocks
+
         def rearranged(hardware: Hardware) -> Hardware:
-            known, ideal = hardware.ms.blocks, self.system.nominal(1, names_of(hardware)).ms.blocks
+            known = hardware.ms.blocks
             return replace(hardware, ms=Aperture.of({n: pick(known[n], ideal[n]) for n in known}))
 
         optimizer = dict(self.optimizer)

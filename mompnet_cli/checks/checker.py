@@ -53,6 +53,15 @@ class Checker:
             earlier = [n for n in earlier if Trait.SETTLED_BY_ANCHORS not in traits(n)]
         among = np.setdiff1d(np.arange(len(data)), judgement.set_aside)
         among = among if len(among) else np.arange(len(data))
-        sample = Sample(model.for_data(data), data, self.site, self.prior, among, self.unseen_rows)
+        sample = Sample(
+            model=model.for_data(data),
+            data=data,
+            site=self.site,
+            prior=self.prior,
+            candidates=among,
+            unseen_rows=self.unseen_rows,
+            most_misfit=judgement.goodness.bs_misfit.max(),
+            most_unexplained=judgement.unexplained.max(),
+        )
         of_table = table.notices(sample, self.data_notices, just_trained)
         return [*dict.fromkeys(earlier), *judgement.notices, *of_table]

@@ -22,9 +22,11 @@ _FEWEST = 4  # Chosen: observations, and antennas, to judge by.
 
 def large_array(sample: Sample) -> Notice | None:
     system = sample.data.system
+    if min(len(sample.clearest), len(system.live[BS])) < _FEWEST or BS in system.hidden_ends:
+        return None
     fit = fit_rows(sample.prober(1), sample.floored, sample.clearest)
     rows, paths = sample.clearest[fit.counts > 0], fit.coordinates[fit.counts > 0, 0]
-    if min(len(rows), len(system.live[BS])) < _FEWEST or BS in system.hidden_ends:
+    if len(rows) < _FEWEST:
         return None
     points = _centred(system.designs[BS][system.live[BS]], axis=0)
     offsets = _centred(system.offsets_hz[system.observed]) / system.carrier_hz

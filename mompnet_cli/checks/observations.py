@@ -39,6 +39,7 @@ class Judgement(NamedTuple):
 
     rows: np.ndarray
     goodness: GoodnessOfFit
+    unexplained: np.ndarray  # as in `Misfits`
     odd_share: float  # of those that are clear enough to tell, the share that does not fit
     has_runs: bool  # whether those come one after another
     notices: list[Notice]  # if a minority or a run of them does not
@@ -91,7 +92,14 @@ def judge(misfits: Misfits, model: Calibration, data: Observations, rows: np.nda
     if not model.is_nominal and share < 0.5 and len(rows) >= _SHORTEST_RUN:
         notices += _user_notices(misfits, model, data, rows, ~unsound)
     goodness = GoodnessOfFit(misfits.residual, whole, misfits.whole[:, 1], ~unsound)
-    return Judgement(rows, goodness, float(share), bool(runs), notices)
+    return Judgement(
+        rows=rows,
+        goodness=goodness,
+        unexplained=misfits.unexplained,
+        odd_share=float(share),
+        has_runs=bool(runs),
+        notices=notices,
+    )
 
 
 def judge_quickly(model: Calibration, data: Observations, rows: np.ndarray) -> Judgement:

@@ -24,11 +24,11 @@ def subcarrier_order(sample: Sample) -> Notice | None:
     is_sorted = np.array_equal(ascending, system.offsets_hz)
     if system.shape[2] < FEWEST_SUBCARRIERS:
         return None
+    ours = fit_rows(sample.prober(2), sample.floored, rows)
+    if sample.unexplained(ours, rows) < _SERIOUS / 2:  # Too little is left to gain.
+        return None
     other = replace(system, offsets_hz=np.fft.ifftshift(ascending) if is_sorted else ascending)
-    ours, theirs = (
-        fit_rows(sample.prober(2), replace(sample.floored, system=each), rows)
-        for each in (system, other)
-    )
+    theirs = fit_rows(sample.prober(2), replace(sample.floored, system=other), rows)
     explained, instead = (1 - fit.residual_energies / fit.norms**2 for fit in (ours, theirs))
     gained = instead - explained
     if np.mean(gained > 0) < 0.75 or np.median(gained) < _SERIOUS * np.median(explained):
@@ -76,6 +76,8 @@ def stated_noise(sample: Sample) -> Notice | None:
 
 def unexplained_signal(sample: Sample) -> Notice | None:
     """Whether the paths leave much of the signal out."""
+    if sample.most_unexplained < _NOTICEABLE:
+        return None
     return _scattering(sample) if sample.model.recovery.diffuse else _atom_cap(sample)
 
 

@@ -34,6 +34,9 @@ class Sample:
     prior: Prior
     candidates: np.ndarray  # the rows to choose from
     unseen_rows: np.ndarray  # by training
+    # The worst that any observation has shown. Where that is harmless, no search is needed.
+    most_misfit: float
+    most_unexplained: float
 
     @cached_property
     def rows(self) -> np.ndarray:

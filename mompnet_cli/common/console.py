@@ -100,10 +100,12 @@ def track(label: str, items: Iterable[Item], total: int) -> Iterator[Item]:
 @contextmanager
 def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
     """A bar on a terminal, nothing in a log. Yields the function that advances it."""
+    if not sys.stderr.isatty() or _notices.get() is not None:
+        yield lambda _: None
+        return
     columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
-    quiet = not sys.stderr.isatty() or _notices.get() is not None
     with Progress(
-        *columns, console=Console(stderr=True), transient=True, disable=quiet, redirect_stdout=False
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
     ) as bar:
         task = bar.add_task(label, total=total, completed=done)
         yield lambda steps: bar.advance(task, steps)

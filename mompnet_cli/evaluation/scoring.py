@@ -48,7 +48,8 @@ class Scoring:
         self._pipeline, self._baselines, self._options = pipeline, baselines, options
         self._data = dataset.data
         self._rows = dataset.test_rows
-        self._model, self._surroundings = model.for_data(dataset.data), pipeline.surroundings
+        self._model = replace(model.for_users(dataset.data.labels), system=dataset.data.system)
+        self._surroundings = pipeline.surroundings
         withheld = np.zeros(0, int)
         if truth.channels is None:
             withheld = choose_withheld(self._data.system, options.withheld_share, seed=0)

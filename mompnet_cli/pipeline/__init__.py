@@ -188,7 +188,8 @@ class Pipeline:
         estimator, rows = self.estimator(model, judges=True), np.arange(len(self.data))
         batches, parts = split_rows(rows, self.data.batch_rows), []
         # This thread does the reading too, so that no worker waits for HDF5 while it writes.
-        found = parallel_map(lambda batch: estimator(*batch), map(self.data.read, batches))
+        read = map(self.data.read, batches)
+        found = parallel_map(lambda batch: estimator(*batch), read if batches[1:] else [*read])
         for index, estimate in enumerate(console.track("Estimating", found, len(batches))):
             assert estimate.fit is not None
             keep(batches[index][0], estimate.channels, estimate.fit)

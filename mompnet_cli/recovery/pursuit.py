@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -20,6 +20,8 @@ from mompnet_cli.recovery.settings import Recovery
 
 _CACHED_VALUES = 2**21  # Budget: the values in the users' dictionaries that are kept.
 _MOST_STORED = 2**20  # Budget: the values of a dictionary of delays. Larger ones are never formed.
+# Budget: so many dictionaries of up to so many values are kept for later searches.
+_REMEMBERED, _SMALL = 16, 2**18
 
 
 @dataclass(frozen=True)
@@ -66,9 +68,7 @@ class Pursuit:
             values = self.values[index] if index < len(self.values) else {}
             parts = {part.axes[index] for part in self.measurement.parts.values()}
             sparse = axis.sparse(grid, self.recovery.oversampling, self.recovery.reach)
-            of_manifold = partial(
-                Dictionary.of, grid=grid, sparse=sparse, is_stored=self.stored_values[index] > 0
-            )
+            of_manifold = partial(_dictionary, grid, sparse, self.stored_values[index])
             make = partial(_dictionaries, axis, parts, of_manifold, values)
             if axis.per_user:
                 owned.append(make)
@@ -138,3 +138,28 @@ def _dictionaries(
     manifold = manifold._replace(mixing=manifold.mixing / np.sqrt(axis.gain))
     whole = of_manifold(manifold)
     return {each: whole.through(each) for each in (axis, *parts)}
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """Two are equal if their dictionaries are."""
+
+    contents: tuple
+    make: Callable[[], Dictionary] = field(compare=False)
+
+
+def _dictionary(
+    grid: np.ndarray, sparse: np.ndarray, stored_values: int, manifold: Manifold
+) -> Dictionary:
+    """Building one takes longer than searching an observation, and the checks, repeated calls and
+    the steps of training all ask for the same ones again."""
+    make = partial(Dictionary.of, manifold, grid, sparse, is_stored=stored_values > 0)
+    if not 0 < stored_values <= _SMALL:
+        return make()
+    arrays = grid, sparse, manifold.mixing, manifold.positions
+    return _remembered(_Recipe(tuple((each.shape, each.tobytes()) for each in arrays), make))
+
+
+@lru_cache(_REMEMBERED)
+def _remembered(recipe: _Recipe) -> Dictionary:
+    return recipe.make()

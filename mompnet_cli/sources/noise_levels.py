@@ -8,6 +8,7 @@ import numpy as np
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import NOT_WHITE, Effect, Notice
 from mompnet_cli.common.parallel import parallel_map
+from mompnet_cli.common.rows import alike
 from mompnet_cli.common.wording import by, some
 from mompnet_cli.physics.hardware import BS, MS
 from mompnet_cli.physics.system import System
@@ -34,11 +35,10 @@ def white_part(system: System, sample: np.ndarray) -> tuple[System, list[Notice]
     # Only observations with the same pilots can be compared, so the commonest ones stand for all.
     if not len(sample := sample[np.isfinite(sample).all(axis=(1, 2, 3))]):
         return system, notices  # Holes would spread the paths over all delays.
-    pilots = sample.any(axis=(1, 2))
-    patterns, counts = np.unique(pilots, axis=0, return_counts=True)
-    usual = patterns[counts.argmax()]
-    alike = replace(system, missing=np.flatnonzero(~usual), comb=1)
-    if colour := colour_of_noise(sample[(pilots == usual).all(axis=1)], alike):
+    pilots = np.asarray(sample.any(axis=(1, 2)))
+    usual = max(alike([pilots]), key=len)
+    theirs = replace(system, missing=np.flatnonzero(~pilots[usual[0]]), comb=1)
+    if colour := colour_of_noise(sample[usual], theirs):
         cause = (
             "smoothed or interpolated across subcarriers. Import its raw pilots if you can; "
             "pilots=START::STEP keeps only some of the subcarriers."
