@@ -51,12 +51,13 @@ def _turned(array: Aperture, shift_hz: float) -> Aperture:
 
 
 def _interpolated(values: np.ndarray, known_hz: np.ndarray, wanted_hz: np.ndarray) -> np.ndarray:
-    """Beyond the ends of the band, the value at its end."""
+    """Beyond each end of the band the values go straight on for one step, and then stay."""
     from scipy.interpolate import CubicSpline
 
     order = np.argsort(known_hz)
-    spline = CubicSpline(known_hz[order], values[:, order], axis=1)
-    return spline(wanted_hz.clip(known_hz.min(), known_hz.max()))
+    known_hz = np.pad(known_hz[order], 1, "reflect", reflect_type="odd")
+    values = np.pad(values[:, order], [(0, 0), (1, 1)], "reflect", reflect_type="odd")
+    return CubicSpline(known_hz, values, axis=1)(wanted_hz.clip(known_hz[0], known_hz[-1]))
 
 
 def _outside(known_hz: np.ndarray, wanted_hz: np.ndarray, margin_hz: float) -> list[Notice]:
