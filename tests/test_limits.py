@@ -10,7 +10,7 @@ from helpers import COURTYARD_TRACE, SYSTEM, mompnet, plant, refusal
 
 from mompnet_cli import InputError, Recovery, Training, estimate
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.common import machine
+from mompnet_cli.common import limits, machine
 from mompnet_cli.config.compose import load
 from mompnet_cli.learning.trainer import Trainer
 from mompnet_cli.physics.layouts import panel
@@ -34,6 +34,18 @@ def test_a_wide_array_is_refused_before_its_grid_is_built(tmp_path, capsys):
     mompnet("generate", tmp_path, f"source={COURTYARD_TRACE}", *wide)
     message = refusal(capsys, "estimate", tmp_path, "model=nominal")
     assert "directions to search" in message and "system.bs_spacing" in message
+
+
+@pytest.mark.parametrize(
+    "system", [System(128, 1, centred(9, 1e6)), System(3, 1, centred(200, 1e6))]
+)
+def test_the_memory_that_a_refusal_states_is_about_what_the_dictionaries_take(system, monkeypatch):
+    stated = {}
+    monkeypatch.setattr(limits, "check_memory", lambda size, what, _: stated.update({what: size}))
+    estimator = PathEstimator(system, system.nominal(), Recovery("offgrid", oversampling=17))
+    y = np.ones((1, *system.shape), np.complex64)
+    taken_mb = peak_mb(lambda: estimator.fit(y, np.ones(1), np.zeros(1, int)))
+    assert taken_mb < stated["Building the dictionaries"] / 1e6 < 2 * taken_mb
 
 
 def test_estimating_holds_no_coupling_matrix_for_users_outside_the_batch():

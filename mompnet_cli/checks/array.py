@@ -52,10 +52,10 @@ def grating_lobes(sample: Sample) -> Notice | None:
 def plane_waves(sample: Sample) -> Notice | None:
     """Whether the usual observation's strongest path is a plane wave to the model."""
     model, data = sample.model, sample.data
-    if sample.most_misfit < _NOTICEABLE:
-        return None
     if len(unseen := np.intersect1d(sample.unseen_rows, sample.candidates)) >= 4:
         sample = replace(sample, candidates=unseen)
+    if sample.typical(sample.judgement.goodness.bs_misfit) < _NOTICEABLE / 2:
+        return None
     seen = wavefronts_at_bs(model, sample.floored, sample.clearest)
     misfit = float(np.median(seen.misfits))
     if misfit < _NOTICEABLE:

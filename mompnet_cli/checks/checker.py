@@ -60,8 +60,7 @@ class Checker:
             prior=self.prior,
             candidates=among,
             unseen_rows=self.unseen_rows,
-            most_misfit=judgement.goodness.bs_misfit.max(),
-            most_unexplained=judgement.unexplained.max(),
+            judgement=judgement,
         )
         of_table = table.notices(sample, self.data_notices, just_trained)
         return [*dict.fromkeys(earlier), *judgement.notices, *of_table]

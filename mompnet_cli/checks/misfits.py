@@ -57,7 +57,9 @@ def quick(model: Calibration) -> Calibration:
 
 def measure(model: Calibration, data: Observations, rows: np.ndarray) -> Misfits:
     estimator = estimator_for(model, data)
-    return data.collect(lambda *batch: Misfits.of(estimator, estimator.fit(*batch), *batch), rows)
+    return data.collect(
+        lambda *batch: Misfits.of(estimator, estimator.fit(*batch), *batch), rows, "Checking"
+    )
 
 
 def wavefronts_at_bs(model: Calibration, data: Observations, rows: np.ndarray) -> Wavefronts:

@@ -10,6 +10,7 @@ from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.wording import some
 from mompnet_cli.localization.positions import Locations, Status
 from mompnet_cli.physics.observations import Observations
+from mompnet_cli.recovery.settings import Recovery
 
 # Tuned: shares of the main path's power. With the true hardware, on separate traces of three
 # scenes, at most 2.5% of the observations passed the first and 0.5% the second.
@@ -104,7 +105,8 @@ def judge(misfits: Misfits, model: Calibration, data: Observations, rows: np.nda
 
 def judge_quickly(model: Calibration, data: Observations, rows: np.ndarray) -> Judgement:
     """The same for rows that need no estimate."""
-    return judge(measure(quick(model), data, rows), model, data, rows)
+    is_quick = model.recovery == Recovery()  # The paper's estimator is faster still.
+    return judge(measure(model if is_quick else quick(model), data, rows), model, data, rows)
 
 
 def _runs(odd: np.ndarray, telling: np.ndarray) -> list[tuple[int, int]]:

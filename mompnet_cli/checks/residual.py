@@ -76,9 +76,14 @@ def stated_noise(sample: Sample) -> Notice | None:
 
 def unexplained_signal(sample: Sample) -> Notice | None:
     """Whether the paths leave much of the signal out."""
-    if sample.most_unexplained < _NOTICEABLE:
+    if sample.typical(sample.judgement.unexplained) < _bearable(sample):
         return None
     return _scattering(sample) if sample.model.recovery.diffuse else _atom_cap(sample)
+
+
+def _bearable(sample: Sample) -> float:
+    """Nominal hardware leaves a little too, which calibrating mends."""
+    return _SERIOUS if sample.model.is_nominal else _NOTICEABLE
 
 
 def _atom_cap(sample: Sample) -> Notice | None:
@@ -87,8 +92,7 @@ def _atom_cap(sample: Sample) -> Notice | None:
     most = fit.sizes // (2 * sample.data.system.measurement.absorbed)
     capped = fit.counts >= np.clip(most, 1, Recovery.max_atoms)
     left = sample.unexplained(fit, rows)
-    # Nominal hardware leaves a little too, which calibrating mends.
-    if capped.mean() > 0.5 and left > (_SERIOUS if sample.model.is_nominal else _NOTICEABLE):
+    if capped.mean() > 0.5 and left > _bearable(sample):
         message = (
             f"Even {fit.counts.max()} paths leave {left:.1%} of the signal, so the clearest "
             f"channels are no better than {10 * np.log10(left):.0f} dB. Diffuse scattering or a "

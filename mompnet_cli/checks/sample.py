@@ -7,6 +7,7 @@ import numpy as np
 
 from mompnet_cli.calibration.fitting import fit_rows
 from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.checks.observations import Judgement
 from mompnet_cli.localization.direct import DirectPaths, find_direct_paths
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics.channels import energy
@@ -34,9 +35,7 @@ class Sample:
     prior: Prior
     candidates: np.ndarray  # the rows to choose from
     unseen_rows: np.ndarray  # by training
-    # The worst that any observation has shown. Where that is harmless, no search is needed.
-    most_misfit: float
-    most_unexplained: float
+    judgement: Judgement  # Where that has seen nothing wrong, a check need not search again.
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -59,6 +58,11 @@ class Sample:
         affordable = max(_VALUES // 4 // self.data.system.observed_size, 2)
         count = min(_CLEAREST, max(len(self.rows) // 2, 8), affordable)
         return np.sort(self.rows[np.argsort(ratios, kind="stable")[:count]])
+
+    def typical(self, judged: np.ndarray) -> float:
+        """Of a figure for each judged row: its median over the `clearest`, if those are judged."""
+        own = judged[np.isin(self.judgement.rows, self.clearest)]
+        return float(np.median(own)) if len(own) == len(self.clearest) else np.inf
 
     @cached_property
     def floored(self) -> Observations:

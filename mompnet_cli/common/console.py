@@ -3,6 +3,7 @@
 import logging
 import re
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, redirect_stdout
 from contextvars import ContextVar
@@ -18,6 +19,7 @@ from rich.text import Text
 Item = TypeVar("Item")
 _notices: ContextVar[list[str] | None] = ContextVar("notices", default=None)
 _label: ContextVar[str] = ContextVar("label", default="")
+_bar = threading.Lock()  # held while a bar is shown
 _terminal: ContextVar[TextIO | None] = ContextVar("terminal", default=None)
 
 
@@ -99,13 +101,18 @@ def track(label: str, items: Iterable[Item], total: int) -> Iterator[Item]:
 
 @contextmanager
 def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal, nothing in a log. Yields the function that advances it."""
-    if not sys.stderr.isatty() or _notices.get() is not None:
+    """A bar on a terminal, nothing in a log. Yields the function that advances it.
+
+    Work within other work that has a bar shows none.
+    """
+    if not (sys.stderr.isatty() and _notices.get() is None and _bar.acquire(blocking=False)):
         yield lambda _: None
         return
     columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task(label, total=total, completed=done)
-        yield lambda steps: bar.advance(task, steps)
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    try:
+        with bar:
+            task = bar.add_task(label, total=total, completed=done)
+            yield lambda steps: bar.advance(task, steps)
+    finally:
+        _bar.release()

@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from mompnet_cli.common import limits
+from mompnet_cli.common import console, limits
 from mompnet_cli.common.parallel import parallel_map, split_rows, worker_count
 from mompnet_cli.common.rows import concatenate
 from mompnet_cli.physics.links import Site
@@ -76,9 +76,11 @@ class Observations:
         """`work` on what `read` returns for one batch of `rows` after another, on every core."""
         return parallel_map(lambda batch: work(*self.read(batch)), self.batches(rows))
 
-    def collect(self, work: Callable[..., Result], rows: np.ndarray) -> Result:
-        """The results of `map`, joined row after row."""
-        return concatenate(self.map(work, rows))
+    def collect(
+        self, work: Callable[..., Result], rows: np.ndarray, label: str = "Searching"
+    ) -> Result:
+        """The results of `map`, joined row after row. Long work shows a bar with the `label`."""
+        return concatenate(console.track(label, self.map(work, rows), len(self.batches(rows))))
 
 
 @dataclass(frozen=True)

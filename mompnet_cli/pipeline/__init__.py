@@ -157,7 +157,9 @@ class Pipeline:
             filled[rows] += is_gap[rows] * estimator(y[rows], variances[rows], users[rows])[0]
             return np.where(is_gap, y, correction(filled, users))
 
-        return correction, self.data.map(corrected, np.arange(len(self.data)))
+        every = np.arange(len(self.data))
+        batches = self.data.map(corrected, every)
+        return correction, console.track("Correcting", batches, len(self.data.batches(every)))
 
     def locate(
         self,

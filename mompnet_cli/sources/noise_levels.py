@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import NOT_WHITE, Effect, Notice
 from mompnet_cli.common.parallel import parallel_map
@@ -61,7 +62,9 @@ def measure_noise(
     meter: NoiseMeter, values: Screened, batches: list[np.ndarray], notify: Callable[[str], None]
 ) -> np.ndarray:
     measured = parallel_map(lambda rows: meter.measure(values[rows]), batches)
-    variances = pool(np.concatenate(list(measured)))[0]
+    variances = pool(
+        np.concatenate(list(console.track("Measuring the noise", measured, len(batches))))
+    )[0]
     if meter.is_rough:
         notify(
             f"In observations of {by(values.tensor.shape[1:])} the noise "

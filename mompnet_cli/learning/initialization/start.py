@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft
 
 from mompnet_cli.calibration.hardware_models import WIDEST_REACH
+from mompnet_cli.common import console
 from mompnet_cli.common.parallel import parallel_map
 from mompnet_cli.learning.initialization.array_fit import ArrayModel, Match
 from mompnet_cli.learning.initialization.directions import SteeringVectors
@@ -137,7 +138,7 @@ class _Start:
             # What a vector lacks at its own end counts against it as another path would.
             return at_bs, at_ms, *(np.array(impurities) + lost.T[..., None])
 
-        found = self.data.collect(steering_vectors, self.rows)
+        found = self.data.collect(steering_vectors, self.rows, "Initializing")
 
         def fit(job: tuple[int, int]) -> None:
             axis, device = job
@@ -167,7 +168,8 @@ class _Start:
             values[axis] = {name: value.copy() for name, value in values[axis].items()}
             for name in set(values[axis]) - {"gains", "positions", "delays"}:
                 values[axis][name][self.fresh[axis]] = blocks.BLOCKS[name].ideal
-        list(parallel_map(fit, [(axis, d) for axis in (BS, MS) for d in self.fresh[axis]]))
+        jobs = [(axis, device) for axis in (BS, MS) for device in self.fresh[axis]]
+        list(console.track("Initializing", parallel_map(fit, jobs), len(jobs)))
         return Hardware.of(values)
 
 
