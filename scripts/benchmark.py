@@ -2,7 +2,7 @@
 
     python scripts/benchmark.py [PART ...]
 
-All parts take half an hour on two cores, and 10 GB in the temporary folder.
+All parts take an hour on two cores, and 10 GB in the temporary folder.
 """
 
 import argparse
@@ -19,7 +19,8 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from measuring import ROOT, Version, best_seconds
+from beside_releases import commands, importing, one_call, umi
+from measuring import NOW, RELEASE, ROOT, Version, best_seconds
 from numpy_momp import gram_momp
 from threadpoolctl import threadpool_limits
 
@@ -37,32 +38,7 @@ from mompnet_cli.storage.hdf5 import Provenance
 from mompnet_cli.storage.model import read_model
 from mompnet_cli.storage.paths import read_trace, write_trace
 
-RELEASE = "8c5434a"  # the latest
 SIZES = [(16, 8, 128), (64, 8, 128), (256, 8, 128), (16, 16, 128), (16, 8, 1024), (256, 16, 1024)]
-NOW = Version()
-
-
-def commands(folder: Path) -> None:
-    """Whole commands at the paper's size, beside the latest release: none may get slower."""
-    versions, rows = {"then": Version.of_commit(RELEASE, folder / "release"), "now": NOW}, []
-    for name, version in versions.items():
-        version.command("generate", folder / name, "source=shipped")
-        version.command("estimate", folder / name, "model=nominal")  # It compiles.
-    for command in ("train", "estimate", "evaluate"):
-        then, now = (v.command(command, folder / name) for name, v in versions.items())
-        seconds = [
-            f"{value:.1f}" for value in (then.seconds, now.seconds, then.seconds / now.seconds)
-        ]
-        rows.append([command, *seconds, f"{then.peak_mb:.0f}", f"{now.peak_mb:.0f}"])
-    console.table("Commands", ["", "s, released", "s", "speed-up", "MB, released", "MB"], rows)
-    errors = [
-        json.loads((folder / name / "metrics.json").read_text())["nmse_db"]["learned"]
-        for name in versions
-    ]
-    for kind in ("mean", "pooled"):
-        console.say(
-            f"{kind} NMSE: {errors[1][kind]:.2f} dB, and {errors[0][kind]:.2f} as released."
-        )
 
 
 def stages(folder: Path) -> None:
@@ -458,25 +434,6 @@ def bands(_: Path) -> None:
     console.table("NMSE (dB) of a real radio's calibration on other subcarriers", header, rows)
 
 
-def importing(folder: Path) -> None:
-    """Many small observations whose noise is unknown, beside the latest release."""
-    sizes = {"bs_antennas": 8, "ms_antennas": 2, "subcarriers": 16}
-    y = np.concatenate(
-        [simulate(source="shipped", system=sizes, seed=n).observations for n in range(10)]
-    )
-    np.savez(folder / "small.npz", observations=y)
-    then, now = (
-        version.command("import", folder / name, f"source={folder / 'small.npz'}").seconds
-        for name, version in [
-            ("then", Version.of_commit(RELEASE, folder / "release")),
-            ("now", NOW),
-        ]
-    )
-    console.say(
-        f"\nimport of {len(y):,} × 8×2×16: {now:.1f} s, {then / now:.1f} times as fast as released."
-    )
-
-
 def compiling(folder: Path) -> None:
     """Two first commands that start at once on an empty cache, and one after them."""
 
@@ -494,7 +451,19 @@ def compiling(folder: Path) -> None:
 
 
 def main() -> None:
-    every = [commands, single, stages, training, scaling, radios, maps, pilots, clusters]
+    every = [
+        commands,
+        one_call,
+        umi,
+        single,
+        stages,
+        training,
+        scaling,
+        radios,
+        maps,
+        pilots,
+        clusters,
+    ]
     parts = {part.__name__: part for part in [*every, bands, importing, compiling]}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")

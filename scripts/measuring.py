@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "8c5434a"  # the latest
 # A child starts with its parent's peak memory, so the command is started by a small go-between.
 _MEASURED = """
 import resource, subprocess, sys
@@ -62,6 +63,9 @@ class Version:
         return Cost(
             time.perf_counter() - started, peak / (2**20 if sys.platform == "darwin" else 2**10)
         )
+
+
+NOW = Version()
 
 
 def best_seconds(action, repeats: int = 2) -> float:
