@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 from mompnet_cli import Recovery, Training, calibrate, correct, estimate
 from mompnet_cli.calibration.model import Anchoring, Calibration
 from mompnet_cli.checks.observations import _runs
-from mompnet_cli.checks.wavefronts import main_wavefronts
 from mompnet_cli.common.resources import SHIPPED_TRACE
 from mompnet_cli.localization.positions import Status
+from mompnet_cli.localization.wavefronts import main_wavefronts
 from mompnet_cli.physics.hardware import Aperture
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.storage.paths import read_trace

@@ -143,6 +143,7 @@ class Estimator:
             assert fit is not None and paths is not None and misfits is not None
             goodness = judge(misfits, batches.model, data, rows).goodness
             found, news = locate_all(locator, paths.only(goodness.is_sound), data, rows)
+            found = self._surroundings.with_directions(found, paths, batches.model)
         news += self._model.unseen_doubts(labels) + ([] if goodness.is_sound.all() else [_MISFIT])
         warn(self._surroundings.worth_telling(news))
         locations = found.only(goodness.is_sound).doubted(self._notices)

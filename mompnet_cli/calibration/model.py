@@ -19,6 +19,9 @@ from mompnet_cli.recovery.settings import Recovery
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Tuned: a wavefront is distorted if no plane wave explains all but this share of its power.
+DISTORTED = 0.02
+
 
 @dataclass(frozen=True)
 class Anchoring:
@@ -59,6 +62,8 @@ class Calibration:
     check_rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     doubts: tuple[Notice, ...] = ()  #: The notices of its checks.
     kind: str = "paper"  #: The value of `hardware` that it was trained with.
+    #: If it was learned from few directions: the share of a withheld one's power that it misses.
+    misfit: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hardware", self.system.placed(self.hardware))
@@ -127,6 +132,11 @@ class Calibration:
         """Whether the BS is still exactly as designed."""
         designed = self.system.nominal(1, names_of(self.hardware)).bs.to_vector()
         return np.array_equal(self.hardware.bs.to_vector(), designed)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the BS is nominal, or is known to miss a good part of a wavefront."""
+        return self.is_nominal or (self.misfit or 0) > DISTORTED
 
     @property
     def learned_blocks(self) -> list[str]:

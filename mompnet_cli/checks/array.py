@@ -10,7 +10,7 @@ from mompnet_cli.checks.observations import MANY, MISFIT
 from mompnet_cli.checks.overfitting import is_one_direction
 from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, Sample
 from mompnet_cli.common.notices import CHANNELS_HOLD, Effect, Notice
-from mompnet_cli.localization.direct import real_cosines
+from mompnet_cli.localization.aliases import real_cosines
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.vectors import power

@@ -7,7 +7,7 @@ import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.checks.wavefronts import Wavefronts, main_wavefronts
+from mompnet_cli.localization.wavefronts import Wavefronts, main_wavefronts
 from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.estimator import PathEstimator

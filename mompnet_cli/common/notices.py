@@ -13,6 +13,7 @@ class Trait(Flag):
     """What holds for every notice of a check."""
 
     OF_POSITIONS = auto()  # It finds no fault with the channels.
+    OF_RANGES = auto()  # It finds no fault with the directions.
     OF_THE_MODEL = auto()  # If it affects positions, it holds wherever the model is used.
     OF_THE_DATA = auto()  # It holds wherever the data set is used.
     SETTLED_BY_A_MAP = auto()  # It ends if the observations bear a map out.
@@ -21,6 +22,7 @@ class Trait(Flag):
 
 # Other checks have none of these traits.
 _TRAITS = {
+    "anchor_delays": Trait.OF_POSITIONS | Trait.OF_RANGES | Trait.OF_THE_MODEL,
     "anchors": Trait.OF_POSITIONS | Trait.OF_THE_MODEL,
     "band": Trait.OF_THE_MODEL,
     "bursts": Trait.OF_POSITIONS,
@@ -34,8 +36,9 @@ _TRAITS = {
     "gaps": Trait.OF_THE_DATA,
     "grating_lobes": Trait.OF_POSITIONS | Trait.SETTLED_BY_A_MAP,
     "layout": Trait.OF_POSITIONS | Trait.SETTLED_BY_A_MAP,
+    "map": Trait.OF_RANGES,
     "scattering": Trait.OF_POSITIONS,
-    "timing": Trait.OF_POSITIONS | Trait.SETTLED_BY_A_MAP,
+    "timing": Trait.OF_POSITIONS | Trait.OF_RANGES | Trait.SETTLED_BY_A_MAP,
     NOT_WHITE: Trait.OF_THE_DATA,
 }
 

@@ -78,7 +78,7 @@ def apply_anchors(
             "have a timing offset of its own. Channels and directions hold all the same. For "
             "positions, train with localization.synchronized=false."
         )
-        notices.append(Notice("anchors", message, Effect.WITHHOLDS))
+        notices.append(Notice("anchor_delays", message, Effect.WITHHOLDS))
     elif kind.any_delays and synchronized:
         hardware, usual_m, own_m = fit.timing.applied(replace(model, hardware=hardware), fit.usable)
         anchoring = replace(anchoring, range_std_m=usual_m, user_range_stds_m=own_m)

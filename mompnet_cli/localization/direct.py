@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for
-from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.calibration.model import DISTORTED, Calibration
+from mompnet_cli.localization.aliases import real_cosines
 from mompnet_cli.localization.evidence import Evidence, is_clear
+from mompnet_cli.localization.wavefronts import main_wavefronts
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.elements import amplitude_gain
 from mompnet_cli.physics.hardware import BS, DELAY, MS
@@ -35,7 +37,8 @@ class Echoes(NamedTuple):
 class DirectPaths:
     """One path for each of n observations."""
 
-    found: np.ndarray
+    found: np.ndarray  # whether it has both a direction and a delay to locate a user by
+    is_seen: np.ndarray  # whether it has a direction
     cosines: np.ndarray  # at the BS: (n,) for a ULA, else (n, C); as are their deviations
     ranges_m: np.ndarray
     cosine_stds: np.ndarray
@@ -57,18 +60,19 @@ def direct_paths(
     users: np.ndarray,
     estimator: PathEstimator,
     timed: bool = True,
-    is_nominal: bool = False,
+    observations: np.ndarray | None = None,
 ) -> DirectPaths:
     """The paper's first atom or, off the grid, the earliest of the least attenuated paths.
 
     Unless delays are `timed` from the moment of sending, it is the earliest of the strongest.
-    `is_nominal` says that the BS has not been calibrated.
+    If the calibration is rough, give the `observations`. The other paths at the direct one's delay
+    then describe its own distorted wavefront, so its direction is taken from that as a whole.
     """
     system, on_grid = estimator.system, estimator.recovery.method.on_grid
     fit, rows = fit.trimmed(), np.arange(len(fit.counts))
     real = partial(real_cosines, estimator)
     cosines, delays = real(system.cosines(fit.coordinates, BS)), system.delays(fit.coordinates)
-    lengths = np.abs(delays)
+    lengths, timed = np.abs(delays), timed and len(system.observed) > 1
     if not timed:  # Only differences count, so they are taken from a quarter before the strongest.
         periods, strongest = fit.periods[:, None], delays[rows, fit.amplitudes.argmax(axis=1), None]
         delays = strongest + (delays - strongest + periods / 4) % periods - periods / 4
@@ -81,19 +85,19 @@ def direct_paths(
         facing = layouts.front_directions(cosines, system.array_axes[BS])
         losses = lengths / amplitude_gain(system.bs_pattern, facing)
         # To a calibrated array, several waves at one delay are real, and may cancel each other.
-        levels = (evidence.amplitudes if is_nominal else fit.amplitudes) * losses
+        levels = (evidence.amplitudes if observations is not None else fit.amplitudes) * losses
         slots = _earliest_rivals(levels, fit.amplitudes * losses, evidence, delays)
         is_there = evidence.is_clear[rows, slots]
         own_cosines, joint = cosines[rows, slots], evidence.amplitudes[rows, slots]
         amplitudes = np.maximum(joint, fit.amplitudes[rows, slots])
-        if is_nominal:
-            is_distorted, best = evidence.plane_waves(slots, fit, estimator)
-            own_cosines = np.where(is_distorted[:, None], real(best), own_cosines)
-            amplitudes = np.where(is_distorted, joint, amplitudes)
 
     energies = fit.energies[rows, slots]
-    found = is_there & (system.extents[BS] > 1) & (len(system.observed) > 1)
-    noise_ratio = np.divide(fit.disturbances, energies, out=np.ones(len(rows)), where=found)
+    is_seen, disturbances = is_there & (system.extents[BS] > 1), fit.disturbances
+    if len(system.observed) == 1:  # All that is left then lies at the path's own delay.
+        disturbances = np.maximum(
+            disturbances, fit.residual_energies / fit.freedom(system.measurement)
+        )
+    noise_ratio = np.divide(disturbances, energies, out=np.ones(len(rows)), where=is_seen)
     stds, widths = {}, [each[0] for each in estimator.bandwidths]
     for axis, pull in _ECHO_PULL.items():
         spread = noise_ratio / 2 + pull**2 * np.sqrt(noise_ratio)
@@ -102,6 +106,15 @@ def direct_paths(
         stds[axis] = np.sqrt(variance + (_steps(estimator, axis) ** 2 / 12 if on_grid else 0))
     if not on_grid:
         stds[BS] = np.hypot(stds[BS], _twin_pull(fit, slots, system, np.concatenate(widths)))
+    if observations is not None and not on_grid:
+        seen = main_wavefronts(estimator, fit, observations, fit.noise_variances, users, slots)[BS]
+        best, own_stds = seen.cosines, stds[BS]
+        if system.combiners is None:
+            best, own_stds = seen.by_phases(estimator.hardware.bs.points[0, system.live[BS]])
+        is_distorted = seen.misfits > DISTORTED
+        own_cosines = np.where(is_distorted[:, None], real(best), own_cosines)
+        stds[BS] = np.where(is_distorted[:, None], own_stds, np.maximum(own_stds, stds[BS]))
+        amplitudes = np.where(is_distorted, joint, amplitudes)
 
     powers = fit.powers
     total = np.maximum(powers.sum(axis=1), np.finfo(float).tiny)
@@ -110,12 +123,13 @@ def direct_paths(
     earlier = np.max(products * (lags < -2 * system.delay_cell), axis=1)
     echoes = None
     if not (timed or on_grid):
-        seen = np.dstack([cosines, lags * system.max_range_m])
+        values = np.dstack([cosines, lags * system.max_range_m])
         sharpness = np.append(widths[BS], widths[DELAY] / system.max_range_m)
-        echoes = _echoes(fit, slots, seen, sharpness)
+        echoes = _echoes(fit, slots, values, sharpness)
     kept = slice(None) if system.sees_elevation else 0
     return DirectPaths(
-        found=found,
+        found=is_seen & (len(system.observed) > 1),
+        is_seen=is_seen,
         cosines=own_cosines[:, kept],
         ranges_m=delays[rows, slots] * system.max_range_m,
         cosine_stds=stds[BS][:, kept],
@@ -149,8 +163,12 @@ def find_direct_paths(
 ) -> tuple[Fit, DirectPaths]:
     """All paths of a few `rows`, and the direct ones among them."""
     estimator = estimator_for(model, data)
-    fit = data.collect(estimator.fit, rows)
-    return fit, direct_paths(fit, data.users[rows], estimator, timed, model.is_nominal)
+
+    def find(y: np.ndarray, variances: np.ndarray, users: np.ndarray) -> tuple[Fit, DirectPaths]:
+        fit = estimator.fit(y, variances, users)
+        return fit, direct_paths(fit, users, estimator, timed, y if model.is_rough else None)
+
+    return data.collect(find, rows)
 
 
 def _echoes(fit: Fit, slots: np.ndarray, seen: np.ndarray, bandwidths: np.ndarray) -> Echoes:
@@ -176,22 +194,6 @@ def _twin_pull(fit: Fit, slots: np.ndarray, system: System, bandwidths: np.ndarr
     ratios = np.minimum(fit.amplitudes / np.maximum(fit.amplitudes[own], 1e-100)[:, None], 1)
     pulls = (ratios * overlaps**2)[..., None] * system.cosines(gaps, BS)
     return np.linalg.norm(pulls, axis=1)
-
-
-def real_cosines(
-    model: Calibration | PathEstimator, cosines: np.ndarray, end: int = BS
-) -> np.ndarray:
-    """A search that reaches past the real directions may find a path's alias there.
-
-    How far away that lies follows from the scale of the array as it was learned.
-    """
-    design, periods = model.system.designs[end], model.system.periods[end]
-    if model.recovery.reach == 1 or periods.min() < 2 - 1e-6 or len(design) == 1:
-        return cosines
-    points = (model.hardware.bs, model.hardware.ms)[end].points[0]
-    scales = np.clip(layouts.slopes(design, points).diagonal(), 0.5, 2)
-    aliases = cosines - np.sign(cosines) * np.minimum(periods, 9) / scales
-    return np.where(np.abs(aliases) < np.abs(cosines), aliases, cosines)
 
 
 def _steps(estimator: PathEstimator, axis: int) -> np.ndarray:

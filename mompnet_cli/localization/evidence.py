@@ -18,8 +18,6 @@ from mompnet_cli.recovery.fit import Fit
 # search's own rule for stopping serves the channel, and lets many more pass.
 _FALSE_ALARM_RATE = 1e-3
 SAME = 0.9  # Derived: two responses with this squared correlation are a fifth of a beam apart.
-# Tuned: a wavefront is distorted if no plane wave explains all but this share of its power.
-_DISTORTED = 0.02
 _NEWTON_STEPS = 3  # Chosen: enough to get from anywhere within a beam to its peak.
 
 
@@ -29,9 +27,6 @@ class Evidence(NamedTuple):
     amplitudes: np.ndarray  # (n, K) of all paths at that delay, as seen in this one's directions
     is_clear: np.ndarray  # (n, K) of the noise
     at_one_delay: np.ndarray  # (n, K, K)
-    # (n, K, K) what each path at the same delay adds to this one's wavefront across the BS, as a
-    # factor on its own steering vector
-    wavefronts: np.ndarray
 
     @classmethod
     def of(cls, fit: Fit, users: np.ndarray, estimator: PathEstimator) -> "Evidence":
@@ -53,28 +48,11 @@ class Evidence(NamedTuple):
         )
         observed = fit.sizes[:, None] / (system.observed_size * gains.shape[2])
         energies = np.minimum(amplitudes, matched) ** 2 * np.prod(powers, 0, float) * observed
-        strongest = np.linalg.norm(gains, axis=1).argmax(axis=1)
         return cls(
             amplitudes=amplitudes,
             is_clear=is_clear(energies, fit, estimator),
             at_one_delay=at_one_delay,
-            wavefronts=at_one_delay * weights * gains[np.arange(len(gains)), None, :, strongest],
         )
-
-    def plane_waves(
-        self, slots: np.ndarray, fit: Fit, estimator: PathEstimator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For an uncalibrated BS: whether the wavefront of each path in `slots` is distorted (n,),
-        and the cosines (n, C) of the plane wave that fits it best.
-
-        The other paths at its delay describe that distortion, and push the path itself aside.
-        """
-        rows, array = np.arange(len(slots)), estimator.manifolds(0 * slots)[BS]
-        cosines = estimator.system.cosines(fit.coordinates, BS)
-        received = self.wavefronts[rows, slots, None] @ array.response(cosines)
-        received /= np.linalg.norm(received, axis=2, keepdims=True) + 1e-300
-        best, wave = nearest_wave(array, cosines[rows, slots], received[:, 0])
-        return np.linalg.norm(wave, axis=1) ** 2 < 1 - _DISTORTED, best
 
 
 def nearest_wave(

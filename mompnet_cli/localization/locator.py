@@ -4,7 +4,6 @@ A linear array needs the user's height as well. A flat array leaves two mirror c
 a clock, the range must follow from the angles.
 """
 
-import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +12,7 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common.rows import concatenate
+from mompnet_cli.localization.aliases import lobe_shifts
 from mompnet_cli.localization.biases import (
     cosine_covariance,
     cosine_variances,
@@ -35,8 +35,6 @@ from mompnet_cli.physics.elements import amplitude_gain
 from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.links import Site
 
-# Budget: with more grating lobes than this, no sector is narrow enough to hold only one.
-_MOST_LOBES = 500
 _FRONT = 2  # Chosen: the antennas' pattern picks a candidate that it hears 6 dB better.
 
 
@@ -45,7 +43,6 @@ class _Candidates(NamedTuple):
     possible: np.ndarray  # (n,) whether the path leads to any point
     inside: np.ndarray  # (n, 2) the points that the sector and the pattern leave
     best: np.ndarray  # (n,)
-    cosines: np.ndarray  # (n, C)
     bare: DirectPaths  # without the gain of the antennas' pattern
 
 
@@ -63,21 +60,24 @@ class DirectLocator:
 
     def locate(self, direct: DirectPaths, known: Offsets | None = None) -> Locations:
         """Without a clock, the timing offsets may be `known` from other observations."""
-        # Elements over half a wavelength apart respond alike to cosines 1 / spacing apart.
-        found, periods = self._locate(direct, known), np.minimum(self.model.system.periods[BS], 2)
-        if periods.min() > 2 - 1e-6:
-            return found
-        lobes, most = [found], (2 / periods * (periods < 2 - 1e-6)).astype(int)
-        if np.prod(2 * most + 1) > _MOST_LOBES:
+        found, shifts = self._locate(direct, known), self._shifts
+        if shifts is None:
             return found.without(found.status != Status.NO_PATH, Status.ALIASED)
-        for turns in filter(any, itertools.product(*(range(-n, n + 1) for n in most))):
-            cosines = direct.cosines + turns * periods
+        if len(shifts) == 1:
+            return found
+        lobes = [found]
+        for shift in shifts[1:]:
+            cosines = direct.cosines + shift
             lobe = self._locate(replace(direct, cosines=cosines), known)
             real = np.linalg.norm(cosines.reshape(len(cosines), -1), axis=1) <= 1
             lobes.append(replace(lobe, status=np.where(real, lobe.status, Status.IMPOSSIBLE)))
         fixes, count = np.array([lobe.status == Status.FIX for lobe in lobes]), len(direct.found)
         found = concatenate(lobes).take(count * fixes.argmax(axis=0) + np.arange(count))
         return found.without(fixes.sum(axis=0) > 1, Status.ALIASED)
+
+    @cached_property
+    def _shifts(self) -> np.ndarray | None:
+        return lobe_shifts(self.model)
 
     @cached_property
     def _biases(self) -> tuple[np.ndarray, np.ndarray]:
@@ -115,7 +115,7 @@ class DirectLocator:
         bare = replace(direct, amplitudes=direct.amplitudes / gains[np.arange(count), best])
         if not prior.synchronized:
             bare = replace(bare, ranges_m=site.view(points.positions_m[np.arange(count), best])[0])
-        return _Candidates(points, possible, inside, best, seen.cosines, bare)
+        return _Candidates(points, possible, inside, best, bare)
 
     def _unclocked(
         self, seen: RangeAndAngles, direct: DirectPaths, axes: np.ndarray, known: Offsets | None
@@ -142,7 +142,7 @@ class DirectLocator:
         return Levels.of(found.bare, found.possible) if is_wanted else self.levels
 
     def _locate(self, direct: DirectPaths, known: Offsets | None) -> Locations:
-        points, possible, inside, best, cosines, bare = found = self._candidates(direct, known)
+        points, possible, inside, best, bare = found = self._candidates(direct, known)
         uncertainty_m = points.uncertainty_m[np.arange(len(best)), best]
         is_timed = self.prior.synchronized
         sight = line_of_sight(bare, possible, self.model.system.max_range_m, self._levels(found))
@@ -173,5 +173,4 @@ class DirectLocator:
             located.timed(offsets, direct.periods * self.model.system.max_range_m),
             nearest=np.where(possible[:, None, None], located.nearest, np.nan),
             confidence=np.where(possible, sight.confidence, direct.shares * direct.found),
-            direction_cosines=np.where(direct.found[:, None], cosines, np.nan),
         )

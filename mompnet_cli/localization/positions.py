@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mompnet_cli.common.keys import documented, key
-from mompnet_cli.common.notices import Effect, Notice
+from mompnet_cli.common.notices import Effect, Notice, Trait, traits
 from mompnet_cli.common.rows import take
 from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
@@ -100,8 +100,14 @@ class Locations:
     #: only up to whole periods of the delays, and is given within half a period of zero.
     timing_offsets_s: np.ndarray | None = None
     timing_uncertainty_s: np.ndarray | None = None  #: (n,) The expected RMS error of that.
-    #: (n, C) Without a clock or a map, the direct path's cosine with each axis of the BS's array.
+    #: (n, C) The AoA of the direct or else the dominant path, as its cosine with each axis of the
+    #: BS's array. It needs no position, and is NaN only where no path stands out of the noise.
     direction_cosines: np.ndarray | None = None
+    #: (n, C) The standard deviation of each; infinite if all directions may be shifted.
+    direction_uncertainty: np.ndarray | None = None
+    #: (n, L, C) For antennas over half a wavelength apart: that direction and all its grating lobes
+    #: within the sector, padded with NaN.
+    direction_lobes: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return f"Locations({np.sum(self.status == Status.FIX)} fixes of {len(self.status)})"
@@ -123,9 +129,9 @@ class Locations:
 
     def without(self, rows: np.ndarray, status: Status) -> Self:
         """With no fix, for this reason, where `rows` (n,) is true."""
-        lost = ("uncertainty_m", "timing_offsets_s", "timing_uncertainty_s", "direction_cosines")
+        lost = ("uncertainty_m", "timing_offsets_s", "timing_uncertainty_s")
         changes: dict[str, Any] = {
-            name: np.where(rows, np.nan, values.T).T
+            name: np.where(rows, np.nan, values)
             for name in lost
             if (values := getattr(self, name)) is not None
         }
@@ -150,7 +156,8 @@ class Locations:
         return kept.without(~sound, Status.MISFIT)
 
     def doubted(self, doubts: Iterable[Notice]) -> Self:
-        """What is left of the positions after the notices `doubts`."""
+        """What is left of the positions and the directions after the notices `doubts`."""
+        doubts = list(doubts)
         effect = max((notice.effect for notice in doubts), default=Effect.NONE)
         if effect == Effect.NONE:
             return self
@@ -159,7 +166,17 @@ class Locations:
         weakened = replace(self, confidence=kept * self.confidence, map_confidence=mapped)
         if effect == Effect.WEAKENS:
             return weakened
+        worst = (traits(notice) for notice in doubts if notice.effect == effect)
+        if not all(Trait.OF_RANGES in each for each in worst):
+            return weakened.adrift(np.ones(len(self.status), bool))
         return weakened.without(self.status != Status.NO_PATH, Status.DOUBTED)
+
+    def adrift(self, rows: np.ndarray) -> Self:
+        """With no fix, and with a direction that may be shifted, where `rows` (n,) is true."""
+        stds = self.direction_uncertainty
+        stds = None if stds is None else stds + np.where(rows, np.inf, 0)[:, None]
+        lost = replace(self, confidence=~rows * self.confidence, direction_uncertainty=stds)
+        return lost.without(rows & (self.status != Status.NO_PATH), Status.DOUBTED)
 
 
 def in_sector(offsets_m: np.ndarray, sector_deg: Sequence[float] | None) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.localization.biases import without_distortion
+from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.evidence import Evidence
 from mompnet_cli.maps.fading import NEPER_DB
 from mompnet_cli.physics.combs import wrapped
@@ -36,6 +37,7 @@ class ObservedPaths(NamedTuple):
     floors_db: np.ndarray  # (n,) the level below which a path would not be here
     ms_cosines: np.ndarray  # (n, K, C)
     ms_variances: np.ndarray
+    direct: DirectPaths | None = None  # for the AoA, which needs no map
 
     @classmethod
     def of(

@@ -173,8 +173,10 @@ class Pipeline:
             paths = self.data.collect(self.estimator(model).paths, rows)
         sound = checked.goodness.is_sound if checked else np.ones(len(rows), bool)
         paths, notices = paths.only(sound), list(checked.notices if checked else ())
-        locator, notices = self.surroundings.locator(model.for_data(self.data), paths, notices)
+        model = model.for_data(self.data)
+        locator, notices = self.surroundings.locator(model, paths, notices)
         found, of_bursts = locate_all(locator, paths, self.data, rows)
+        found = self.surroundings.with_directions(found, paths, model)
         notices += of_bursts
         if not any(notice.effect for notice in notices):  # Otherwise the ranges may be wrong.
             notices += too_strong(found, rows)

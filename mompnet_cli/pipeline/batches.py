@@ -45,9 +45,12 @@ class BatchEstimator:
         refits = self.on_map and self.model.recovery.method.on_grid
         estimator = self._off_grid if refits else self.estimator
         fit = estimator.fit(*batch) if fit is None or refits else fit
+        y, _, users = batch
+        rough = y if self.model.is_rough else None
+        direct = direct_paths(fit, users, estimator, self.synchronized, rough)
         if self.on_map:
-            return ObservedPaths.of(fit, batch[2], self.model, estimator)
-        return direct_paths(fit, batch[2], estimator, self.synchronized, self.model.is_nominal)
+            return ObservedPaths.of(fit, users, self.model, estimator)._replace(direct=direct)
+        return direct
 
     def __call__(self, *batch: np.ndarray) -> Estimate:
         channels, fit = self.estimator(*batch)

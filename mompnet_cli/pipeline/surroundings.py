@@ -15,6 +15,7 @@ from mompnet_cli.common.notices import Effect, Notice, Trait, of_channels, trait
 from mompnet_cli.common.rows import take
 from mompnet_cli.localization.bursts import with_bursts
 from mompnet_cli.localization.direct import DirectPaths
+from mompnet_cli.localization.directions import with_directions
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Locations, Prior
 from mompnet_cli.maps.cache import MapSource
@@ -147,7 +148,7 @@ class Surroundings:
     def worth_telling(self, notices: Iterable[Notice]) -> list[Notice]:
         """Those to print or to warn of. The results hold them all."""
         notices = list(notices)
-        has_anchors = any(notice.check == "anchors" for notice in notices)
+        has_anchors = any(notice.check.startswith("anchor") for notice in notices)
         return notices if self.is_described or has_anchors else of_channels(notices)
 
     def _lacking_for_positions(self) -> list[Notice]:
@@ -181,6 +182,13 @@ class Surroundings:
         if self.scene_map.seems_y_up:  # Its mirror positions can fit, so no comparison need fail.
             own = [Notice("map", Y_UP, Effect.WITHHOLDS)]
         return locator, notices + own
+
+    def with_directions(
+        self, found: Locations, paths: DirectPaths | ObservedPaths, model: Calibration
+    ) -> Locations:
+        direct = paths if isinstance(paths, DirectPaths) else paths.direct
+        assert direct is not None
+        return with_directions(found, direct, model, self.place.site, self.setup.sector_deg)
 
     def with_model(
         self, locator: "DirectLocator | MapLocator", model: Calibration

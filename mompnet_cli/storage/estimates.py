@@ -37,6 +37,8 @@ _LOCATIONS = {
     "timing_offsets_s": ("timing_offset", "s", "observation"),
     "timing_uncertainty_s": ("timing_uncertainty", "s", "observation"),
     "direction_cosines": ("direction_cosines", "1", "observation array_axis"),
+    "direction_uncertainty": ("direction_uncertainty", "1", "observation array_axis"),
+    "direction_lobes": ("direction_lobes", "1", "observation lobe array_axis"),
 }
 
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mompnet_cli.localization.direct import real_cosines
+from mompnet_cli.localization.aliases import real_cosines
 from mompnet_cli.localization.evidence import SAME, nearest_wave
 from mompnet_cli.physics.hardware import BS, DELAY, MS
 from mompnet_cli.physics.manifold import SINGLE
 from mompnet_cli.physics.measurement import Measurement
-from mompnet_cli.physics.vectors import power, unit
+from mompnet_cli.physics.vectors import ROUNDING, power, unit
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.recovery.threshold import SIGMAS, above_noise
@@ -27,6 +27,7 @@ class Wavefronts(NamedTuple):
     expected: np.ndarray  # (n, N) the steering vector that fits it best, scaled to fit
     noise: np.ndarray  # (n,) the variance of one entry, from noise and from diffuse scattering
     freedom: np.ndarray  # (n,) the entries that were observed, less one
+    cosines: np.ndarray  # (n, C) of `expected`
 
     @property
     def resolutions(self) -> np.ndarray:
@@ -47,6 +48,25 @@ class Wavefronts(NamedTuple):
         amplitudes = power(np.abs(self.received) - np.abs(self.expected))
         off = power(self.received - self.expected) - 3 * amplitudes
         return np.maximum(off - self.resolutions, 0)
+
+    def by_phases(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cosines (n, C) that best fit the phases at `points` (N, C), and their deviations.
+
+        What a calibration has missed turns a strong antenna's phase as far as a weak one's. So an
+        antenna weighs by its power only as far as the noise outweighs that.
+        """
+        turns = self.received * self.expected.conj()
+        sizes, misses = np.abs(turns), np.sin(np.angle(turns))
+        spare = np.maximum(self.freedom - points.shape[1], 1)
+        own = np.maximum(np.vecdot(sizes, misses**2) / spare - self.noise / 2, 0) * (
+            self.freedom + 1
+        )
+        weights = sizes / (sizes * own[:, None] + self.noise[:, None] / 2 + ROUNDING**2)
+        terms = np.column_stack([np.ones(len(points)), 2 * np.pi * points])
+        weighted = terms.T * weights[:, None]
+        covariances = np.linalg.inv(weighted @ terms + np.eye(terms.shape[1]))
+        moves = np.matvec(covariances @ weighted, misses)[:, 1:]
+        return self.cosines + moves, np.sqrt(np.einsum("nii->ni", covariances)[:, 1:])
 
     def blames_hardware(self) -> bool:
         """Whether the misfits are the hardware's, and not those of a rich channel.
@@ -75,10 +95,15 @@ def main_wavefronts(
     observations: np.ndarray,
     variances: np.ndarray,
     users: np.ndarray,
+    slots: np.ndarray | None = None,
 ) -> list[Wavefronts]:
-    """At the BS and at the MS, from the `fit` that `estimator` made of these observations."""
+    """At the BS and at the MS, from the `fit` that `estimator` made of these observations.
+
+    The main paths are those in `slots`, or else the strongest.
+    """
     system, fit, rows = estimator.system, fit.trimmed(), np.arange(len(users))
-    outputs, main = estimator.aligned(observations, users), (rows, fit.energies.argmax(axis=1))
+    main = rows, fit.energies.argmax(axis=1) if slots is None else slots
+    outputs = estimator.aligned(observations, users)
     if (densities := outputs.densities).min() < 1:
         filled = map(Measurement.filled, outputs.own, outputs.values, estimator.outputs(fit, users))
         outputs = outputs._replace(values=np.array([*filled]))
@@ -121,11 +146,15 @@ def main_wavefronts(
     def wavefronts(axis: int, received: np.ndarray) -> Wavefronts:
         powers, received = power(received), unit(received)
         found = coordinates[axis][main]
-        _, expected = nearest_wave(manifolds[axis], found, received)
+        cosines, expected = nearest_wave(manifolds[axis], found, received)
         if ((real := real_cosines(estimator, found, axis)) != found).any():
-            _, other = nearest_wave(manifolds[axis], real, received)
-            expected = np.where((power(other) > power(expected))[:, None], other, expected)
+            real, other = nearest_wave(manifolds[axis], real, received)
+            is_better = (power(other) > power(expected))[:, None]
+            cosines, expected = (
+                np.where(is_better, real, cosines),
+                np.where(is_better, other, expected),
+            )
         share = np.divide(noise, powers, out=rows * 0.0 + 1, where=powers > 0)
-        return Wavefronts(received, expected, share, np.maximum(counts[:, axis] - 1, 1))
+        return Wavefronts(received, expected, share, np.maximum(counts[:, axis] - 1, 1), cosines)
 
     return [wavefronts(BS, at_bs), wavefronts(MS, at_ms)]
