@@ -43,8 +43,9 @@ def calibrate(
             NaN for any value that was not observed.
         training: What is learned, and how. Default: `Training()`.
         start: An earlier calibration to continue from. Default: nominal hardware.
-        anchors: Users at surveyed positions, as rows of (observation, x, y, z) in metres; or "map",
-            to use the `scene` in their place. Default: none.
+        anchors: Users at surveyed positions, as rows of (observation, x, y, z) in metres, or in
+            known directions, as rows of (observation, azimuth_deg, zenith_deg); or "map", to use
+            the `scene` in their place. Default: none.
     """
     with console.from_python():
         pipeline, model, notices = prepare(observations, start, options)

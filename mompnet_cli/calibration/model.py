@@ -38,6 +38,7 @@ class Anchoring:
     # In place of `range_std_m` for the users who have anchors of their own, by label.
     user_range_stds_m: dict[str, float] = field(default_factory=dict)
     positions_m: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # of the `rows`
+    directions: np.ndarray | None = None  # as in `Anchors`
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,12 @@ class Calibration:
         return self.is_nominal or (self.misfit or 0) > DISTORTED
 
     @property
+    def is_self_calibrated(self) -> bool:
+        """Whether the BS's gains and positions were learned, with no help from anchors."""
+        is_learned = {"bs_gains", "bs_positions"} <= set(self.learned_blocks)
+        return is_learned and self.misfit is None and self.anchoring is None
+
+    @property
     def learned_blocks(self) -> list[str]:
         """The blocks that are not as designed, by their names in `Training.learn`."""
         designed = self.system.nominal(1, names_of(self.hardware)).blocks
@@ -165,7 +172,7 @@ class Calibration:
         """Without what refers to the rows of the data set that it was trained on."""
         none = np.zeros(0, int)
         anchoring = self.anchoring and replace(
-            self.anchoring, rows=none, positions_m=np.zeros((0, 3))
+            self.anchoring, rows=none, positions_m=np.zeros((0, 3)), directions=None
         )
         return replace(self, anchoring=anchoring, check_rows=none)
 

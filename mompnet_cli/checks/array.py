@@ -19,8 +19,7 @@ from mompnet_cli.physics.vectors import power
 _NOTICEABLE = 0.007
 # Tuned: an alias correlates this well with its direction despite small position errors.
 _ALIAS = 0.75
-# Tuned: directions count as distinct if their cosines are this far apart.
-_DISTINCT, _FEWEST_DIRECTIONS = 0.05, 5
+_FEWEST_DIRECTIONS = 5  # Tuned: to tell gains from positions and coupling.
 _FEWEST_ALIGNED = 6  # Derived: five random phases pass for a linear phase one time in twenty.
 
 
@@ -52,6 +51,8 @@ def grating_lobes(sample: Sample) -> Notice | None:
 def plane_waves(sample: Sample) -> Notice | None:
     """Whether the usual observation's strongest path is a plane wave to the model."""
     model, data = sample.model, sample.data
+    if model.is_rough and not model.is_nominal:  # Training has said so.
+        return None
     if len(unseen := np.intersect1d(sample.unseen_rows, sample.candidates)) >= 4:
         sample = replace(sample, candidates=unseen)
     if sample.typical(sample.judgement.goodness.bs_misfit) < _NOTICEABLE / 2:
@@ -150,12 +151,12 @@ def unreal_directions(sample: Sample) -> Notice | None:
 
 def directions(sample: Sample) -> Notice | None:
     """An antenna's gain and its position are told apart only by paths from several directions."""
+    if sample.model.misfit is not None:  # Training has allowed for that.
+        return None
     fit, system = sample.strongest_paths[0], sample.data.system
     strong = fit.present & (fit.energies >= 0.03 * fit.energies.max(axis=1, keepdims=True))
-    left, distinct = system.cosines(fit.coordinates[strong], BS), 0
-    while len(left) and distinct < _FEWEST_DIRECTIONS:
-        first = left[left[:, 0].argmin()]
-        left, distinct = left[np.linalg.norm(left - first, axis=1) >= _DISTINCT], distinct + 1
+    cosines = system.cosines(fit.coordinates[strong], BS)
+    distinct = len(layouts.distinct_directions(cosines, _FEWEST_DIRECTIONS))
     main = system.cosines(fit.strongest, BS)
     is_narrow = "crosstalk" in sample.model.hardware.bs.more and is_one_direction(main)
     if (distinct >= _FEWEST_DIRECTIONS and not is_narrow) or system.extents[BS] == 1:

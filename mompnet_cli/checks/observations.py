@@ -69,7 +69,7 @@ def judge(misfits: Misfits, model: Calibration, data: Observations, rows: np.nda
         usual = np.median(values[clear]) if clear.sum() >= fewest else 0
         return values > max(least, _UNUSUAL * usual)
 
-    if model.is_nominal:  # Nothing need fit a design, and the check of the array says so.
+    if model.is_rough:  # Nothing need fit a design, and the check of the array says so.
         odd = unusual(whole, MISFIT, 1) | unusual(phases, _PHASE_MISFIT, 1)
         # Errors of an uncalibrated array grow toward its ends, so they single out no observation.
         if clear.any() and np.median(whole[clear]) > _PHASE_MISFIT and np.median(phases[clear]):
@@ -90,7 +90,7 @@ def judge(misfits: Misfits, model: Calibration, data: Observations, rows: np.nda
     elif share > MANY and odd.sum() > 2:
         unsound |= ~telling & (share > 2 * MANY)
         notices += [_scattered(rows[odd], share, model.is_nominal)] if share < 0.5 else []
-    if not model.is_nominal and share < 0.5 and len(rows) >= _SHORTEST_RUN:
+    if not model.is_rough and share < 0.5 and len(rows) >= _SHORTEST_RUN:
         notices += _user_notices(misfits, model, data, rows, ~unsound)
     goodness = GoodnessOfFit(misfits.residual, whole, misfits.whole[:, 1], ~unsound)
     return Judgement(

@@ -83,7 +83,7 @@ def unexplained_signal(sample: Sample) -> Notice | None:
 
 def _bearable(sample: Sample) -> float:
     """Nominal hardware leaves a little too, which calibrating mends."""
-    return _SERIOUS if sample.model.is_nominal else _NOTICEABLE
+    return _SERIOUS if sample.model.is_rough else _NOTICEABLE
 
 
 def _atom_cap(sample: Sample) -> Notice | None:

@@ -92,9 +92,9 @@ class Sample:
         return median_share(excess, fit.observed_energies - size * variances)
 
 
-def evenly_spaced(rows: np.ndarray, data: Observations) -> np.ndarray:
+def evenly_spaced(rows: np.ndarray, data: Observations, most: int = 400) -> np.ndarray:
     """Enough of `rows` to see whether one in twenty is odd, at a small share of training's cost."""
-    count = np.clip(_VALUES // 4 // data.system.observed_size, _CLEAREST, 400)
+    count = np.clip(_VALUES // 4 // data.system.observed_size, _CLEAREST, most)
     return rows[np.unique(np.linspace(0, len(rows) - 1, count).round().astype(int))]
 
 

@@ -56,7 +56,7 @@ def check(config: Config) -> Config:
     if config.evaluate.compare != Evaluation().compare:  # The table takes a second to load.
         from mompnet_cli.evaluation.estimators import ESTIMATORS
 
-        known = [entry.key for entry in ESTIMATORS.values() if entry.key]
+        known = [entry.key for entry in ESTIMATORS.values() if entry.key] + ["directions"]
         for name in config.evaluate.compare:
             require(
                 name in known, f"evaluate.compare must be among {', '.join(known)}, not {name}."

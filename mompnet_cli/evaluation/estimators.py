@@ -145,6 +145,8 @@ _LABELS = {name: entry.label for name, entry in ESTIMATORS.items()} | {
     "offgrid_nominal": "Off-grid, nominal",
     "offgrid": "Off-grid MOMPnet",
     "offgrid_ideal": "Off-grid, true parameters",
+    "beamformer": "Beamformer",
+    "music": "MUSIC",
     **REFERENCES,
 }
 

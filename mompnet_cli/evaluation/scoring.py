@@ -1,7 +1,8 @@
 """The metrics and the arrays of results.h5."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from mompnet_cli.common import console
 from mompnet_cli.common.notices import to_records
 from mompnet_cli.common.plugins import Call
 from mompnet_cli.evaluation.baselines import Baseline
+from mompnet_cli.evaluation.direction_scores import DirectionTrial
 from mompnet_cli.evaluation.estimators import Search
 from mompnet_cli.evaluation.inputs import Setting
 from mompnet_cli.evaluation.location_scores import location_errors, score_locations, score_unclocked
@@ -119,7 +121,15 @@ class Scoring:
             {n: models[n] for n in ("nominal", "learned", *baselines) if n in models}
         )
         self._add_parameters({n: models[n].hardware for n in baselines if n in models})
-        self._add_locations(models, measured, checked)
+
+        @cache
+        def located(name: str) -> Located:
+            model, paths = models[name], measured.paths.get(name)
+            own = checked if name == "learned" else self._checked(model, measured.misfits[name])
+            return self._pipeline.locate(model, self._rows, own, paths)
+
+        self._add_locations(models, located)
+        self._add_directions(models, located)
         return self._fields, self._metrics
 
     def _calibrations_of(self, baselines: Mapping[str, Baseline]) -> dict[str, Calibration]:
@@ -212,13 +222,13 @@ class Scoring:
             self._metrics["map"] = {"scene": scene, "fix_rate": fixes} | located.findings
 
     def _add_locations(
-        self, models: dict[str, Calibration], measured: Measured, checked: Checked
+        self, models: dict[str, Calibration], locate: Callable[[str], Located]
     ) -> None:
         """Anchors are left out: their positions were given."""
         truth, anchoring = self._setting.truth, self._model.anchoring
         if truth.positions_m is None:
             if self._surroundings.uses_map:
-                self._add_findings(self._pipeline.locate(self._model, self._rows, checked))
+                self._add_findings(locate("learned"))
             return
         scored = np.isfinite(truth.positions_m[self._rows]).all(axis=1)
         known = np.flatnonzero(scored & ~np.isin(self._rows, anchoring.rows if anchoring else []))
@@ -234,9 +244,8 @@ class Scoring:
         if sight is not None:
             fields["line_of_sight"] = Field(sight, "1", "located")
         scores = self._metrics["localization"] = {}
-        for name, model in models.items():
-            own = checked if name == "learned" else self._checked(model, measured.misfits[name])
-            located = self._pipeline.locate(model, self._rows, own, measured.paths.get(name))
+        for name in models:
+            located = locate(name)
             found = located.locations.take(known)
             scores[name] = score_locations(found, positions, sight)
             if found.timing_offsets_s is not None:
@@ -250,6 +259,15 @@ class Scoring:
             if name == "learned":
                 self._add_findings(located._replace(locations=found))
         self._fields |= under("localization", fields)
+
+    def _add_directions(
+        self, models: dict[str, Calibration], locate: Callable[[str], Located]
+    ) -> None:
+        is_asked = "directions" in self._options.compare
+        if trial := DirectionTrial.of(self._setting, self._rows, is_asked):
+            found = {name: locate(name).locations for name in models}
+            fields, self._metrics["directions"] = trial.scores(models, found)
+            self._fields |= under("directions", fields)
 
     def _unclocked_scores(
         self, found: Locations, rows: np.ndarray, sight: np.ndarray | None

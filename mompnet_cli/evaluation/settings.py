@@ -11,7 +11,8 @@ class Evaluation:
     compare: list[str] = key(
         ["nominal", "ideal", "bounds", "lmmse"],
         "What to score beside the model. Others are `false_alarm`, `somp` for simultaneous OMP, "
-        "`genie_lmmse`, and `wiener`, which a diffuse part adds to the default.",
+        "`genie_lmmse`, `directions` for the AoAs of users at known positions, and `wiener`, which "
+        "a diffuse part adds to the default.",
     )
     curve_points: int = key(0, "Measure the test NMSE at so many points along training.", (0, 21))
     withheld_share: float = key(

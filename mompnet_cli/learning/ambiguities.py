@@ -14,7 +14,7 @@ from mompnet_cli.learning.initialization.array_fit import ArrayFit, ArrayModel, 
 from mompnet_cli.learning.parameters import coupled_width
 from mompnet_cli.physics.blocks import BLOCKS, split_mixing
 from mompnet_cli.physics.hardware import BS, MS, Aperture, Hardware
-from mompnet_cli.physics.layouts import copies, held_near, slopes
+from mompnet_cli.physics.layouts import copies, held_near, phase_slopes, slopes
 from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.fit import Fit
 
@@ -35,7 +35,7 @@ def without_drift(model: Calibration, learned: Collection[str]) -> Calibration:
     if np.linalg.matrix_rank(ours - ours.mean(axis=0)) < ours.shape[1]:
         return model
     turns = bs.gains[0, live] * before.gains[0, live].conj()
-    slope = slopes(ours, np.angle(turns * turns.sum().conj())) / (2 * np.pi)
+    slope = phase_slopes(ours, turns)
     scale = slopes(theirs, ours) if "bs_positions" in learned else np.eye(len(slope))
     bs = bs.redirected(np.linalg.inv(scale), -slope * ("bs_gains" in learned))
     return replace(model, hardware=replace(model.hardware, bs=bs))

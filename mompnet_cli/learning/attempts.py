@@ -45,7 +45,8 @@ def train_until_sound(first: "Trainer", train: Callable[["Trainer", int], Calibr
         model = train(trainer, next(numbers))
         return Attempt(trainer, model, judge_quickly(model, first.data, sample))
 
-    if first.schedule.is_cut_short or len(first.data.system.observed) < FEWEST_SUBCARRIERS:
+    is_narrow = len(first.data.system.observed) < FEWEST_SUBCARRIERS
+    if first.schedule.is_cut_short or is_narrow or first.origin.misfit is not None:
         return attempt(first)
     attempts = [_with_or_without_crosstalk(first, attempt)]
     first = attempts[0].trainer
@@ -76,7 +77,7 @@ def _with_or_without_crosstalk(free: "Trainer", attempt: Callable[["Trainer"], A
 
     if not (_may_overfit(free) and (early := scored(free.opening)).invites_overfitting):
         return attempt(free)
-    plain = replace(free, frees_crosstalk=False)
+    plain = replace(free, held=("bs_crosstalk", "ms_crosstalk"))
     if not early.is_clearly_below(scored(plain.opening)):
         console.say("These channels can mislead a free coupling matrix, so none is learned.")
         return attempt(plain)

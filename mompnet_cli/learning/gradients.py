@@ -20,6 +20,7 @@ from mompnet_cli.learning.updates import Updater
 from mompnet_cli.physics import blocks
 from mompnet_cli.physics.hardware import BS, block_name, names_of, parse_block_name
 from mompnet_cli.physics.manifold import Tensor
+from mompnet_cli.physics.observations import KnownDirections
 from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.estimator import PathEstimator
 
@@ -120,12 +121,16 @@ class Pass:
         return [0 * blocks.pack(values) for values in self.estimator.hardware.blocks]
 
     def __call__(
-        self, observations: np.ndarray, noise_variances: np.ndarray, users: np.ndarray
+        self,
+        observations: np.ndarray,
+        noise_variances: np.ndarray,
+        users: np.ndarray,
+        known: KnownDirections | None = None,
     ) -> tuple[float, dict[int, Derivatives]]:
         """The loss Σ (‖y - ĥ‖² - Nσ²) / ‖y‖² of a batch, and its derivatives on each axis.
 
         This is the paper's cost (4), with each observation at unit norm. Gauss-Newton weighs them
-        as in (G1) of equations.md.
+        as in (G1) of equations.md, and holds the paths that have a `known` direction to that.
         """
         system, values = self.estimator.system, self.estimator.hardware.blocks
         outputs = system.observe(observations)
@@ -165,6 +170,8 @@ class Pass:
             manifolds = outputs.manifolds(self.estimator.manifolds(users))
             space = PathSpace.of(outputs.shared, manifolds, coordinates, gains, variances)
             slopes = descents.paths
+            if known is not None:
+                space, slopes = space.held_to(known, system.periods[BS], slopes, weights)
             derivatives = with_curvature(self.jacobians, derivatives, space, slopes, users, weights)
         if descents.paths is not None and (distant := self.updater.distant):
             waves = self.jacobians[BS].waves(0, system.cosines(coordinates, BS))

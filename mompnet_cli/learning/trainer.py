@@ -11,6 +11,8 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
+from mompnet_cli.common.parallel import parallel_map
+from mompnet_cli.common.rows import take
 from mompnet_cli.learning import ambiguities
 from mompnet_cli.learning.gradients import Backward
 from mompnet_cli.learning.initialization.start import initialize
@@ -20,7 +22,7 @@ from mompnet_cli.learning.schedule import Schedule, Step
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.learning.updates import Updater
 from mompnet_cli.physics.hardware import AXES, BS, MS, Hardware
-from mompnet_cli.physics.observations import Observations
+from mompnet_cli.physics.observations import KnownDirections, Observations
 from mompnet_cli.recovery.estimator import PathEstimator
 
 _SNAPSHOTS = 20  # Budget: how often the hardware is recorded along a run.
@@ -41,7 +43,8 @@ class Trainer:
     origin: Calibration  # nominal, or an earlier model
     training: Training
     forces_initialization: bool = False  # even with the paper's hardware model
-    frees_crosstalk: bool = True  # whether the coupling of any two antennas may be learned
+    held: tuple[str, ...] = ()  # blocks that are not learned after all
+    known: KnownDirections | None = None  # of each row of `data`
     # The initialization for each set of rows. Trainers that are made from this one share it.
     _initializations: dict[bytes, Hardware] = field(default_factory=dict)
 
@@ -64,7 +67,7 @@ class Trainer:
         # Once delays are free to follow, the cost is exactly flat in the clock offset.
         system = self.data.system
         names = self.training.learnable(system.extents, self.origin.kind, system.hidden_ends)
-        names = [name for name in names if self.frees_crosstalk or "crosstalk" not in name]
+        names = [name for name in names if name not in self.held]
         return tuple(name for name in names if not (self.second_order and name == "clock_offset"))
 
     @cached_property
@@ -88,6 +91,7 @@ class Trainer:
             axis: np.flatnonzero(
                 ((array.gains == 1).all(axis=1) | ("crosstalk" not in array.more))
                 & (axis not in self.data.system.hidden_ends)
+                & (axis == MS or self.origin.misfit is None)
             )
             for axis, array in arrays.items()
         }
@@ -196,7 +200,11 @@ class Trainer:
         estimator, rows = self._estimator(model, self.schedule.at(step)), self._batch(step)
         forward = Backward.shared(model, self._updater).at(estimator)
         loss, total = 0.0, dict[int, Derivatives]()
-        for part, derivatives in self._loaded.map(forward, rows):
+
+        def of_batch(own: np.ndarray) -> tuple[float, dict[int, Derivatives]]:
+            return forward(*self._loaded.read(own), self.known and take(self.known, own))
+
+        for part, derivatives in parallel_map(of_batch, self._loaded.batches(rows)):
             loss += part
             total = {axis: total[axis].joined(d) if total else d for axis, d in derivatives.items()}
         return loss / len(rows), total

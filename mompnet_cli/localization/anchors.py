@@ -8,17 +8,22 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
 from mompnet_cli.calibration.model import Anchoring, Calibration
 from mompnet_cli.common.notices import Effect, Notice
-from mompnet_cli.localization.anchor_fit import MIN_SPREAD, AnchorFit, fit_anchors, sightlines
+from mompnet_cli.common.rows import alike, take
+from mompnet_cli.localization.anchor_fit import LEVER_M, AnchorFit, fit_anchors, sightlines
+from mompnet_cli.localization.biases import cosine_terms, range_stds_m
 from mompnet_cli.localization.conventions import Convention, of_anchors
 from mompnet_cli.localization.direct import DirectPaths, find_direct_paths
 from mompnet_cli.localization.timing import FARTHEST_M
+from mompnet_cli.physics.combs import wrapped
+from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.links import Site
-from mompnet_cli.physics.observations import Anchors, Observations
+from mompnet_cli.physics.observations import Anchors, KnownDirections, Observations
 
 _CLEARLY = 9  # Chosen: a misfit is clearly larger than another if it is so many times as large.
 _SURVEY_M = 0.3  # Tuned: anchors that agree this well across their line of sight draw no notice.
@@ -33,34 +38,26 @@ def apply_anchors(
     Putting the fit's scale into the positions, its offset into the gains' phases and the common
     delay into the chains leaves every channel estimate as it was.
     """
-    # Off the grid whatever the model's estimator, since a grid step would hide a wrong survey.
-    sharp, kind = model.off_grid(), model.hardware_model
-
-    @cache
-    def paths(row_shift: int) -> DirectPaths:
-        rows = np.maximum(anchors.rows + row_shift, 0)
-        timed = synchronized and not kind.any_delays
-        return find_direct_paths(sharp, data, rows, timed)[1]
-
-    def fitted(convention: Convention) -> AnchorFit:
-        direct = paths(convention.row_shift)
-        return fit_anchors(direct, anchors.positions_m, site, model, convention, synchronized)
-
+    kind, every = model.hardware_model, anchors
+    anchors, paths, fitted, _ = _sightings(model, data, every, site, synchronized)
     fit, direct = fitted(Convention()), paths(0)
-    is_adrift = synchronized and not fit.timing.is_steady
+    is_timed = synchronized and bool((direct.found & anchors.is_ranged).any())
+    is_adrift = is_timed and not fit.timing.is_steady
     is_suspect = fit.misfit > _CLEARLY or not fit.usable.all() or is_adrift
     if is_suspect and (mistake := _mistake(fitted, direct, anchors, site, model)):
         message = f"Anchors not applied: they fit the data far better if {mistake.finding}."
         return model, [Notice("anchors", message, mistake.effect)]
     notices = [Notice("anchors", message) for message in _left_out(fit, direct, anchors.rows)]
-    if refusal := _refusal(fit, int(direct.found.sum())):
+    if refusal := _refusal(fit, int(direct.is_seen.sum())):
         return model, [*notices, refusal]
 
     assert fit.terms is not None
     if fit.misfit > _CLEARLY and fit.scatter_m > _SURVEY_M:
-        message = f"The anchors disagree with each other by {fit.scatter_m:.1f} m. {_CHECK}"
+        angle = f"{np.degrees(fit.scatter_m / LEVER_M):.1f}°"
+        by = f"{fit.scatter_m:.1f} m" if anchors.is_ranged.any() else angle
+        message = f"The anchors disagree with each other by {by}. {_CHECK}"
         notices.append(Notice("anchors", message, Effect.WEAKENS))
-    elif kind.any_phases and synchronized and (fit.on_time & ~fit.usable).any():
+    elif kind.any_phases and is_timed and (fit.on_time & ~fit.usable).any():
         message = (
             "An anchor has the right range and the wrong direction. Either its position is wrong, "
             "or the radio restarted and the calibration has taken in both of its states."
@@ -70,7 +67,13 @@ def apply_anchors(
     hardware = replace(model.hardware, bs=model.hardware.bs.redirected(scale, offset[:, 0]))
     covariance = fit.covariance if len(fit.covariance) > 1 else fit.covariance[0]
     anchoring = Anchoring(
-        int(fit.usable.sum()), covariance, anchors.rows, bend=bend, positions_m=anchors.positions_m
+        count=int(fit.usable.sum()),
+        covariance=covariance,
+        rows=every.rows,
+        range_std_m=float(range_stds_m(model).min()),
+        bend=bend,
+        positions_m=every.positions_m,
+        directions=every.directions,
     )
     if is_adrift:
         message = (
@@ -79,10 +82,69 @@ def apply_anchors(
             "positions, train with localization.synchronized=false."
         )
         notices.append(Notice("anchor_delays", message, Effect.WITHHOLDS))
-    elif kind.any_delays and synchronized:
-        hardware, usual_m, own_m = fit.timing.applied(replace(model, hardware=hardware), fit.usable)
+    elif kind.any_delays and is_timed and (timed := fit.usable & anchors.is_ranged).any():
+        hardware, usual_m, own_m = fit.timing.applied(replace(model, hardware=hardware), timed)
         anchoring = replace(anchoring, range_std_m=usual_m, user_range_stds_m=own_m)
     return replace(model, hardware=hardware, anchoring=anchoring), notices
+
+
+class _Sightings(NamedTuple):
+    anchors: Anchors  # one for each place and user
+    paths: Callable[[int], DirectPaths]  # theirs, if all rows are shifted by so many
+    fitted: Callable[[Convention], AnchorFit]
+    members: list[np.ndarray]  # which of all the anchors each stands for
+
+
+def _sightings(
+    model: Calibration, data: Observations, every: Anchors, site: Site, synchronized: bool
+) -> _Sightings:
+    """Repeated observations of one place share its errors, so they count once, with their mean."""
+    members, periods = alike([every.places, data.users[every.rows]]), model.system.periods[BS]
+    anchors = take(every, np.array([own[0] for own in members]))
+
+    @cache
+    def paths(row_shift: int) -> DirectPaths:
+        timed = synchronized and not model.hardware_model.any_delays
+        # Off the grid whatever the model's estimator, since a grid step would hide a wrong survey.
+        rows = np.maximum(every.rows + row_shift, 0)
+        direct = find_direct_paths(model.off_grid(), data, rows, timed)[1]
+        cosines, picks, means = direct.cosines.reshape(len(rows), -1), [], []
+        for own in members:
+            own = own[direct.is_seen[own]] if direct.is_seen[own].any() else own
+            gaps = wrapped(cosines[own, None] - cosines[own], periods)
+            middle = np.abs(gaps).sum(axis=(0, 2)).argmin()
+            picks.append(own[middle])
+            means.append(cosines[own[middle]] + np.median(gaps[:, middle], axis=0))
+        direct = take(direct, np.array(picks))
+        return replace(direct, cosines=np.reshape(means, direct.cosines.shape))
+
+    def fitted(convention: Convention) -> AnchorFit:
+        direct = paths(convention.row_shift)
+        return fit_anchors(direct, anchors, site, model, convention, synchronized)
+
+    return _Sightings(anchors, paths, fitted, members)
+
+
+def known_directions(
+    model: Calibration, data: Observations, anchors: Anchors, site: Site, synchronized: bool
+) -> KnownDirections | None:
+    """Where training is to hold the anchors that agree. Their cosines are given the scale and the
+    shift that this `model` has, which `apply_anchors` removes afterwards."""
+    _, paths, fitted, members = _sightings(model, data, anchors, site, synchronized)
+    fit = fitted(Convention())
+    if fit.terms is None or _refusal(fit, int(paths(0).is_seen.sum())):
+        return None
+    shape = len(data), fit.cosines.shape[1]
+    known = KnownDirections(np.zeros(shape), np.zeros(shape))
+    expected = cosine_terms(fit.cosines, fit.terms.shape[1]) @ fit.terms.T
+    variances = fit.stds**2 + fit.survey_stds[:, None] ** 2
+    for place in np.flatnonzero(fit.usable):
+        rows = anchors.rows[members[place]]
+        known.cosines[rows], known.precisions[rows] = (
+            expected[place],
+            1 / (len(rows) * variances[place]),
+        )
+    return known
 
 
 def _mistake(
@@ -97,7 +159,7 @@ def _mistake(
 
     def scatter(convention: Convention) -> float:
         """Of the estimated cosines about the true ones, but for an offset that all share."""
-        lines = sightlines(direct, anchors.positions_m, site, model.system, convention)
+        lines = sightlines(direct, anchors, site, model.system, convention)
         _, true, seen = (each[stated.on_time] for each in lines)
         return float(np.var(seen - true, axis=0).sum()) if len(true) else 0.0
 
@@ -135,8 +197,12 @@ def _left_out(fit: AnchorFit, direct: DirectPaths, rows: np.ndarray) -> list[str
             away = f"It is {fit.ranges_m[index] / 1e3:,.0f} km from the BS"
             return f"a wrong position. {away}. Give bs_position in the same coordinates."
         if fit.on_time[index]:
+            if np.isnan(fit.ranges_m[index]):
+                return "its direction disagrees with the other anchors'."
             hint = "" if fit.timing.is_steady else ", so it may have no line of sight"
             return f"its direction disagrees with its position{hint}."
+        if np.isnan(fit.ranges_m[index]):
+            return "no path was found."
         length = f"its path is {direct.ranges_m[index]:.1f} m long"
         path = length if direct.found[index] else "no path was found"
         return f"no line of sight, or a wrong position. {away}, and {path}."
@@ -156,12 +222,6 @@ def _refusal(fit: AnchorFit, found: int) -> Notice | None:
         if not fit.on_time.any():
             message += " Without a common clock, set localization.synchronized=false."
         return Notice("anchors", message, Effect.WEAKENS)
-    if agreeing < fit.fewest:
-        return Notice("anchors", f"Anchors not applied: it takes {fit.fewest} with line of sight.")
     if fit.terms is None:
-        message = (
-            "Anchors not applied: they are too close in angle. Their direction cosines span "
-            f"{fit.spread:.3f}, and must span {MIN_SPREAD}."
-        )
-        return Notice("anchors", message)
+        return Notice("anchors", f"Anchors not applied: it takes {fit.fewest} with line of sight.")
     return None

@@ -41,7 +41,7 @@ def cosine_terms(cosines: np.ndarray, count: int) -> np.ndarray:
 def cosine_covariance(model: Calibration) -> np.ndarray:
     """Of each cosine's error along the T `cosine_terms`, (C, T, T)."""
     if model.anchoring is None:
-        variances = np.hstack([_affine_variances(model), distortion_stds(model) ** 2])
+        variances = np.hstack([affine_variances(model), distortion_stds(model) ** 2])
         return variances[..., None] * np.eye(variances.shape[1])
     covariance = model.anchoring.covariance
     return covariance.reshape(-1, *covariance.shape[-2:])
@@ -60,7 +60,7 @@ def cosine_variances(cosines: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.einsum("ni,cij,nj->nc", terms, covariance, terms)
 
 
-def _affine_variances(model: Calibration) -> np.ndarray:
+def affine_variances(model: Calibration) -> np.ndarray:
     """For each of the BS's cosines, those of its scale along each axis and of its offset."""
     design, bs = model.system.designs[BS], model.hardware.bs
     count, width = design.shape

@@ -8,6 +8,7 @@ import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import DISTORTED, Calibration
+from mompnet_cli.common.rows import concatenate, take
 from mompnet_cli.localization.aliases import real_cosines
 from mompnet_cli.localization.evidence import Evidence, is_clear
 from mompnet_cli.localization.wavefronts import main_wavefronts
@@ -69,7 +70,18 @@ def direct_paths(
     then describe its own distorted wavefront, so its direction is taken from that as a whole.
     """
     system, on_grid = estimator.system, estimator.recovery.method.on_grid
-    fit, rows = fit.trimmed(), np.arange(len(fit.counts))
+    has_path, rows = fit.counts > 0, np.arange(len(fit.counts))
+    if observations is not None and estimator.recovery.diffuse and not has_path.all():
+        # A distorted wavefront may have passed for scattering, but it still has a direction.
+        plain = replace(estimator, recovery=replace(estimator.recovery, diffuse=False))
+        others = plain.fit(
+            observations[~has_path], fit.noise_variances[~has_path], users[~has_path]
+        )
+        fit = take(
+            concatenate([fit, others]),
+            np.where(has_path, rows, len(rows) + np.cumsum(~has_path) - 1),
+        )
+    fit = fit.trimmed()
     real = partial(real_cosines, estimator)
     cosines, delays = real(system.cosines(fit.coordinates, BS)), system.delays(fit.coordinates)
     lengths, timed = np.abs(delays), timed and len(system.observed) > 1
@@ -128,7 +140,7 @@ def direct_paths(
         echoes = _echoes(fit, slots, values, sharpness)
     kept = slice(None) if system.sees_elevation else 0
     return DirectPaths(
-        found=is_seen & (len(system.observed) > 1),
+        found=is_seen & has_path & (len(system.observed) > 1),
         is_seen=is_seen,
         cosines=own_cosines[:, kept],
         ranges_m=delays[rows, slots] * system.max_range_m,

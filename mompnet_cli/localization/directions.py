@@ -24,7 +24,7 @@ def with_directions(
     site: Site,
     sector_deg: Sequence[float] | None,
 ) -> Locations:
-    """Of several grating lobes, the first is the position's, or else the nearest to broadside."""
+    """Of several grating lobes, the first is the position's, or else the most usual."""
     count, shifts = len(direct.found), lobe_shifts(model)
     cosines, stds = (each.reshape(count, -1) for each in (direct.cosines, direct.cosine_stds))
     lobes = cosines[:, None] + (0 if shifts is None else shifts)
@@ -34,7 +34,7 @@ def with_directions(
         slack = _STEP_RAD + SIGMAS * np.linalg.norm(stds, axis=1, keepdims=True)
         is_in_view = outside <= np.maximum(slack, outside.min(axis=1, keepdims=True))
         toward = site.view(found.nearest[:, 0])[1] @ model.system.array_axes[BS].T
-        toward = np.where((found.status == Status.FIX)[:, None], toward, 0)
+        toward = np.where((found.status == Status.FIX)[:, None], toward, _usual(model))
         distances = np.where(is_in_view, np.linalg.norm(lobes - toward[:, None], axis=2), np.inf)
         lobes = np.where(is_in_view[..., None], lobes, np.nan)
         lobes = np.take_along_axis(lobes, np.argsort(distances)[..., None], 1)
@@ -61,3 +61,10 @@ def _outside_the_view(
     angles = np.mgrid[-np.pi : np.pi : _STEP_RAD, _STEP_RAD / 2 : np.pi : _STEP_RAD]
     view = direction(angles.reshape(2, -1).T)
     return KDTree(view[in_sector(view, sector_deg)] @ axes.T).query(cosines)[0]
+
+
+def _usual(model: Calibration) -> np.ndarray:
+    """The cosines (C,) amid the anchors, where the calibration is surest; or else broadside."""
+    covariance = cosine_covariance(model)[0]
+    width = model.system.designs[BS].shape[1]
+    return -np.linalg.pinv(covariance[:width, :width]) @ covariance[:width, width]

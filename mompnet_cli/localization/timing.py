@@ -32,16 +32,18 @@ class Timing:
     ) -> "Timing":
         """The paper's hardware has no delay. With `full`, it is the one that most anchors share."""
         system, is_free, users = model.system, model.hardware_model.any_delays, direct.users
-        wrap, excess = system.max_range_m, direct.ranges_m - ranges_m
+        is_timed = direct.found & np.isfinite(ranges_m)
+        wrap, excess = system.max_range_m, direct.ranges_m - np.nan_to_num(ranges_m)
         own = common_delay_stds_m(model.hardware.ms)[users]
         apart = np.hypot(own, own[:, None]) * (users != users[:, None]) if is_free else own[None]
         guesses = wrapped(excess, wrap) if is_free else np.zeros(1)
         misses = wrapped(excess - guesses[:, None], wrap)
         tolerances = wrap * system.delay_cell / 2 + 3 * np.hypot(direct.range_stds_m, apart)
-        agreeing = direct.found & (np.abs(misses) < tolerances) & (ranges_m < FARTHEST_M)
+        agreeing = is_timed & (np.abs(misses) < tolerances) & (ranges_m < FARTHEST_M)
         best = np.lexsort((np.sum(misses**2 * agreeing, axis=1), -agreeing.sum(axis=1)))[0]
-        most_agree = 3 * agreeing[best].sum() >= 2 * direct.found.sum()
-        is_steady = synchronized and (most_agree or not is_free)
+        most_agree = 3 * agreeing[best].sum() >= 2 * is_timed.sum()
+        has_ranges = np.isfinite(ranges_m).any() and len(system.observed) > 1
+        is_steady = synchronized and has_ranges and (most_agree or not is_free)
         stds = direct.range_stds_m
         return cls(guesses[best], misses[best], stds, agreeing[best], bool(is_steady), users)
 

@@ -15,6 +15,8 @@ SIONNA_ORDER = ORDERS[0]  # column after column, each from the top
 
 _FLAT = 0.1  # Chosen: wavelengths RMS: an array this thin along an axis sees nothing along it.
 _TOGETHER = 1e-6  # Rounding: wavelengths between two ports of one antenna.
+_DISTINCT = 0.05  # Tuned: directions count as distinct if their cosines are this far apart.
+_FAINT = 0.03  # Chosen: of the usual antenna's gain, 30 dB down.
 _NEIGHBOUR = 1.25  # Derived: between 1 and √2, so that diagonal neighbours are left out.
 
 
@@ -68,6 +70,12 @@ def extent_axes(layout: np.ndarray) -> np.ndarray:
 def slopes(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Of the plane that best fits `values` (N, ...) at `points` (N, C), as (C, ...)."""
     return np.linalg.pinv(points - points.mean(axis=0)) @ values
+
+
+def phase_slopes(points: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Of `gains` (N,) that are roughly in phase, in cycles. A faint antenna's phase is ignored."""
+    is_heard = np.abs(gains) >= _FAINT * np.median(np.abs(gains))
+    return slopes(points[is_heard], np.angle(gains * gains.sum().conj())[is_heard]) / (2 * np.pi)
 
 
 def held_near(points: np.ndarray, design: np.ndarray) -> np.ndarray:
@@ -163,3 +171,13 @@ def angles(directions: np.ndarray) -> np.ndarray:
     """(azimuth, zenith) pairs (..., 2) of unit vectors (..., 3)."""
     x, y, z = np.moveaxis(directions, -1, 0)
     return np.stack([np.arctan2(y, x), np.arccos(np.clip(z, -1, 1))], -1)
+
+
+def distinct_directions(cosines: np.ndarray, most: int) -> list[np.ndarray]:
+    """The rows of `cosines` (n, C) in groups of one direction, the largest first, up to `most`."""
+    is_near = np.linalg.norm(cosines[:, None] - cosines, axis=2) < _DISTINCT
+    groups: list[np.ndarray] = []
+    while is_near.any() and len(groups) < most:
+        groups.append(np.flatnonzero(is_near[is_near.sum(axis=1).argmax()]))
+        is_near[groups[-1]] = is_near[:, groups[-1]] = False
+    return groups

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -85,10 +85,32 @@ class Observations:
 
 @dataclass(frozen=True)
 class Anchors:
-    """Observations made at known positions."""
+    """Observations made at known positions, or in known directions."""
 
     rows: np.ndarray  # (m,)
-    positions_m: np.ndarray  # (m, 3)
+    positions_m: np.ndarray  # (m, 3) NaN where only the direction is known
+    directions: np.ndarray | None = None  # (m, 3) unit vectors of the scene there, and else NaN
+
+    @property
+    def is_ranged(self) -> np.ndarray:
+        return np.isfinite(self.positions_m[:, 0])
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """Each one's position, or else its direction."""
+        if self.directions is None:
+            return self.positions_m
+        return np.where(self.is_ranged[:, None], self.positions_m, self.directions)
+
+    def view(self, site: Site) -> tuple[np.ndarray, np.ndarray]:
+        """As `Site.view`, with NaN for a distance that is not known."""
+        ranges, directions = site.view(self.vectors + ~self.is_ranged[:, None] * site.position_m)
+        return np.where(self.is_ranged, ranges, np.nan), directions
+
+    @property
+    def places(self) -> np.ndarray:
+        """An index for each, which is equal for those at one position or in one direction."""
+        return np.unique(self.vectors, axis=0, return_inverse=True)[1].ravel()
 
     @classmethod
     def pick(
@@ -104,6 +126,13 @@ class Anchors:
         shares = np.array_split(ordered, count) if count else []
         picked = np.sort([rng.choice(share) for share in shares if len(share)]).astype(int)
         return cls(picked, positions_m[picked])
+
+
+class KnownDirections(NamedTuple):
+    """What is known of the cosines of each observation's direct path at the BS, (n, C)."""
+
+    cosines: np.ndarray
+    precisions: np.ndarray  # one over the variance; 0 where nothing is known
 
 
 def hold_out(users: np.ndarray, fraction: float) -> np.ndarray:

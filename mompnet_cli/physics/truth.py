@@ -16,3 +16,4 @@ class Truth:
     hardware: Hardware | None = None
     links: Links | None = None
     timing_offsets_s: np.ndarray | None = None  # (n,) which the links' delays include
+    directions: np.ndarray | None = None  # (n, 3) unit vectors from the BS, NaN where unknown

@@ -14,11 +14,12 @@ from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import parallel_map, split_rows
-from mompnet_cli.common.rows import concatenate
+from mompnet_cli.common.rows import concatenate, take
 from mompnet_cli.common.wording import some
 from mompnet_cli.learning.attempts import train_until_sound
+from mompnet_cli.learning.few_directions import as_supported
 from mompnet_cli.learning.settings import Training
-from mompnet_cli.localization.anchors import apply_anchors
+from mompnet_cli.localization.anchors import apply_anchors, known_directions
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Locations
@@ -62,8 +63,13 @@ class Pipeline:
 
         `train` runs each attempt, whose number it is given too.
         """
-        trainer, model, judgement = train_until_sound(self._trainer(start, training), train)
-        known, notices = self.surroundings, trainer.notices()
+        known, (trainer, notices) = self.surroundings, as_supported(self._trainer(start, training))
+        if trainer.origin.misfit is not None and isinstance(anchors, Anchors):
+            site, is_timed = known.place.site, known.is_synchronized
+            held = known_directions(trainer.origin, self.data, anchors, site, is_timed)
+            trainer = replace(trainer, known=held)
+        trainer, model, judgement = train_until_sound(trainer, train)
+        notices += trainer.notices()
         # Only a look at every row can name the right ones.
         if judgement.singles_out and len(judgement.rows) < len(self.data):
             judgement = judge_quickly(model, self.data, np.arange(len(self.data)))
@@ -75,8 +81,11 @@ class Pipeline:
             notices += complaints
         if anchors is not None and model.anchoring is not None:
             frame = Setup.of_place(known.place, self.data.system)
-            if isinstance(anchors, Anchors) and frame.states("user_height_m"):
-                frame = replace(frame, user_height_m=float(np.median(anchors.positions_m[:, 2])))
+            heights = (
+                anchors.positions_m[anchors.is_ranged, 2] if isinstance(anchors, Anchors) else []
+            )
+            if len(heights) and frame.states("user_height_m"):
+                frame = replace(frame, user_height_m=float(np.median(heights)))
             known = replace(known, setup=frame | known.setup)
         checker = replace(self, surroundings=known).checker(model)
         notices += checker.notices(judgement, just_trained=True)
@@ -91,7 +100,7 @@ class Pipeline:
         spare = not len(self.test_rows) and count >= _FEWEST_TO_SPARE
         checks = np.flatnonzero(hold_out(self.data.users, share if spare else 0))
         rows = np.setdiff1d(np.arange(count), np.union1d(self.test_rows, checks))
-        origin = replace(start, check_rows=checks)
+        origin = replace(start, check_rows=checks, misfit=None)
         return Trainer(self.data, rows, origin, training)
 
     def _anchored(
@@ -115,7 +124,7 @@ class Pipeline:
         if not len(known.positions_m):
             message = "Anchors not applied: the model has none for this data. Train it again here."
             return model, [Notice("anchors", message)]
-        return self._anchored(model, Anchors(known.rows, known.positions_m))
+        return self._anchored(model, Anchors(known.rows, known.positions_m, known.directions))
 
     def unseen_rows(self, model: Calibration) -> np.ndarray:
         return self.test_rows if len(self.test_rows) else model.check_rows
@@ -207,5 +216,5 @@ def _sound_anchors(anchors: Anchors, odd_rows: np.ndarray) -> tuple[Anchors | No
     """Without those among the `odd_rows`. If none is left, None."""
     odd = np.isin(anchors.rows, odd_rows)
     message = f"Anchor {some(anchors.rows[odd])} left out: its observation does not fit the model."
-    kept = Anchors(anchors.rows[~odd], anchors.positions_m[~odd])
+    kept = take(anchors, ~odd)
     return None if odd.all() else kept, [Notice("anchors", message)] if odd.any() else []

@@ -70,6 +70,8 @@ def quantity_label(quantity: str) -> str:
         case ["parameters" | "ms_parameters" as end, block]:
             words = block.replace("mae", "error").replace("error_aligned", "error,_aligned")
             return axis_label(f"{'bs' if end == 'parameters' else 'ms'}.{words}")
+        case ["directions", "mean_deg" | "median_deg" as average]:
+            return f"{average.removesuffix('_deg').capitalize()} AoA error (°)"
         case ["atoms"]:
             return "Mean number of atoms"
     return axis_label(quantity)

@@ -9,12 +9,13 @@ from mompnet_cli.common import limits
 from mompnet_cli.common.errors import InputError, require
 from mompnet_cli.common.wording import by
 from mompnet_cli.sources import beams
+from mompnet_cli.sources.anchor_table import checked_directions
 from mompnet_cli.sources.arrays import Array
 from mompnet_cli.sources.layout import Tensor
 from mompnet_cli.sources.variables import lookup
 
 # A workspace may well use these words for something else.
-_COMMON_WORDS = ("positions", "channels", "burst")
+_COMMON_WORDS = ("positions", "channels", "burst", "azimuth_deg", "zenith_deg", "recording")
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,11 @@ class Fields:
         )
         return None if array is None else _finite(name, array.read().astype(float).reshape(shape))
 
-    def _for_each(self, name: str, kinds: str, what: str) -> np.ndarray | None:
-        """A field with one value for each observation, or for each row of a folded axis."""
+    def _for_each(
+        self, name: str, kinds: str, what: str, is_whole: bool = True
+    ) -> np.ndarray | None:
+        """A field with one value for each observation, or for each row of a folded axis. Unless it
+        must be whole, some may be NaN."""
         array = self._find(
             name,
             lambda a: (
@@ -61,7 +65,8 @@ class Fields:
         )
         if array is None:
             return None
-        return _finite(name, array.read().ravel()[self.tensor.owners(array.size)])
+        values = array.read().ravel()[self.tensor.owners(array.size)]
+        return _finite(name, values) if is_whole else values
 
     def noise_variances(self) -> np.ndarray | None:
         variances = self._for_each("noise_variance", "fiu", "one real number")
@@ -100,6 +105,17 @@ class Fields:
         values = array.read().astype(float).squeeze()
         rows = (values if values.shape[-1] == 3 else values.T).reshape(-1, 3)
         return rows[self.tensor.owners(len(rows))]
+
+    def directions(self) -> np.ndarray | None:
+        """The true AoAs as unit vectors, (n, 3). Without a zenith, they lie in the level plane."""
+        azimuths, zeniths = (
+            self._for_each(name, "fiu", "one angle", is_whole=False)
+            for name in ("azimuth_deg", "zenith_deg")
+        )
+        if azimuths is None:
+            return None
+        zeniths = np.full(len(azimuths), 90) if zeniths is None else zeniths
+        return checked_directions(np.column_stack([azimuths, zeniths]).astype(float), "the file")
 
     def antenna_positions(self, name: str) -> np.ndarray | None:
         array = self._find(

@@ -101,7 +101,9 @@ def understand(
 
     at_bs, at_ms = antennas("bs", bs), antennas("ms", ms)
     console.say(f"Antennas: {at_bs} at the BS, {at_ms} at the MS")
-    truth = Truth(fields.channels((bs, ms, subcarriers)), fields.positions())
+    truth = Truth(
+        fields.channels((bs, ms, subcarriers)), fields.positions(), directions=fields.directions()
+    )
     bs_position = fields.numbers("bs_position", (3,))
 
     design = System(

@@ -26,7 +26,7 @@ KINDS = {
     "correct": "corrected",
     "evaluate": "results",
 }
-_FIGURES = ("errors", "localization", "nmse", "parameters")
+_FIGURES = ("errors", "localization", "directions", "nmse", "parameters")
 # What is made from results.h5, from the runs of `reproduce`, and from a sweep's jobs.
 OF_RESULTS = ("metrics.json", *(f"figures/{name}.{k}" for name in _FIGURES for k in ("pdf", "png")))
 OF_REPRODUCE = ("report.html", "claims.md")

@@ -63,7 +63,11 @@ def run(config: Config) -> None:
         is_unknown = data.system.sees_elevation and setup.user_height_m is None
         height = "any height" if is_unknown else f"a height of {place.user_height_m:g} m"
         console.say(f"Geometry: BS at {place.site.position_m.tolist()} m, users at {height}")
-        truths = {"channels": truth.channels, "positions": truth.positions_m}
+        truths = {
+            "channels": truth.channels,
+            "positions": truth.positions_m,
+            "directions": truth.directions,
+        }
         known = [name for name, values in truths.items() if values is not None]
         is_test = hold_out(data.users, config.test_fraction if known else 0)
         console.say(f"Ground truth: {' and '.join(known) or 'none'}")

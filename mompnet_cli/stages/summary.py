@@ -32,6 +32,8 @@ def print_metrics(metrics: dict[str, Any], in_detail: bool) -> None:
     _print_parameters(metrics, in_detail)
     if "localization" in metrics:
         _print_localization(metrics, in_detail)
+    if "directions" in metrics:
+        _print_directions(metrics)
     if (found := metrics.get("map")) and found["explained"] is not None:
         console.say(
             f"The map of {found['scene']} locates {found['fix_rate']:.0%} of the observations, and "
@@ -192,3 +194,14 @@ def _print_localization(metrics: dict[str, Any], in_detail: bool) -> None:
         console.say(
             f"Line of sight is judged right on {learned['confidence']['accuracy']:.0%} of links."
         )
+
+
+def _print_directions(metrics: dict[str, Any]) -> None:
+    rows = [row[:4] for row in _rows(metrics, "directions").values()]
+    title = "AoA error in degrees, to the nearest grating lobe"
+    console.table(title, ["", "mean", "median", "90%"], rows)
+    learned = metrics["directions"]["learned"]
+    console.say(
+        f"{learned['within_1']:.0%} of our errors are within the stated uncertainty, and "
+        f"{learned['within_2']:.0%} within twice that."
+    )

@@ -35,7 +35,7 @@ def run(config: Config) -> None:
         origin = inputs.provenance("train", "train", with_map=isinstance(anchors, SceneMap))
         learning = hdf5.Provenance(config.select("train") | inputs.method, inputs.identities)
         if isinstance(anchors, Anchors):
-            surveyed = {"anchors": hdf5.digest([anchors.rows, anchors.positions_m])}
+            surveyed = {"anchors": hdf5.digest([anchors.rows, anchors.vectors])}
             origin = replace(origin, inputs=origin.inputs | surveyed)
         if reusable(config, path, "model", origin):
             model = read_model(path)

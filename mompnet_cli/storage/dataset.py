@@ -64,6 +64,8 @@ def write_dataset(
         fields["truth/timing_offset"] = Field(truth.timing_offsets_s, "s", "observation")
     if truth.positions_m is not None:
         fields["truth/positions"] = Field(truth.positions_m, "m", "observation xyz")
+    if truth.directions is not None:
+        fields["truth/directions"] = Field(truth.directions, "1", "observation xyz")
     if truth.hardware is not None:
         fields |= under("truth/hardware", records.hardware_fields(truth.hardware))
     if truth.links is not None:
@@ -139,5 +141,6 @@ def open_truth(path: Path) -> Iterator[Truth]:
                 hardware=records.read_hardware(group["hardware"]) if "hardware" in group else None,
                 links=records.read_links(group["links"]) if "links" in group else None,
                 timing_offsets_s=group["timing_offset"][()] if "timing_offset" in group else None,
+                directions=group["directions"][()] if "directions" in group else None,
             )
         yield truth

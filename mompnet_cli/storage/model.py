@@ -21,6 +21,7 @@ _ANCHORING = {
     "count": ("count", "1", ""),
     "rows": ("rows", "index", "anchor"),
     "positions_m": ("positions", "m", "anchor xyz"),
+    "directions": ("directions", "1", "anchor xyz"),
     "bend": ("bend", "1", "coordinate term"),
     "range_std_m": ("range_std", "m", ""),
 }
@@ -59,6 +60,8 @@ def write_model(path: Path, model: Calibration, provenance: Provenance | None = 
         file.attrs["recovery"] = json.dumps(model.recovery.stored(), default=_plain)
         file.attrs["told"] = json.dumps(model.told, default=_plain)
         file.attrs["hardware"] = model.kind
+        if model.misfit is not None:
+            file.attrs["misfit"] = model.misfit
         records.put_notices(file, model.doubts)
         hdf5.put(file, fields)
 
@@ -90,6 +93,7 @@ def read_model(path: Path) -> Calibration:
             check_rows=np.array(file.get("check_rows", ()), int),
             doubts=records.read_notices(file),
             kind=str(file.attrs.get("hardware", "paper")),
+            misfit=float(file.attrs["misfit"]) if "misfit" in file.attrs else None,
         )
         nominal = model.system.nominal(len(labels), names_of(model.hardware))
         for ours, theirs in zip(model.hardware.blocks, nominal.blocks, strict=True):

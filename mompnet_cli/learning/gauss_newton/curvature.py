@@ -15,9 +15,11 @@ from mompnet_cli.learning.gauss_newton.jacobians import DiagonalTerms, Jacobian,
 from mompnet_cli.learning.optimizers import Derivatives
 from mompnet_cli.learning.parameters import radians_per_ns
 from mompnet_cli.physics.axes import Antennas
-from mompnet_cli.physics.hardware import DELAY
+from mompnet_cli.physics.combs import wrapped
+from mompnet_cli.physics.hardware import BS, DELAY
 from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.observations import KnownDirections
 from mompnet_cli.physics.vectors import ROUNDING
 
 # Tuned: how firmly a path's coordinates are held while the hardware moves, relative to their
@@ -82,6 +84,22 @@ class PathSpace:
             scales=scales,
             stiffness=curvature,
         )
+
+    def held_to(
+        self, known: KnownDirections, periods: np.ndarray, descents: np.ndarray, weights: np.ndarray
+    ) -> tuple["PathSpace", np.ndarray]:
+        """This space and its unknowns' `descents`, with a Gaussian prior on the BS's cosines of the
+        path that is nearest to each `known` direction. The hardware must then move to fit it."""
+        rows, slots = np.arange(len(self.gains))[:, None], self.gains.shape[1]
+        cosines = self.coordinates[..., self.measurement.columns[BS]]
+        gaps = wrapped(known.cosines[:, None] - cosines, periods)
+        distances = np.linalg.norm(gaps, axis=2) / (np.abs(self.gains) + 1e-30)
+        nearest = distances.argmin(axis=1)[:, None]
+        unknowns = (2 + np.arange(cosines.shape[2])) * slots + nearest
+        stiffness, descents = self.stiffness.copy(), descents.copy()
+        stiffness[rows, unknowns, unknowns] += known.precisions / weights[:, None]
+        descents[rows, unknowns] += known.precisions * gaps[rows, nearest][:, 0]
+        return replace(self, stiffness=stiffness), descents
 
     def curvature(
         self, axis: int, rows: np.ndarray, terms: Terms | DiagonalTerms, weights: np.ndarray

@@ -7,7 +7,7 @@ import numpy as np
 
 from mompnet_cli.learning.parameters import real_form
 from mompnet_cli.physics import layouts
-from mompnet_cli.physics.manifold import DOUBLE, Manifold
+from mompnet_cli.physics.manifold import DOUBLE, SINGLE, Manifold
 
 _COUPLING_SPREAD = 0.2  # Chosen: expected between nearest neighbours, and falling with distance.
 # Tuned: how much the couplings at one displacement are allowed to differ, at least.
@@ -39,6 +39,13 @@ class Match(NamedTuple):
         (cosines,), (gains,) = array.manifold.nearest(vectors[None], cosines[None], steps=2)
         signals = gains * array.waves(cosines)
         return cls(cosines, signals, vectors - signals @ array.mixing.T)
+
+    @classmethod
+    def best(cls, array: ArrayModel, vectors: np.ndarray, grid: np.ndarray) -> "Match":
+        """The same from the best of the cosines in `grid`."""
+        atoms = SINGLE.wave(grid @ array.points.T) @ SINGLE.working(array.mixing.T)
+        scores = np.abs(SINGLE.working(vectors) @ atoms.conj().T) / np.linalg.norm(atoms, axis=1)
+        return cls.near(array, vectors, grid[scores.argmax(axis=1)])
 
     @property
     def misfits(self) -> np.ndarray:

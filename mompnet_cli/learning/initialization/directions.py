@@ -14,6 +14,7 @@ import numpy as np
 from mompnet_cli.calibration.hardware_models import REACH
 from mompnet_cli.learning.initialization.array_fit import ArrayFit, ArrayModel, Match
 from mompnet_cli.physics import layouts
+from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.manifold import SINGLE
 
 _GUESS_STEP = 0.2  # Tuned: between the direction cosines that are tried.
@@ -25,9 +26,9 @@ _POLISH = np.geomspace(3e-3, 3e-5, 8)
 _UNSETTLED = 1e-3  # Tuned: above this damping, only real directions are matched.
 _FINALISTS = 10  # Tuned: the guesses that are fitted with coupling.
 _WHOLE_SPAN = 1.8  # Tuned: cosines that span this much cover all directions.
-_MOST_ENTRIES = 160  # Budget: the entries of the mixing matrix M that are fitted.
-_LEAST_MISFIT = 3e-4  # Tuned: no vector is trusted beyond this share of its power.
-_POSITION_SPREAD = 0.15  # Derived: in wavelengths, about the RMS of the paper's errors.
+MOST_ENTRIES = 160  # Budget: the entries of the mixing matrix M that are fitted.
+LEAST_MISFIT = 3e-4  # Tuned: no vector is trusted beyond this share of its power.
+POSITION_SPREAD = 0.15  # Derived: in wavelengths, about the RMS of the paper's errors.
 _ALIGNED = 0.75  # Tuned: the coherence of gains that were meant to be in phase.
 
 
@@ -51,8 +52,8 @@ class SteeringVectors:
 
     def fit(self) -> ArrayModel:
         """With the gains at unit power."""
-        design, weights = self.design, 1 / (self.impurities + 10 * _LEAST_MISFIT)
-        bare, coupled = (ArrayFit.of(design, n) for n in (1, max(_MOST_ENTRIES // len(design), 1)))
+        design, weights = self.design, 1 / (self.impurities + 10 * LEAST_MISFIT)
+        bare, coupled = (ArrayFit.of(design, n) for n in (1, max(MOST_ENTRIES // len(design), 1)))
 
         # (I2): gains from the purest vector, for each guess at its direction; and gains in phase.
         sizes = np.sqrt(len(design) * weights @ np.abs(self.vectors) ** 2 / weights.sum() + 1e-12)
@@ -62,7 +63,7 @@ class SteeringVectors:
 
         # (I3): improve each without coupling, and then the best few with it.
         plain, *fits = (self._improved(start, bare, _QUICK) for start in starts)
-        count = _FINALISTS if len(design) < _MOST_ENTRIES / 2 else 2
+        count = _FINALISTS if len(design) < MOST_ENTRIES / 2 else 2
         finalists = plain, *sorted(fits, key=lambda fit: fit.cost)[:count]
         plain, *fits = (self._improved(fit.array, coupled, _THOROUGH) for fit in finalists)
 
@@ -70,13 +71,14 @@ class SteeringVectors:
         # that are nearly in phase are likelier still.
         best = min(fits, key=lambda fit: fit.cost + np.log(fit.spans + 0.1).sum() / 2)
         is_close = plain.cost < best.cost + 0.3 / np.sqrt(len(weights))
-        best = plain if is_close and _in_phase(plain, design) is not None else best
+        best = (
+            plain
+            if is_close and _in_phase(plain.array, plain.cosines, design) is not None
+            else best
+        )
         if best.spans.min() < _WHOLE_SPAN:  # Only a regular array responds sensibly elsewhere.
             best = self._improved(best.array, coupled, _POLISH, regular=True)
-        if (centre := _in_phase(best, design)) is None:
-            centre = best.cosines.min(axis=0) + best.spans / 2
-        mixing = best.array.mixing * best.array.waves(centre)
-        return best.array._replace(mixing=mixing * np.exp(-1j * np.angle(np.trace(mixing))))
+        return centred(best.array, best.cosines, design)
 
     @cached_property
     def _grid(self) -> np.ndarray:
@@ -86,11 +88,8 @@ class SteeringVectors:
         """Vectors that fit badly weigh little, so the fit grows outward from those that are
         near the first, whose phases the unknown positions have not yet scrambled."""
         grid = self._grid[np.abs(self._grid).max(axis=1) <= reach + 1e-9]
-        atoms = SINGLE.wave(grid @ array.points.T) @ SINGLE.working(array.mixing.T)
-        scores = np.abs(SINGLE.working(self.vectors) @ atoms.conj().T)
-        nearest = (scores / np.linalg.norm(atoms, axis=1)).argmax(axis=1)
-        match = Match.near(array, self.vectors, grid[nearest])
-        expected = match.misfits + np.median(match.misfits) / 2 + self.impurities + _LEAST_MISFIT
+        match = Match.best(array, self.vectors, grid)
+        expected = match.misfits + np.median(match.misfits) / 2 + self.impurities + LEAST_MISFIT
         trust = np.minimum(np.median(expected) / expected, 1)
         return match, len(self.design) * ((1 - match.misfits) ** 2 / expected * trust)
 
@@ -98,25 +97,36 @@ class SteeringVectors:
         self, array: ArrayModel, array_fit: ArrayFit, dampings: np.ndarray, regular: bool = False
     ) -> _Fit:
         for damping in dampings:
-            loose = array_fit.loose, _POSITION_SPREAD
+            loose = array_fit.loose, POSITION_SPREAD
             prior = array_fit.toeplitz_prior(array) if regular else loose
             # A vector that may choose its alias too soon keeps the array an even one.
             reach = 1 if damping > _UNSETTLED else REACH
             array = array_fit.step(array, *self._match(array, reach), damping, *prior)
         match, weights = self._match(array)
-        trust = 1 / (self.impurities + 30 * _LEAST_MISFIT)
-        cost = trust @ np.log(match.misfits + self.impurities + _LEAST_MISFIT) / trust.sum()
+        trust = 1 / (self.impurities + 30 * LEAST_MISFIT)
+        cost = trust @ np.log(match.misfits + self.impurities + LEAST_MISFIT) / trust.sum()
         sure = match.cosines[weights >= min(np.quantile(weights, 0.3), weights.max() / 30)]
         return _Fit(array, float(cost), sure)
 
 
-def _in_phase(fit: _Fit, design: np.ndarray) -> np.ndarray | None:
+def centred(array: ArrayModel, cosines: np.ndarray, design: np.ndarray) -> ArrayModel:
+    """With all `cosines` (n, C) shifted so that the gains are in phase, or else to broadside."""
+    if (centre := _in_phase(array, cosines, design)) is None:
+        centre = cosines.min(axis=0) + np.ptp(cosines, axis=0) / 2
+    mixing = array.mixing * array.waves(centre)
+    return array._replace(mixing=mixing * np.exp(-1j * np.angle(np.trace(mixing))))
+
+
+def _in_phase(array: ArrayModel, cosines: np.ndarray, design: np.ndarray) -> np.ndarray | None:
     """The shift of all cosines that brings the gains into phase, if one does and leaves them
     real."""
-    gains, points = fit.array.mixing.diagonal(), fit.array.points
+    gains, points = array.mixing.diagonal(), array.points
     shifts = layouts.direction_grid(design, 3, REACH)
     shift = shifts[np.abs(SINGLE.wave(shifts @ points.T) @ gains).argmax()]
-    turned = gains * fit.array.waves(shift)
-    shift = shift - layouts.slopes(points, np.angle(turned * turned.sum().conj())) / (2 * np.pi)
-    are_real = np.quantile(np.linalg.norm(fit.cosines - shift, axis=1), 0.95) < REACH
+    turned = gains * array.waves(shift)
+    shift = shift - layouts.phase_slopes(points, turned)
+    # Of a direction's grating lobes, any one may be the real one.
+    periods = layouts.periods(design)
+    nearest = wrapped(cosines - shift, np.where(periods < 2 - 1e-6, periods, 100))
+    are_real = np.quantile(np.linalg.norm(nearest, axis=1), 0.95) < REACH
     return shift if are_real and abs(turned.sum()) > _ALIGNED * np.abs(gains).sum() else None

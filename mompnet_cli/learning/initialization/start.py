@@ -6,7 +6,7 @@ equations.md. Gains and positions come from the steering vectors of the stronges
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -26,7 +26,7 @@ from mompnet_cli.physics.observations import Observations, shuffled_ranks
 _ROWS_EACH, _ROWS_IN_ALL = 100, 400  # Budget: for each user, or more until there are so many.
 _ECHOES, _CLOSE = 2, 5  # Tuned: for each observation; taps about a path that no echo is taken from.
 _FINENESS = 32  # Chosen: lags for each tap.
-_MOST_VECTORS, _PURE = 250, 0.03  # Tuned: the vectors that are used, and their greatest impurity.
+_MOST_VECTORS, PURE = 250, 0.03  # Tuned: the vectors that are used, and their greatest impurity.
 
 
 def initialize(
@@ -38,7 +38,7 @@ def initialize(
         return hardware
     ranks = shuffled_ranks(data.users[wanted])
     most = max(_ROWS_EACH, _ROWS_IN_ALL // len(np.unique(data.users[wanted])))
-    start = _Start(data, np.sort(wanted[ranks < most]), fresh)
+    start = Start(data, np.sort(wanted[ranks < most]), fresh)
     hardware = start.with_delays(hardware)
     band_ghz = 1e-9 * np.ptp(data.system.offsets_hz)
     if any(np.ptp(each.get("delays", 0)) * band_ghz > 2 for each in hardware.blocks):
@@ -46,8 +46,16 @@ def initialize(
     return start.with_gains(hardware)
 
 
+class Arrivals(NamedTuple):
+    """What one end receives at the strongest D delays of n observations, the strongest first."""
+
+    vectors: np.ndarray  # (n, D, N) at unit norm
+    impurities: np.ndarray  # (n, D) the share of the next strongest component, or of the noise
+    shares: np.ndarray  # (n, D) of the first one's power
+
+
 @dataclass(frozen=True)
-class _Start:
+class Start:
     data: Observations
     rows: np.ndarray
     fresh: dict[int, np.ndarray]
@@ -68,8 +76,8 @@ class _Start:
 
     def _steering_vectors(
         self, outputs: np.ndarray, variances: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """At each observation's strongest delays: BS and MS vectors, and their impurities.
+    ) -> tuple[Arrivals, Arrivals]:
+        """At the BS and at the MS.
 
         The echoes come from directions that no user may stand in. A taper keeps the main path out
         of them.
@@ -84,9 +92,10 @@ class _Start:
             open_taps[rows[:, None], (best[:, None] + np.arange(-_CLOSE, _CLOSE + 1)) % count] = 0
             matrices.append(taps[rows, ..., best])
         stack, noise = np.stack(matrices, 1), variances * len(offsets) * max(outputs.shape[1:3])
-        at_bs = _principal(stack, self._groups(BS), noise)
-        at_ms = _principal(stack.swapaxes(2, 3), self._groups(MS), noise)
-        return at_bs[0], at_ms[0], at_bs[1], at_ms[1]
+        powers = np.sum(np.abs(stack) ** 2, axis=(2, 3))
+        shares = powers / (powers[:, :1] + 1e-30)
+        at_bs = Arrivals(*_principal(stack, self._groups(BS), noise), shares)
+        return at_bs, Arrivals(*_principal(stack.swapaxes(2, 3), self._groups(MS), noise), shares)
 
     def _groups(self, axis: int) -> list[np.ndarray]:
         """The outputs of each polarization."""
@@ -126,28 +135,35 @@ class _Start:
                     delays[device, system.live[axis]] += lags
         return Hardware.of(values)
 
-    def with_gains(self, hardware: Hardware) -> Hardware:
-        system, values = self.data.system, hardware.blocks
-        manifolds = system.manifolds(values, observed_only=True)
+    def arrivals(self, hardware: Hardware) -> tuple[Arrivals, Arrivals]:
+        """At the BS and at the MS, without the chains' delays that `hardware` has."""
+        system = self.data.system
+        manifolds = system.manifolds(hardware.blocks, observed_only=True)
 
-        def steering_vectors(y: np.ndarray, variances: np.ndarray, users: np.ndarray) -> tuple:
+        def of_batch(y: np.ndarray, variances: np.ndarray, users: np.ndarray) -> tuple:
             observed = system.observe(y)
             aligned = system.measurement.delayed(observed.values, manifolds, users, True, SINGLE)
-            at_bs, at_ms, *impurities = self._steering_vectors(*self._scaled(aligned, variances))
+            ends = self._steering_vectors(*self._scaled(aligned, variances))
             lost = 1 - observed.counts[:, :DELAY] / aligned.shape[1:3]
             # What a vector lacks at its own end counts against it as another path would.
-            return at_bs, at_ms, *(np.array(impurities) + lost.T[..., None])
+            return tuple(
+                end._replace(impurities=end.impurities + own[:, None])
+                for end, own in zip(ends, lost.T, strict=True)
+            )
 
-        found = self.data.collect(steering_vectors, self.rows, "Initializing")
+        return self.data.collect(of_batch, self.rows, "Initializing")
+
+    def with_gains(self, hardware: Hardware) -> Hardware:
+        system, values, found = self.data.system, hardware.blocks, self.arrivals(hardware)
 
         def fit(job: tuple[int, int]) -> None:
             axis, device = job
-            vectors, impurities = found[axis], found[DELAY + axis]
+            vectors, impurities, _ = found[axis]
             members = self._members(axis, device)[:, None] & np.isfinite(impurities)
             live, ranked = system.live[axis], np.argsort(impurities[members], kind="stable")
             # The very purest may all come from a few directions.
             fewest = np.clip(members.any(axis=1).sum(), 1, _MOST_VECTORS)
-            pure = max(np.sum(impurities[members] < _PURE), fewest)
+            pure = max(np.sum(impurities[members] < PURE), fewest)
             own = ranked[:pure][:: -(-pure // _MOST_VECTORS)]
             if min(len(live), system.extents[axis]) < 2 or not len(own):
                 return
@@ -173,7 +189,9 @@ class _Start:
         return Hardware.of(values)
 
 
-def _principal(matrices: np.ndarray, groups: list[np.ndarray], noise: np.ndarray) -> tuple:
+def _principal(
+    matrices: np.ndarray, groups: list[np.ndarray], noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The first left singular vector of each of the `groups` of rows, and the greatest impurity."""
     vectors, impurities = np.zeros(matrices.shape[:3], matrices.dtype), np.zeros(matrices.shape[:2])
     for rows in groups:
@@ -191,9 +209,7 @@ def _beside(
     """The `ports` of a second polarization, from the directions that the `first` one's `array`
     finds in `vectors`. Fitted on their own, the two would differ by a linear phase."""
     grid = layouts.direction_grid(design, 4, WIDEST_REACH)
-    atoms = array.waves(grid) @ array.mixing.T
-    scores = np.abs(vectors[:, first] @ atoms.conj().T) / np.linalg.norm(atoms, axis=1)
-    cosines = Match.near(array, vectors[:, first], grid[scores.argmax(axis=1)]).cosines
+    cosines = Match.best(array, vectors[:, first], grid).cosines
     if np.array_equal(design[ports], design[first]):
         other = array
     else:
