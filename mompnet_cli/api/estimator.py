@@ -12,11 +12,13 @@ from mompnet_cli.api.estimates import Estimates, collected
 from mompnet_cli.api.inputs import prepare, require_same_hardware, setup_of, warn, with_method
 from mompnet_cli.api.options import Options, stated, takes_options
 from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.calibration.recordings import labels_of
 from mompnet_cli.checks.observations import judge
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import InputError, require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import single_threaded_blas
+from mompnet_cli.learning.recordings import adrift
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.system import System
@@ -36,7 +38,7 @@ if TYPE_CHECKING:
 _OF_OBSERVATIONS = (
     "user frequencies_hz carrier_hz spacing fft_order pilots bs_antenna_positions "
     "ms_antenna_positions bs_pattern combiners precoders rf_chains bs_slants_deg "
-    "ms_slants_deg burst"
+    "ms_slants_deg burst recording"
 )
 _UNSEEN = "\0"  # the label of all users who are not known when the estimator is built
 _MISFIT = Notice(
@@ -79,6 +81,7 @@ class Estimator:
         with console.from_python():
             if observations is not None:
                 pipeline, model, notices = prepare(observations, calibration, options)
+                pipeline, model = pipeline.ready_for(model)
                 data, model, known = pipeline.data, model.for_other_data(), pipeline.surroundings
                 rows, measure = np.arange(len(data)), pipeline.estimator(model, judges=True)
                 paths, misfits = data.collect(lambda *batch: measure(*batch)[2:], rows)
@@ -118,6 +121,7 @@ class Estimator:
         user: ArrayLike | None = None,
         noise_variance: ArrayLike | None = None,
         burst: ArrayLike | None = None,
+        recording: ArrayLike | None = None,
     ) -> Estimates:
         """Estimate one observation, or a few. The result has a row for each.
 
@@ -127,9 +131,10 @@ class Estimator:
             noise_variance: That of one complex value, or (n,). Default: the one value that the
                 estimator was built with. Without that it is estimated, which takes far longer.
             burst: One label or (n,), equal for those of them that share a timing offset.
+            recording: One label or (n,), from the calibration or the earlier observations.
         """
         variance = self._variance if noise_variance is None else noise_variance
-        given = {"user": user, "noise_variance": variance, "burst": burst}
+        given = {"user": user, "noise_variance": variance, "burst": burst, "recording": recording}
         arrays = {name: Array.of(value) for name, value in given.items() if value is not None}
         with single_threaded_blas, console.from_python():
             fields = Fields(arrays, "observations", self._tensor(observations), console.say)
@@ -137,6 +142,14 @@ class Estimator:
             labels, unseen = data.labels, self._indices[_UNSEEN]
             indices = np.array([self._indices.get(label, unseen) for label in labels])
             data = replace(data, users=indices[data.users], labels=self._labels)
+            states = self._model.recordings
+            if states is not None or data.recordings is not None:
+                require(
+                    states and set(labels_of(data).tolist()) <= set(states.labels),
+                    "This estimator does not know that recording. Give recording= as it was given "
+                    "before, or build the estimator with some observations of the new one.",
+                )
+            data = states.aligned(data) if states else data
             batches, locator = remembered(self._prepared, data.system, self._prepare)
             rows = np.arange(len(data))
             channels, fit, paths, misfits = data.collect(batches, rows)
@@ -147,6 +160,10 @@ class Estimator:
         news += self._model.unseen_doubts(labels) + ([] if goodness.is_sound.all() else [_MISFIT])
         warn(self._surroundings.worth_telling(news))
         locations = found.only(goodness.is_sound).doubted(self._notices)
+        if states is not None:
+            channels = channels * states.factors(states.of_rows(data), data)
+            shifted, of_recordings = adrift(states, data)
+            locations, news = locations.adrift(shifted), news + of_recordings
         notices, place = self._notices + news, self._surroundings.drawn_place
         return collected(channels, fit, locations, notices, goodness, data, place)
 

@@ -76,6 +76,7 @@ def estimate(
     with console.from_python():
         pipeline, model, notices = prepare(observations, calibration, options)
         require_same_hardware(model, calibration)
+        pipeline, model = pipeline.ready_for(model)
         data, notices = pipeline.data, notices + model.unseen_doubts(pipeline.data.labels)
         shape = (len(data), *data.system.shape)
         fix = "Pass fewer observations at a time."
@@ -100,6 +101,7 @@ def correct(
     user: ArrayLike | None = None,
     axes: Sequence[str] | None = None,
     noise_variance: ArrayLike | None = None,
+    recording: ArrayLike | None = None,
 ) -> np.ndarray:
     """Take gains, coupling, delays and the filter out of observations, for methods of your own.
 
@@ -112,10 +114,12 @@ def correct(
         user: (n,) Each observation's MS, as a number or text. Default: one user.
         axes: The names of the array's axes, if they are in another order.
         noise_variance: That of one complex value, for the checks. Default: estimated.
+        recording: (n,) Each observation's recording, if the radio restarted between them.
     """
-    options = Options(user=user, axes=axes, noise_variance=noise_variance)
+    options = Options(user=user, axes=axes, noise_variance=noise_variance, recording=recording)
     with console.from_python():
         pipeline, model, notices = prepare(observations, calibration, options)
+        pipeline, model = pipeline.ready_for(model)
         batches = pipeline.correct(model)[1]
         data, checked = pipeline.data, pipeline.checker(model.for_other_data()).check_channels()
     warn(notices + model.unseen_doubts(data.labels) + checked.notices)

@@ -32,7 +32,7 @@ from mompnet_cli.sources.noise_levels import ESTIMATE
 from mompnet_cli.sources.settings import ImportConfig, SystemConfig
 
 _ARRAYS = (
-    *("user", "noise_variance", "frequencies_hz", "burst", "combiners", "precoders"),
+    *("user", "noise_variance", "frequencies_hz", "burst", "recording", "combiners", "precoders"),
     *("bs_antenna_positions", "ms_antenna_positions", "bs_slants_deg", "ms_slants_deg"),
 )
 

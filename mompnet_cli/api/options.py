@@ -45,6 +45,7 @@ class Options(TypedDict, total=False):
     scene: The map to locate users on: a name, a Mitsuba XML file, or "" for none. Default: none.
     synchronized: False if each observation has an unknown timing offset. Default: True.
     burst: (n,) A number or text, equal for observations that share that offset. Default: none do.
+    recording: (n,) A number or text that changes where the radio restarted. Default: it never did.
     """
 
     user: ArrayLike | None
@@ -73,6 +74,7 @@ class Options(TypedDict, total=False):
     scene: str | Path | None
     synchronized: bool | None
     burst: ArrayLike | None
+    recording: ArrayLike | None
 
 
 def takes_options(function: Function) -> Function:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS, HardwareModel
+from mompnet_cli.calibration.recordings import Recordings
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.wording import by, some
@@ -65,6 +66,7 @@ class Calibration:
     kind: str = "paper"  #: The value of `hardware` that it was trained with.
     #: If it was learned from few directions: the share of a withheld one's power that it misses.
     misfit: float | None = None
+    recordings: Recordings | None = None  #: The chains' state in each recording, if it had labels.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hardware", self.system.placed(self.hardware))
@@ -143,7 +145,7 @@ class Calibration:
     def is_self_calibrated(self) -> bool:
         """Whether the BS's gains and positions were learned, with no help from anchors."""
         is_learned = {"bs_gains", "bs_positions"} <= set(self.learned_blocks)
-        return is_learned and self.misfit is None and self.anchoring is None
+        return is_learned and self.misfit is None and not (self.anchoring or self.recordings)
 
     @property
     def learned_blocks(self) -> list[str]:

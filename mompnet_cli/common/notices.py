@@ -37,6 +37,7 @@ _TRAITS = {
     "grating_lobes": Trait.OF_POSITIONS | Trait.SETTLED_BY_A_MAP,
     "layout": Trait.OF_POSITIONS | Trait.SETTLED_BY_A_MAP,
     "map": Trait.OF_RANGES,
+    "recordings": Trait.OF_POSITIONS,
     "scattering": Trait.OF_POSITIONS,
     "timing": Trait.OF_POSITIONS | Trait.OF_RANGES | Trait.SETTLED_BY_A_MAP,
     NOT_WHITE: Trait.OF_THE_DATA,

@@ -61,7 +61,7 @@ def as_supported(trainer: "Trainer") -> tuple["Trainer", list[Notice]]:
     if not len(vectors):
         return trainer, []
     nominal = ArrayModel(np.eye(len(live), dtype=complex), design)
-    gains, match = chain_gains(nominal, vectors, impurities, reach=2)
+    gains, match = chain_gains(nominal, vectors, impurities)
     cosines = _together(match.cosines, system.periods[BS])
     if len(groups := layouts.distinct_directions(cosines, _FEW + 1)) > _FEW:
         return trainer, []

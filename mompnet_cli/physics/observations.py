@@ -44,6 +44,7 @@ class Observations:
     labels: list[str]
     bursts: np.ndarray | None = None  # (n,) equal for observations that share a timing offset
     memory_mb: int = limits.DEFAULT_MEMORY_MB  # for the batches that are worked on at once
+    recordings: np.ndarray | None = None  # (n,) text, equal where the radio has not restarted
 
     def __len__(self) -> int:
         return len(self.users)

@@ -7,15 +7,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.calibration.recordings import Recordings
 from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.checker import Checked, Checker
-from mompnet_cli.checks.observations import GoodnessOfFit, judge_quickly, too_strong
+from mompnet_cli.checks.observations import GoodnessOfFit, Judgement, judge_quickly, too_strong
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import parallel_map, split_rows
 from mompnet_cli.common.rows import concatenate, take
 from mompnet_cli.common.wording import some
+from mompnet_cli.learning import recordings
 from mompnet_cli.learning.attempts import train_until_sound
 from mompnet_cli.learning.few_directions import as_supported
 from mompnet_cli.learning.settings import Training
@@ -51,6 +53,7 @@ class Pipeline:
     surroundings: Surroundings
     test_rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     data_notices: Sequence[Notice] = ()  # from when the data was read
+    states: Recordings | None = None  # that have been taken out of `data`
 
     def calibrate(
         self,
@@ -63,13 +66,31 @@ class Pipeline:
 
         `train` runs each attempt, whose number it is given too.
         """
-        known, (trainer, notices) = self.surroundings, as_supported(self._trainer(start, training))
-        if trainer.origin.misfit is not None and isinstance(anchors, Anchors):
-            site, is_timed = known.place.site, known.is_synchronized
-            held = known_directions(trainer.origin, self.data, anchors, site, is_timed)
+        own = anchors if isinstance(anchors, Anchors) else None
+        if self.data.recordings is not None or start.recordings is not None:
+            start = self._with_recordings(start, training, own)
+        trainer, notices = as_supported(self.aligned_by(start)._trainer(start, training))
+        known, site = self.surroundings, self.surroundings.place.site
+        if own and trainer.origin.misfit is not None:
+            held = known_directions(trainer.origin, trainer.data, own, site, known.is_synchronized)
             trainer = replace(trainer, known=held)
         trainer, model, judgement = train_until_sound(trainer, train)
-        notices += trainer.notices()
+        if model.recordings is not None:
+            model = recordings.refined(
+                model, self.data, np.unique(model.recordings.of_rows(self.data))
+            )
+            model = recordings.tied_to_anchors(model, self.data, own, site, True) if own else model
+        notices += trainer.notices() + recordings.adrift(model.recordings, self.data)[1]
+        return self.aligned_by(model)._finished(model, judgement, anchors, notices), trainer
+
+    def _finished(
+        self,
+        model: Calibration,
+        judgement: Judgement,
+        anchors: Anchors | SceneMap | None,
+        notices: list[Notice],
+    ) -> Calibration:
+        known = self.surroundings
         # Only a look at every row can name the right ones.
         if judgement.singles_out and len(judgement.rows) < len(self.data):
             judgement = judge_quickly(model, self.data, np.arange(len(self.data)))
@@ -89,7 +110,43 @@ class Pipeline:
             known = replace(known, setup=frame | known.setup)
         checker = replace(self, surroundings=known).checker(model)
         notices += checker.notices(judgement, just_trained=True)
-        return replace(model, told=known.setup.to_keys(), doubts=tuple(notices)), trainer
+        return replace(model, told=known.setup.to_keys(), doubts=tuple(notices))
+
+    def _with_recordings(
+        self, start: Calibration, training: Training, anchors: Anchors | None
+    ) -> Calibration:
+        """With a first state of each recording. An array that is not yet known is initialized on
+        the longest one, to find the others against."""
+        data, site = self.data, self.surroundings.place.site
+        if not start.is_nominal:
+            model = recordings.with_new_recordings(start, data)
+            return (
+                recordings.tied_to_anchors(model, data, anchors, site, False) if anchors else model
+            )
+        model = recordings.with_new_recordings(start, data, is_final=False)
+        assert model.recordings is not None
+        owners = model.recordings.of_rows(data)
+        longest = np.flatnonzero(owners == np.bincount(owners).argmax())
+        trainer = replace(self.aligned_by(model)._trainer(model, training), rows=longest)
+        trainer = as_supported(trainer)[0]
+        first = replace(trainer, forces_initialization=trainer.can_initialize).start()
+        bs = first.hardware.bs.with_chain_gains(np.exp(-1j * np.angle(first.hardware.bs.gains)))
+        model = replace(first, hardware=replace(first.hardware, bs=bs))
+        every = np.unique(owners)
+        model = recordings.refined(recordings.with_phases(model, data, every), data, every)
+        model = recordings.tied_to_anchors(model, data, anchors, site, False) if anchors else model
+        return replace(start, recordings=model.recordings)
+
+    def ready_for(self, model: Calibration) -> tuple["Pipeline", Calibration]:
+        """To estimate with: the data without its recordings' states, and the model with them."""
+        if self.data.recordings is not None or model.recordings is not None:
+            model = recordings.with_new_recordings(model, self.data)
+        return self.aligned_by(model), model
+
+    def aligned_by(self, model: Calibration) -> "Pipeline":
+        if model.recordings is None:
+            return self
+        return replace(self, data=model.recordings.aligned(self.data), states=model.recordings)
 
     def _trainer(self, start: Calibration, training: Training) -> "Trainer":
         """With no test set, a few observations are kept from training, to check it on."""
@@ -190,7 +247,9 @@ class Pipeline:
         if not any(notice.effect for notice in notices):  # Otherwise the ranges may be wrong.
             notices += too_strong(found, rows)
         findings = None if isinstance(locator, DirectLocator) else locator.findings
-        return Located(found.only(sound).doubted(notices), notices, findings)
+        adrift, of_recordings = recordings.adrift(self.states, self.data)
+        found = found.only(sound).doubted(notices).adrift(adrift[rows])
+        return Located(found, notices + of_recordings, findings)
 
     def estimate(
         self, model: Calibration, keep: Callable[[int, np.ndarray, Fit], None]
@@ -200,12 +259,16 @@ class Pipeline:
             self.surroundings.scene_map  # noqa: B018 - It may fail, so it is loaded first.
         estimator, rows = self.estimator(model, judges=True), np.arange(len(self.data))
         batches, parts = split_rows(rows, self.data.batch_rows), []
+        owners = self.states.of_rows(self.data) if self.states else rows
         # This thread does the reading too, so that no worker waits for HDF5 while it writes.
         read = map(self.data.read, batches)
         found = parallel_map(lambda batch: estimator(*batch), read if batches[1:] else [*read])
         for index, estimate in enumerate(console.track("Estimating", found, len(batches))):
             assert estimate.fit is not None
-            keep(batches[index][0], estimate.channels, estimate.fit)
+            channels = estimate.channels
+            if self.states is not None:
+                channels = channels * self.states.factors(owners[batches[index]], self.data)
+            keep(batches[index][0], channels, estimate.fit)
             parts.append((estimate.paths, estimate.misfits))
         paths, misfits = concatenate(parts)
         checked = self.checker(model).check(rows, misfits)

@@ -148,7 +148,7 @@ class Surroundings:
     def worth_telling(self, notices: Iterable[Notice]) -> list[Notice]:
         """Those to print or to warn of. The results hold them all."""
         notices = list(notices)
-        has_anchors = any(notice.check.startswith("anchor") for notice in notices)
+        has_anchors = any(notice.check.startswith(("anchor", "recording")) for notice in notices)
         return notices if self.is_described or has_anchors else of_channels(notices)
 
     def _lacking_for_positions(self) -> list[Notice]:

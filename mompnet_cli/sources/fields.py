@@ -89,6 +89,11 @@ class Fields:
         values = self._for_each("burst", "biufUS", "one number or text")
         return None if values is None else np.unique(values, return_inverse=True)[1]
 
+    def recordings(self) -> np.ndarray | None:
+        """Each observation's label, as text."""
+        values = self._for_each("recording", "biufUS", "one number or text")
+        return None if values is None else np.array([*map(_label, values.tolist())])
+
     def positions(self) -> np.ndarray | None:
         """The users' true positions, (n, 3)."""
         array = self._find(

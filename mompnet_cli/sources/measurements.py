@@ -142,6 +142,9 @@ def _describe(data: Observations, reader: Reader, power: float, noise_is_given: 
     console.say(f"Users: {len(data.labels)} ({some(data.labels)})")
     if data.bursts is not None:
         console.say(f"Bursts: {data.bursts.max() + 1}, each with one timing offset")
+    if data.recordings is not None:
+        count = len(np.unique(data.recordings))
+        console.say(f"Recordings: {count}, each with its own phase and delay on every chain")
     if system.combiners is not None:
         console.say(
             f"Beams: {system.combiners.shape[1]} at the BS, received {system.rf_chains} at a time"

@@ -73,7 +73,14 @@ class Reader:
         labels, users = fields.users()
         variances = np.full(len(rows), variances, float)
         data = Observations(
-            system, values, variances, users, labels, fields.bursts(), self.memory_mb
+            system=system,
+            values=values,
+            noise_variances=variances,
+            users=users,
+            labels=labels,
+            bursts=fields.bursts(),
+            memory_mb=self.memory_mb,
+            recordings=fields.recordings(),
         )
         return Reading(data, values, sample, notices)
 

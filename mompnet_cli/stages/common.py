@@ -87,6 +87,9 @@ def open_inputs(config: Config, choice: str | None, to_train: bool = False) -> I
         tests = np.flatnonzero(dataset.is_test)
         surroundings = Surroundings(data.system, dataset.place, setup | config.setup)
         pipeline = Pipeline(data, surroundings, tests, dataset.notices)
+        if not to_train:
+            pipeline, model = pipeline.ready_for(model)
+            dataset = replace(dataset, data=pipeline.data)
         yield Inputs(inherited, dataset, model, pipeline, identities, history, own)
 
 

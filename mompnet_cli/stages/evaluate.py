@@ -71,7 +71,9 @@ def _in_order(function: Callable, observations: np.ndarray, noise_variance: np.n
 
 
 def score(inputs: Inputs, truth: Truth, baselines: dict[str, Call]) -> Study:
-    options = inputs.config.evaluate
+    options, states = inputs.config.evaluate, inputs.pipeline.states
+    if states is not None and truth.channels is not None:  # That changes no error.
+        truth = replace(truth, channels=states.taken_out(truth.channels, inputs.dataset.data))
     if inputs.model.recovery.diffuse and options.compare == Evaluation().compare:
         options = replace(options, compare=[*options.compare, "wiener"])
     return Scoring(

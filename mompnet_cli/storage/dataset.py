@@ -60,6 +60,8 @@ def write_dataset(
     }
     if data.bursts is not None:
         fields["burst"] = Field(data.bursts, "index", "observation")
+    if data.recordings is not None:
+        fields["recording"] = Field(data.recordings.tolist(), "1", "observation")
     if truth.timing_offsets_s is not None and truth.timing_offsets_s.any():
         fields["truth/timing_offset"] = Field(truth.timing_offsets_s, "s", "observation")
     if truth.positions_m is not None:
@@ -104,6 +106,9 @@ def open_dataset(path: Path, memory_mb: int = limits.DEFAULT_MEMORY_MB) -> Itera
                 labels=list(file["user_labels"].asstr()[()]),
                 bursts=file["burst"][()] if "burst" in file else None,
                 memory_mb=memory_mb,
+                recordings=file["recording"].asstr()[()].astype(str)
+                if "recording" in file
+                else None,
             )
             place, told = records.read_place(file["scene"]), file.attrs.get("told")
             setup = Setup.from_keys(json.loads(told)) if told else _setup_in_version_1(file, place)
@@ -121,7 +126,7 @@ def _setup_in_version_1(file: h5py.File, place: Place) -> Setup:
 def _check(dataset: Dataset, values: h5py.Dataset) -> None:
     data = dataset.data
     lengths = {len(values), len(data.users), len(data.noise_variances), len(dataset.is_test)}
-    lengths |= set() if data.bursts is None else {len(data.bursts)}
+    lengths |= {len(each) for each in (data.bursts, data.recordings) if each is not None}
     if values.shape[1:] != data.system.observed_shape or len(lengths) > 1:
         raise ValueError("the sizes of its arrays disagree")
     if not ((data.users >= 0) & (data.users < len(data.labels))).all():

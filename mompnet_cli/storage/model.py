@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from mompnet_cli.calibration.model import Anchoring, Calibration
+from mompnet_cli.calibration.recordings import Recordings
 from mompnet_cli.physics import blocks
 from mompnet_cli.physics.hardware import AXES, names_of
 from mompnet_cli.physics.links import PLACE_KEYS
@@ -24,6 +25,13 @@ _ANCHORING = {
     "directions": ("directions", "1", "anchor xyz"),
     "bend": ("bend", "1", "coordinate term"),
     "range_std_m": ("range_std", "m", ""),
+}
+_RECORDINGS = {
+    "labels": ("labels", "1", "recording"),
+    "phases_rad": ("phases", "rad", "recording bs"),
+    "delays_ns": ("delays", "ns", "recording bs"),
+    "is_anchored": ("is_anchored", "1", "recording"),
+    "reference_hz": ("reference_hz", "Hz", ""),
 }
 
 
@@ -55,6 +63,8 @@ def write_model(path: Path, model: Calibration, provenance: Provenance | None = 
         fields["anchors/covariance"] = Field(covariance, "1", axes)
         stds = [model.anchoring.user_range_stds_m.get(label, np.nan) for label in model.labels]
         fields["anchors/user_range_std"] = Field(stds, "m", "user")
+    if model.recordings is not None:
+        fields |= under("recordings", records.fields_of(model.recordings, _RECORDINGS))
     identity = hdf5.digest([provenance.recipe, *map(blocks.pack, model.hardware.blocks)])
     with hdf5.create(path, "model", provenance, identity) as file:
         file.attrs["recovery"] = json.dumps(model.recovery.stored(), default=_plain)
@@ -93,6 +103,7 @@ def read_model(path: Path) -> Calibration:
             check_rows=np.array(file.get("check_rows", ()), int),
             doubts=records.read_notices(file),
             kind=str(file.attrs.get("hardware", "paper")),
+            recordings=_read_recordings(file["recordings"]) if "recordings" in file else None,
             misfit=float(file.attrs["misfit"]) if "misfit" in file.attrs else None,
         )
         nominal = model.system.nominal(len(labels), names_of(model.hardware))
@@ -116,3 +127,8 @@ def _read_anchoring(group: h5py.Group, labels: list[str]) -> Anchoring:
         user_range_stds_m={label: float(std) for label, std in stds if np.isfinite(std)},
         **records.attributes_in(group, _ANCHORING),
     )
+
+
+def _read_recordings(group: h5py.Group) -> Recordings:
+    values = records.attributes_in(group, _RECORDINGS)
+    return Recordings(**values | {"labels": list(values["labels"])})

@@ -10,14 +10,14 @@ _ROUNDS = 5  # Budget: of finding the directions, and then the gains.
 
 
 def chain_gains(
-    array: ArrayModel, vectors: np.ndarray, impurities: np.ndarray, reach: float
+    array: ArrayModel, vectors: np.ndarray, impurities: np.ndarray
 ) -> tuple[np.ndarray, Match]:
     """The gains (N,) behind which `array` best fits `vectors` (n, N), and that fit.
 
     They are sought from unit gains, and from the purest vector as if it came from broadside. So the
-    cosines may all be shifted, and are searched as far as `reach`.
+    cosines may all be shifted, and are searched twice as far as real ones reach.
     """
-    grid, results = layouts.direction_grid(array.points, 3, reach), []
+    grid, results = layouts.direction_grid(array.points, 3, reach=2), []
     purest = vectors[impurities.argmin()] * array.mixing.sum(axis=1).conj()
     for gains in (np.ones(len(purest), complex), np.exp(1j * np.angle(purest))):
         for _ in range(_ROUNDS):
