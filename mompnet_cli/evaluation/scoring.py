@@ -22,7 +22,12 @@ from mompnet_cli.evaluation.nmse import nmse_db
 from mompnet_cli.evaluation.parameters import describe, parameter_errors, plugin_errors
 from mompnet_cli.evaluation.settings import Evaluation
 from mompnet_cli.evaluation.trial import Measured, Trial, chosen_estimators
-from mompnet_cli.evaluation.withheld import can_withhold, choose_withheld, withheld_antennas
+from mompnet_cli.evaluation.withheld import (
+    can_withhold,
+    can_withhold_subcarriers,
+    choose_withheld,
+    withheld_antennas,
+)
 from mompnet_cli.localization.positions import Locations, Status
 from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
 from mompnet_cli.physics.truth import Truth
@@ -53,7 +58,11 @@ class Scoring:
         self._model = replace(model.for_users(dataset.data.labels), system=dataset.data.system)
         self._surroundings = pipeline.surroundings
         withheld = np.zeros(0, int)
-        if truth.channels is None:
+        # A narrow band has no subcarriers to spare, but its directions may still be scored.
+        has_directions = truth.directions is not None or truth.positions_m is not None
+        if truth.channels is None and (
+            can_withhold_subcarriers(self._data.system) or not has_directions
+        ):
             withheld = choose_withheld(self._data.system, options.withheld_share, seed=0)
         self._setting = Setting(
             data=dataset.data,
@@ -107,7 +116,8 @@ class Scoring:
         if setting.truth.channels is None:
             self._fields["withheld"] = Field(setting.withheld, "index", "withheld")
             measured = self._trial.against_withheld(estimators)
-            self._add_errors("withheld_db", measured)
+            if len(setting.withheld):
+                self._add_errors("withheld_db", measured)
             measured.paths.clear()  # They lack the withheld subcarriers.
         else:
             measured = self._trial.against_truth(estimators)

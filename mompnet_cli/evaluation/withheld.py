@@ -32,6 +32,10 @@ class Withheld(NamedTuple):
     counts: np.ndarray  # of the paths that were fitted
 
 
+def can_withhold_subcarriers(system: System) -> bool:
+    return len(system.observed) >= 4
+
+
 def choose_withheld(system: System, share: float, seed: int) -> np.ndarray:
     """A share of the observed subcarriers.
 
@@ -40,9 +44,9 @@ def choose_withheld(system: System, share: float, seed: int) -> np.ndarray:
     """
     inner = system.observed[np.argsort(system.offsets_hz[system.observed])][1:-1]
     require(
-        len(inner) >= 2,
+        can_withhold_subcarriers(system),
         "Without true channels, evaluate needs at least 4 subcarriers to withhold some from. "
-        "Use `mompnet estimate`, or import `channels` too.",
+        "Use `mompnet estimate`, or import `channels` or `azimuth_deg` too.",
     )
     count = np.clip(round(share * len(system.observed)), 1, len(inner) - 1)
     return np.sort(np.random.default_rng(seed).choice(inner, count, replace=False))

@@ -21,6 +21,7 @@ from mompnet_cli.learning.optimizers import Derivatives
 from mompnet_cli.learning.schedule import Schedule, Step
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.learning.updates import Updater
+from mompnet_cli.localization.anchors import TrainingAnchors
 from mompnet_cli.physics.hardware import AXES, BS, MS, Hardware
 from mompnet_cli.physics.observations import KnownDirections, Observations
 from mompnet_cli.recovery.estimator import PathEstimator
@@ -44,7 +45,7 @@ class Trainer:
     training: Training
     forces_initialization: bool = False  # even with the paper's hardware model
     held: tuple[str, ...] = ()  # blocks that are not learned after all
-    known: KnownDirections | None = None  # of each row of `data`
+    anchors: TrainingAnchors | None = None
     # The initialization for each set of rows. Trainers that are made from this one share it.
     _initializations: dict[bytes, Hardware] = field(default_factory=dict)
 
@@ -140,9 +141,18 @@ class Trainer:
 
     def _initialized(self, hardware: Hardware) -> Hardware:
         if (rows := self.rows.tobytes()) not in self._initializations:
-            self._initializations[rows] = initialize(self._loaded, self.rows, hardware, self._fresh)
+            stated = self.anchors.as_stated(self.data) if self.anchors else None
+            data = self.data if stated else self._loaded  # An anchor need be no training row.
+            self._initializations[rows] = initialize(data, self.rows, hardware, self._fresh, stated)
         pairs = zip(hardware.blocks, self._initializations[rows].blocks, strict=True)
         return Hardware.of([{name: found[name] for name in own} for own, found in pairs])
+
+    @cached_property
+    def _known(self) -> KnownDirections | None:
+        """Anchors can be checked only against a start that is near the truth. From nominal values
+        the paper's training does without them."""
+        is_near = self.initializes or self.origin.misfit is not None
+        return self.anchors.seen_by(self.start(), self.data) if self.anchors and is_near else None
 
     @cached_property
     def opening(self) -> Calibration:
@@ -199,10 +209,11 @@ class Trainer:
         """The mean loss and the derivatives of one mini-batch, in pieces that fit the memory."""
         estimator, rows = self._estimator(model, self.schedule.at(step)), self._batch(step)
         forward = Backward.shared(model, self._updater).at(estimator)
+        known = self._known
         loss, total = 0.0, dict[int, Derivatives]()
 
         def of_batch(own: np.ndarray) -> tuple[float, dict[int, Derivatives]]:
-            return forward(*self._loaded.read(own), self.known and take(self.known, own))
+            return forward(*self._loaded.read(own), known and take(known, own))
 
         for part, derivatives in parallel_map(of_batch, self._loaded.batches(rows)):
             loss += part

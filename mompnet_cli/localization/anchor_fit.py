@@ -108,16 +108,13 @@ def _regressed(fit: AnchorFit, gaps: np.ndarray, model: Calibration) -> AnchorFi
     loose = np.tile([_SCALE_SPREAD**2] * width + [np.inf], (width, 1))
     freedom = width * max(count - width - 1, 1)
 
-    def least_survey_m(affine: np.ndarray, freedom: int) -> float:
-        return next((m for m in ERRORS_M if solved(m, affine)[2] <= freedom), ERRORS_M[-1])
-
-    survey_m = least_survey_m(loose, freedom)
+    survey_m = next((m for m in ERRORS_M if solved(m, loose)[2] <= freedom), ERRORS_M[-1])
     fitted, covariance, left = solved(survey_m, loose)
     # An array that training has found close to its design may know its directions better than a
     # few anchors do. That knowledge is kept, unless they contradict it.
     own = affine_variances(model)
     if model.is_self_calibrated and own.all() and solved(survey_m, own)[2] < left + PLAUSIBLE:
-        fitted, covariance, _ = solved(max(least_survey_m(own, gaps.size), survey_m), own)
+        fitted, covariance, _ = solved(survey_m, own)
     return fit._replace(
         terms=fitted + np.eye(width, design.shape[1]),
         covariance=covariance,

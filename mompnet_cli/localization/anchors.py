@@ -5,7 +5,7 @@ every position that rests on the same statements is in doubt.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import groupby
 from typing import NamedTuple
@@ -125,26 +125,37 @@ def _sightings(
     return _Sightings(anchors, paths, fitted, members)
 
 
-def known_directions(
-    model: Calibration, data: Observations, anchors: Anchors, site: Site, synchronized: bool
-) -> KnownDirections | None:
-    """Where training is to hold the anchors that agree. Their cosines are given the scale and the
-    shift that this `model` has, which `apply_anchors` removes afterwards."""
-    _, paths, fitted, members = _sightings(model, data, anchors, site, synchronized)
-    fit = fitted(Convention())
-    if fit.terms is None or _refusal(fit, int(paths(0).is_seen.sum())):
-        return None
-    shape = len(data), fit.cosines.shape[1]
-    known = KnownDirections(np.zeros(shape), np.zeros(shape))
-    expected = cosine_terms(fit.cosines, fit.terms.shape[1]) @ fit.terms.T
-    variances = fit.stds**2 + fit.survey_stds[:, None] ** 2
-    for place in np.flatnonzero(fit.usable):
-        rows = anchors.rows[members[place]]
-        known.cosines[rows], known.precisions[rows] = (
-            expected[place],
-            1 / (len(rows) * variances[place]),
-        )
-    return known
+@dataclass(frozen=True)
+class TrainingAnchors:
+    """What anchors tell training."""
+
+    anchors: Anchors
+    site: Site
+    synchronized: bool
+
+    def as_stated(self, data: Observations) -> KnownDirections:
+        """Unchecked, and all with one weight."""
+        axes, rows = data.system.array_axes[BS], self.anchors.rows
+        known = KnownDirections(*np.zeros((2, len(data), len(axes))))
+        known.cosines[rows], known.precisions[rows] = self.anchors.view(self.site)[1] @ axes.T, 1
+        return known
+
+    def seen_by(self, model: Calibration, data: Observations) -> KnownDirections | None:
+        """Those that agree with each other, within their uncertainty. Their cosines are given the
+        scale and the shift that this `model` has, which `apply_anchors` removes after training."""
+        seen = _sightings(model, data, self.anchors, self.site, self.synchronized)
+        fit = seen.fitted(Convention())
+        if fit.terms is None or _refusal(fit, int(seen.paths(0).is_seen.sum())):
+            return None
+        width = fit.cosines.shape[1]
+        known = KnownDirections(*np.zeros((2, len(data), width)))
+        expected = cosine_terms(fit.cosines, width + 1) @ fit.terms[:, : width + 1].T
+        variances = fit.stds**2 + fit.survey_stds[:, None] ** 2
+        for place in np.flatnonzero(fit.usable):
+            rows = self.anchors.rows[seen.members[place]]
+            known.cosines[rows] = expected[place]
+            known.precisions[rows] = 1 / (len(rows) * variances[place])
+        return known
 
 
 def _mistake(

@@ -104,7 +104,11 @@ def direct_paths(
         amplitudes = np.maximum(joint, fit.amplitudes[rows, slots])
 
     energies = fit.energies[rows, slots]
-    is_seen, disturbances = is_there & (system.extents[BS] > 1), fit.disturbances
+    is_there &= system.extents[BS] > 1
+    is_seen = is_there | (energies > estimator.threshold * fit.noise_variances) & (
+        system.extents[BS] > 1
+    )
+    disturbances = fit.disturbances
     if len(system.observed) == 1:  # All that is left then lies at the path's own delay.
         disturbances = np.maximum(
             disturbances, fit.residual_energies / fit.freedom(system.measurement)
@@ -140,7 +144,7 @@ def direct_paths(
         echoes = _echoes(fit, slots, values, sharpness)
     kept = slice(None) if system.sees_elevation else 0
     return DirectPaths(
-        found=is_seen & has_path & (len(system.observed) > 1),
+        found=is_there & has_path & (len(system.observed) > 1),
         is_seen=is_seen,
         cosines=own_cosines[:, kept],
         ranges_m=delays[rows, slots] * system.max_range_m,

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mompnet_cli.calibration.fitting import with_noise_under
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.calibration.recordings import Recordings
 from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.checker import Checked, Checker
 from mompnet_cli.checks.observations import GoodnessOfFit, Judgement, judge_quickly, too_strong
+from mompnet_cli.checks.sample import evenly_spaced
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
@@ -21,7 +23,7 @@ from mompnet_cli.learning import recordings
 from mompnet_cli.learning.attempts import train_until_sound
 from mompnet_cli.learning.few_directions import as_supported
 from mompnet_cli.learning.settings import Training
-from mompnet_cli.localization.anchors import apply_anchors, known_directions
+from mompnet_cli.localization.anchors import TrainingAnchors, apply_anchors
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Locations
@@ -33,6 +35,7 @@ from mompnet_cli.physics.outputs import is_observed, zero_filled
 from mompnet_cli.pipeline.batches import BatchEstimator
 from mompnet_cli.pipeline.surroundings import Surroundings, locate_all
 from mompnet_cli.recovery.fit import Fit
+from mompnet_cli.recovery.noise import NoiseMeter
 
 if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
@@ -71,9 +74,11 @@ class Pipeline:
             start = self._with_recordings(start, training, own)
         trainer, notices = as_supported(self.aligned_by(start)._trainer(start, training))
         known, site = self.surroundings, self.surroundings.place.site
-        if own and trainer.origin.misfit is not None:
-            held = known_directions(trainer.origin, trainer.data, own, site, known.is_synchronized)
-            trainer = replace(trainer, known=held)
+        if own:
+            trainer = replace(trainer, anchors=TrainingAnchors(own, site, known.is_synchronized))
+        if NoiseMeter(self.data.system.measurement).is_rough:
+            rows = evenly_spaced(trainer.rows, trainer.data)
+            trainer = replace(trainer, data=with_noise_under(trainer.start(), trainer.data, rows))
         trainer, model, judgement = train_until_sound(trainer, train)
         if model.recordings is not None:
             model = recordings.refined(
@@ -144,9 +149,10 @@ class Pipeline:
         return self.aligned_by(model), model
 
     def aligned_by(self, model: Calibration) -> "Pipeline":
-        if model.recordings is None:
-            return self
-        return replace(self, data=model.recordings.aligned(self.data), states=model.recordings)
+        """With the recordings' states and the noise as the `model` shows them."""
+        data = self.data if model.recordings is None else model.recordings.aligned(self.data)
+        data = with_noise_under(model, data, evenly_spaced(np.arange(len(data)), data))
+        return replace(self, data=data, states=model.recordings)
 
     def _trainer(self, start: Calibration, training: Training) -> "Trainer":
         """With no test set, a few observations are kept from training, to check it on."""

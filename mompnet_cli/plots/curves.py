@@ -13,7 +13,7 @@ from mompnet_cli.plots.wording import quantity_label, setting_label
 # The entries of metrics.json whose next level names an estimator.
 _BY_ESTIMATOR = (
     *("nmse_db", "withheld_db", "withheld_antennas_db", "atoms"),
-    *("localization", "parameters", "ms_parameters"),
+    *("localization", "directions", "parameters", "ms_parameters"),
 )
 
 

@@ -14,7 +14,8 @@ from mompnet_cli.storage.results import Results
 
 def draw_run(results: Results, folder: Path) -> None:
     with meanwhile(partial(_draw, arrays.parameters, results, folder / "parameters")):
-        _draw(nmse.of_one_run, results, folder / "errors")
+        if "energy" in results:
+            _draw(nmse.of_one_run, results, folder / "errors")
         if "localization" in results.metrics:
             _draw(localization.before_and_after, results, folder / "localization")
         if "directions" in results.metrics:

@@ -26,8 +26,9 @@ def _figure(value: float | None, spec: str, absent: str = "-") -> str:
 
 def print_metrics(metrics: dict[str, Any], in_detail: bool) -> None:
     """The paper's comparison first. Unless `in_detail`, the rest takes a few lines."""
-    _print_errors(metrics)
-    if in_detail or "withheld_db" in metrics:  # Without true channels, these are the evidence.
+    if "atoms" in metrics:
+        _print_errors(metrics)
+    if in_detail or "nmse_db" not in metrics:  # Without true channels, these are the evidence.
         _print_withheld_antennas(metrics)
     _print_parameters(metrics, in_detail)
     if "localization" in metrics:

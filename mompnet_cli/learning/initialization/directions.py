@@ -29,6 +29,7 @@ _WHOLE_SPAN = 1.8  # Tuned: cosines that span this much cover all directions.
 MOST_ENTRIES = 160  # Budget: the entries of the mixing matrix M that are fitted.
 LEAST_MISFIT = 3e-4  # Tuned: no vector is trusted beyond this share of its power.
 POSITION_SPREAD = 0.15  # Derived: in wavelengths, about the RMS of the paper's errors.
+_CLOSE_COST = np.log(2)  # Chosen: a start from anchors is kept unless it leaves twice the misfit.
 _ALIGNED = 0.75  # Tuned: the coherence of gains that were meant to be in phase.
 
 
@@ -49,6 +50,7 @@ class SteeringVectors:
     vectors: np.ndarray  # (n, N) of unit norm
     impurities: np.ndarray  # (n,) the share of the next strongest component
     design: np.ndarray  # (N, C)
+    anchored: np.ndarray | None = None  # (N,) the gains' phases as anchors show them
 
     def fit(self) -> ArrayModel:
         """With the gains at unit power."""
@@ -76,8 +78,18 @@ class SteeringVectors:
             if is_close and _in_phase(plain.array, plain.cosines, design) is not None
             else best
         )
+        # Few antennas fit nearly as well if the directions wrap round from one end to the other.
+        is_anchored = False
+        if self.anchored is not None:
+            start = ArrayModel(np.diag(sizes * np.exp(1j * self.anchored)), design)
+            own = self._improved(self._improved(start, bare, _QUICK).array, coupled, _THOROUGH)
+            is_anchored = own.cost < best.cost + _CLOSE_COST
+            best = own if is_anchored else best
         if best.spans.min() < _WHOLE_SPAN:  # Only a regular array responds sensibly elsewhere.
             best = self._improved(best.array, coupled, _POLISH, regular=True)
+        shift = _in_phase(best.array, best.cosines, design)
+        if is_anchored and (shift is None or np.abs(shift).max() > _GUESS_STEP):
+            return best.array
         return centred(best.array, best.cosines, design)
 
     @cached_property

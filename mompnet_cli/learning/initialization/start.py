@@ -5,7 +5,7 @@ equations.md. Gains and positions come from the steering vectors of the stronges
 """
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +20,8 @@ from mompnet_cli.physics import blocks, layouts
 from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.fourier import Spreading
 from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
-from mompnet_cli.physics.manifold import SINGLE
-from mompnet_cli.physics.observations import Observations, shuffled_ranks
+from mompnet_cli.physics.manifold import DOUBLE, SINGLE
+from mompnet_cli.physics.observations import KnownDirections, Observations, shuffled_ranks
 
 _ROWS_EACH, _ROWS_IN_ALL = 100, 400  # Budget: for each user, or more until there are so many.
 _ECHOES, _CLOSE = 2, 5  # Tuned: for each observation; taps about a path that no echo is taken from.
@@ -30,7 +30,11 @@ _MOST_VECTORS, PURE = 250, 0.03  # Tuned: the vectors that are used, and their g
 
 
 def initialize(
-    data: Observations, rows: np.ndarray, hardware: Hardware, fresh: dict[int, np.ndarray]
+    data: Observations,
+    rows: np.ndarray,
+    hardware: Hardware,
+    fresh: dict[int, np.ndarray],
+    known: KnownDirections | None = None,
 ) -> Hardware:
     """`hardware`, in which the `fresh` devices of the BS and of the MS are found anew."""
     wanted = rows if len(fresh[BS]) else rows[np.isin(data.users[rows], fresh[MS])]
@@ -43,7 +47,7 @@ def initialize(
     band_ghz = 1e-9 * np.ptp(data.system.offsets_hz)
     if any(np.ptp(each.get("delays", 0)) * band_ghz > 2 for each in hardware.blocks):
         hardware = start.with_delays(hardware)  # Long cables at one end blur the other's lags.
-    return start.with_gains(hardware)
+    return start.with_gains(hardware, known and start.phases_from(known, hardware))
 
 
 class Arrivals(NamedTuple):
@@ -153,7 +157,14 @@ class Start:
 
         return self.data.collect(of_batch, self.rows, "Initializing")
 
-    def with_gains(self, hardware: Hardware) -> Hardware:
+    def phases_from(self, known: KnownDirections, hardware: Hardware) -> np.ndarray:
+        """Of the BS's live chains, if its antennas stood as designed."""
+        system, rows = self.data.system, np.flatnonzero(known.precisions.any(axis=1))
+        vectors = replace(self, rows=rows).arrivals(hardware)[BS].vectors[:, 0]
+        turns = vectors * DOUBLE.wave(-known.cosines[rows] @ system.designs[BS][system.live[BS]].T)
+        return np.angle(np.linalg.svd(turns, full_matrices=False)[2][0])
+
+    def with_gains(self, hardware: Hardware, bs_phases: np.ndarray | None = None) -> Hardware:
         system, values, found = self.data.system, hardware.blocks, self.arrivals(hardware)
 
         def fit(job: tuple[int, int]) -> None:
@@ -169,7 +180,10 @@ class Start:
                 return
             chosen, (first, *others) = vectors[members][own].astype(complex), self._groups(axis)
             design = system.designs[axis][live]
-            array = SteeringVectors(chosen[:, first], impurities[members][own], design[first]).fit()
+            phases = bs_phases[first] if axis == BS and bs_phases is not None else None
+            array = SteeringVectors(
+                chosen[:, first], impurities[members][own], design[first], phases
+            ).fit()
             fits = [(ports, _beside(array, chosen, design, first, ports)) for ports in others]
             for group, (mixing, points) in [(first, array), *fits]:
                 ports = live[group]
