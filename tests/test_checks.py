@@ -72,7 +72,7 @@ UNFIT = {
     "early timing": (field(delay=lambda m, _: m - m[:, :1] - 2).y, "zero delay"),
     "any timing": (field(delay=lambda m, rng: m + 100 * rng.random((60, 1))).y, "timing offset"),
     "locked timing": (field(delay=lambda m, _: m - m[:, :1] + 30).y, "timing offset"),
-    "one direction": (field(bearing=0.03, echoes=0).y, "too few to calibrate from"),
+    "one direction": (field(bearing=0.03, echoes=0).y, "from one direction"),
     "a diffuse tail": (diffuse(), "hardware=full"),
 }
 
@@ -122,7 +122,10 @@ def test_a_user_who_may_be_in_a_grating_lobe_has_no_fix_unless_a_sector_tells():
     found, said = run(scene.y, scene, spacing=(1, 0.5))
     assert "grating lobes" in said and found.locations.reasons()["a grating lobe fits as well"] > 40
     found, said = run(scene.y, scene, spacing=(1, 0.5), prior=Prior(sector_deg=[-27, 27]))
-    assert not said and np.linalg.norm(found.locations.chosen - scene.users_m, axis=1).max() < 1
+    assert (
+        "lobe" not in said
+        and np.linalg.norm(found.locations.chosen - scene.users_m, axis=1).max() < 1
+    )
 
 
 def test_too_few_atoms_are_told_from_too_many_paths():

@@ -127,7 +127,9 @@ def test_bad_anchors_are_reported():
     model, messages = anchored(biased("offgrid"), observe(cosines=askew), [1, 10, 20, 30])
     assert model.anchor_count == 3 and "Anchor 20 left out: its direction" in messages[0]
     model, messages = anchored(biased("offgrid"), observe(), [19, 20, 21])
-    assert model.anchoring is None and "too close in angle" in messages[0]
+    assert model.anchor_count == 3 and not messages  # They are close in angle, but they agree.
+    model, messages = anchored(biased("offgrid"), observe(), [19])
+    assert model.anchoring is None and "it takes 2" in messages[0]
 
 
 def test_anchors_undo_a_ramp_that_takes_cosines_round_the_end(monkeypatch):

@@ -142,6 +142,11 @@ class Calibration:
         return self.is_nominal or (self.misfit or 0) > DISTORTED
 
     @property
+    def may_split_paths(self) -> bool:
+        """Whether what the BS's model leaves out may make several paths of one."""
+        return self.is_nominal or self.misfit is not None
+
+    @property
     def is_self_calibrated(self) -> bool:
         """Whether the BS's gains and positions were learned, with no help from anchors."""
         is_learned = {"bs_gains", "bs_positions"} <= set(self.learned_blocks)

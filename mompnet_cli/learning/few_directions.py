@@ -20,7 +20,7 @@ from mompnet_cli.learning.initialization.directions import (
     POSITION_SPREAD,
     centred,
 )
-from mompnet_cli.learning.initialization.start import PURE, Start
+from mompnet_cli.learning.initialization.start import PURE, Arrivals, Start
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import BS, MS, Hardware
@@ -44,7 +44,8 @@ class _Model(NamedTuple):
 
 _MODELS = (
     _Model("gains", ("bs_positions", "bs_coupling", "bs_crosstalk"), 1e-6),
-    _Model("gains and positions", ("bs_coupling", "bs_crosstalk"), POSITION_SPREAD),
+    # The paper's coupling is a single number, which cannot follow the errors of each direction.
+    _Model("gains, positions and neighbours' coupling", ("bs_crosstalk",), POSITION_SPREAD),
     _Model("everything", (), POSITION_SPREAD, is_coupled=True),
 )
 
@@ -57,7 +58,11 @@ def as_supported(trainer: "Trainer") -> tuple["Trainer", list[Notice]]:
     is_plain = design.shape[1] + 2 < len(live) and design.shape[1] < 3 and not system.is_polarized
     if not (is_plain and trainer.can_initialize and not system.further_axes):
         return trainer, []
-    hardware, vectors, impurities = _arrivals(trainer)
+    hardware, (vectors, impurities, shares) = _arrivals(trainer)
+    is_path = (impurities < PURE) & (shares > _ECHO)
+    is_path[:, 0] = impurities[:, 0] < 1
+    most = min(int(is_path.sum(axis=1).max()), trainer.training.max_atoms)
+    vectors, impurities = vectors[is_path].astype(complex), impurities[is_path]
     if not len(vectors):
         return trainer, []
     nominal = ArrayModel(np.eye(len(live), dtype=complex), design)
@@ -69,7 +74,7 @@ def as_supported(trainer: "Trainer") -> tuple["Trainer", list[Notice]]:
     means = np.array([np.linalg.svd(vectors[own], full_matrices=False)[2][0] for own in groups])
     cosines = np.array([np.median(cosines[own], axis=0) for own in groups])
     model, array, misfit = _best_model(nominal._replace(mixing=np.diag(gains)), means, cosines)
-    if not model.held:
+    if not set(model.held) & set(trainer.learned):
         return trainer, []
     array, bs = centred(array, cosines, design), hardware.bs
     gains, points = bs.gains.copy(), bs.points.copy()
@@ -78,7 +83,9 @@ def as_supported(trainer: "Trainer") -> tuple["Trainer", list[Notice]]:
     bs = replace(bs, gains=gains, positions=points.reshape(bs.positions.shape))
     origin = replace(origin, hardware=replace(hardware, bs=bs), misfit=misfit)
     # Spare paths would only follow what the model misses.
-    training = replace(trainer.training, max_atoms=1) if origin.is_rough else trainer.training
+    training = (
+        replace(trainer.training, max_atoms=most) if model is _MODELS[0] else trainer.training
+    )
     message = (
         f"Paths reach the BS from only {len(groups)} distinct directions, and a withheld one is "
         f"predicted best if only the antennas' {model.learns} are learned. That misses "
@@ -91,16 +98,13 @@ def as_supported(trainer: "Trainer") -> tuple["Trainer", list[Notice]]:
     return replace(trainer, origin=origin, training=training, held=model.held), [notice]
 
 
-def _arrivals(trainer: "Trainer") -> tuple[Hardware, np.ndarray, np.ndarray]:
-    """The hardware with any delays of the BS's chains, and the vectors and impurities of paths."""
+def _arrivals(trainer: "Trainer") -> tuple[Hardware, Arrivals]:
+    """The hardware with any delays of the BS's chains, and what some observations receive."""
     data, fresh = trainer.data, {BS: np.zeros(1, int), MS: np.zeros(0, int)}
     start = Start(data, evenly_spaced(trainer.rows, data, _ROWS), fresh)
     delays = [name for name in trainer.learned if name == "bs_delays"]
     hardware = start.with_delays(data.system.including(trainer.origin.hardware, delays))
-    vectors, impurities, shares = start.arrivals(hardware)[BS]
-    is_path = (impurities < PURE) & (shares > _ECHO)
-    is_path[:, 0] = impurities[:, 0] < 1
-    return hardware, vectors[is_path].astype(complex), impurities[is_path]
+    return hardware, start.arrivals(hardware)[BS]
 
 
 def _together(cosines: np.ndarray, periods: np.ndarray) -> np.ndarray:
@@ -140,6 +144,8 @@ def _best_model(
     for model in _MODELS[1:] if count > 2 else ():
         misfits = withheld(model)
         gains = np.log((least + LEAST_MISFIT) / (misfits + LEAST_MISFIT))
-        if gains.mean() > _CLEARLY * gains.std(ddof=1) / np.sqrt(count):
+        # Once positions have shown that the errors are the array's, coupling need only not hurt.
+        margin = _CLEARLY * gains.std(ddof=1) / np.sqrt(count)
+        if gains.mean() > (margin if best is _MODELS[0] else -margin):
             best, least = model, misfits
     return best, fitted(best, np.ones(count, bool)), float(np.median(least))

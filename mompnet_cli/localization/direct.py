@@ -26,6 +26,8 @@ _RIVAL = 10 ** (-4 / 20)  # Tuned: an earlier path wins if its amplitude times r
 # separation at which the echo would be detected, in units of the inverse bandwidth.
 _ECHO_PULL = {BS: 0.03, DELAY: 0.15}
 
+_UNRESOLVED = 0.05  # Derived: the squared correlation of two delays is this at the first sidelobe.
+
 
 class Echoes(NamedTuple):
     """The path that follows each of n direct ones, which may be its reflection off the ground."""
@@ -66,8 +68,8 @@ def direct_paths(
     """The paper's first atom or, off the grid, the earliest of the least attenuated paths.
 
     Unless delays are `timed` from the moment of sending, it is the earliest of the strongest.
-    If the calibration is rough, give the `observations`. The other paths at the direct one's delay
-    then describe its own distorted wavefront, so its direction is taken from that as a whole.
+    If the calibration may split paths, give the `observations`. The others at the direct one's
+    delay then describe its own distorted wavefront, so its direction is taken from that as a whole.
     """
     system, on_grid = estimator.system, estimator.recovery.method.on_grid
     has_path, rows = fit.counts > 0, np.arange(len(fit.counts))
@@ -123,10 +125,14 @@ def direct_paths(
     if not on_grid:
         stds[BS] = np.hypot(stds[BS], _twin_pull(fit, slots, system, np.concatenate(widths)))
     if observations is not None and not on_grid:
-        seen = main_wavefronts(estimator, fit, observations, fit.noise_variances, users, slots)[BS]
-        best, own_stds = seen.cosines, stds[BS]
+        seen = main_wavefronts(
+            estimator, fit, observations, fit.noise_variances, users, slots, _UNRESOLVED
+        )[BS]
+        best, own_stds, bs = seen.cosines, stds[BS], estimator.hardware.bs
         if system.combiners is None:
-            best, own_stds = seen.by_phases(estimator.hardware.bs.points[0, system.live[BS]])
+            by_phases, own_stds = seen.by_phases(bs.points[0, system.live[BS]])
+            # Until the gains are learned, a weak antenna is mostly its neighbours' coupling.
+            best = by_phases if (bs.gains != 1).any() else best
         is_distorted = seen.misfits > DISTORTED
         own_cosines = np.where(is_distorted[:, None], real(best), own_cosines)
         stds[BS] = np.where(is_distorted[:, None], own_stds, np.maximum(own_stds, stds[BS]))
@@ -182,7 +188,7 @@ def find_direct_paths(
 
     def find(y: np.ndarray, variances: np.ndarray, users: np.ndarray) -> tuple[Fit, DirectPaths]:
         fit = estimator.fit(y, variances, users)
-        return fit, direct_paths(fit, users, estimator, timed, y if model.is_rough else None)
+        return fit, direct_paths(fit, users, estimator, timed, y if model.may_split_paths else None)
 
     return data.collect(find, rows)
 

@@ -96,10 +96,12 @@ def main_wavefronts(
     variances: np.ndarray,
     users: np.ndarray,
     slots: np.ndarray | None = None,
+    same_delay: float = SAME,
 ) -> list[Wavefronts]:
     """At the BS and at the MS, from the `fit` that `estimator` made of these observations.
 
-    The main paths are those in `slots`, or else the strongest.
+    The main paths are those in `slots`, or else the strongest. Another path has the same delay if
+    their responses along the subcarriers have a squared correlation above `same_delay`.
     """
     system, fit, rows = estimator.system, fit.trimmed(), np.arange(len(users))
     main = rows, fit.energies.argmax(axis=1) if slots is None else slots
@@ -123,7 +125,8 @@ def main_wavefronts(
     responses.append(manifolds[DELAY].mix(waves, SINGLE))
     probes = [unit(each[main]) for each in responses]
     overlaps = [np.matvec(r, p.conj()) for r, p in zip(responses, probes, strict=True)]
-    is_same = [np.abs(o) ** 2 > SAME * power(r) for o, r in zip(overlaps, responses, strict=True)]
+    each_axis = zip(overlaps, responses, (SAME, SAME, same_delay), strict=True)
+    is_same = [np.abs(overlap) ** 2 > least * power(own) for overlap, own, least in each_axis]
 
     # What all pairs of antennas receive at the main path's delay, without the distinct paths.
     values, counts = outputs.values, outputs.counts
@@ -145,7 +148,9 @@ def main_wavefronts(
 
     def wavefronts(axis: int, received: np.ndarray) -> Wavefronts:
         powers, received = power(received), unit(received)
-        found = coordinates[axis][main]
+        # Of the paths that make up a distorted wavefront, any one may be nearest to it.
+        held = np.abs(np.matvec(unit(responses[axis]), received.conj())) * fit.present
+        found = coordinates[axis][rows, held.argmax(axis=1)]
         cosines, expected = nearest_wave(manifolds[axis], found, received)
         if ((real := real_cosines(estimator, found, axis)) != found).any():
             real, other = nearest_wave(manifolds[axis], real, received)

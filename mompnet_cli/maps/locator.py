@@ -129,6 +129,7 @@ class MapLocator:
     ) -> tuple[Fixes, np.ndarray]:
         """With the chance that each observation is unmapped, which the others allow for."""
         std_m = math.hypot(self.trust.length_std_m, self.bias.length_std_m)
+        observed = observed._replace(direct=None)  # Compiled code could not take it.
         observed, trust = self.bias.removed(observed), Trust(*map(float, self.trust))
         if known is not None:
             observed = observed.earlier(known.lengths_m, self.arrivals.periods[LENGTH])

@@ -46,7 +46,7 @@ class BatchEstimator:
         estimator = self._off_grid if refits else self.estimator
         fit = estimator.fit(*batch) if fit is None or refits else fit
         y, _, users = batch
-        rough = y if self.model.is_rough else None
+        rough = y if self.model.may_split_paths else None
         direct = direct_paths(fit, users, estimator, self.synchronized, rough)
         if self.on_map:
             return ObservedPaths.of(fit, users, self.model, estimator)._replace(direct=direct)
