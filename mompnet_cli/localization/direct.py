@@ -129,11 +129,13 @@ def direct_paths(
             estimator, fit, observations, fit.noise_variances, users, slots, _UNRESOLVED
         )[BS]
         best, own_stds, bs = seen.cosines, stds[BS], estimator.hardware.bs
+        # A nominal array may be exact. If it is not, a weak antenna is mostly its neighbours'
+        # coupling, so its phase must not count in full.
+        is_nominal = (bs.gains == 1).all()
         if system.combiners is None:
             by_phases, own_stds = seen.by_phases(bs.points[0, system.live[BS]])
-            # Until the gains are learned, a weak antenna is mostly its neighbours' coupling.
-            best = by_phases if (bs.gains != 1).any() else best
-        is_distorted = seen.misfits > DISTORTED
+            best = best if is_nominal else by_phases
+        is_distorted = (seen.misfits > DISTORTED) | ~is_nominal
         own_cosines = np.where(is_distorted[:, None], real(best), own_cosines)
         stds[BS] = np.where(is_distorted[:, None], own_stds, np.maximum(own_stds, stds[BS]))
         amplitudes = np.where(is_distorted, joint, amplitudes)
