@@ -94,7 +94,10 @@ def mean_errors(results: dict[str, np.ndarray], name: str) -> tuple[float, float
     return np.degrees(np.nan_to_num(gaps, nan=1)).mean(), results[f"{name}/error"].mean()
 
 
-def panel(checkout: Path, folder: Path, directions: tuple[int, ...] = DIRECTIONS) -> dict:
+def panel(
+    checkout: Path, folder: Path, directions: tuple[int, ...] = DIRECTIONS, every: int = 1
+) -> dict:
+    """With `every`-th choice of anchors."""
     arrays = read_panel(checkout, directions)
     import_arrays(folder, **arrays)
     table = np.column_stack([arrays["azimuth_deg"], arrays["zenith_deg"]])
@@ -103,7 +106,7 @@ def panel(checkout: Path, folder: Path, directions: tuple[int, ...] = DIRECTIONS
     errors, deviations = defaultdict(list), []
     errors["No calibration"].append(mean_errors(none, "learned"))
     errors["MOMPnet, no anchors"].append(mean_errors(blind, "learned"))
-    choices = list(combinations(range(len(directions)), 3))
+    choices = list(combinations(range(len(directions)), 3))[::every]
     for choice in console.track("Choices of anchors", choices, len(choices)):
         rows = np.flatnonzero(np.isin(places, choice))
         results = scored(folder, np.column_stack([rows, table[rows]]))

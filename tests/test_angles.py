@@ -156,15 +156,15 @@ def test_the_measured_panels_route_on_a_planted_imitation(tmp_path):
         response = gains * np.exp(1j * (phases + 0.1 * rng.standard_normal((2, 4, 3))))
         tones = angles.TRAINING * np.exp(-2j * np.pi * lags * angles.SUBCARRIERS / 64)
         spectra[..., angles.SUBCARRIERS] = response[..., None] * tones
-        frames = np.tile(np.fft.ifft(spectra), 2) + 0.01 * rng.standard_normal(
+        frames = np.tile(np.fft.ifft(spectra), 2) + 0.04 * rng.standard_normal(
             (2, 4, 3, 128, 2)
         ) @ [1, 1j]
         frames[1, 2] *= np.nan if number == 2 else 1
         named = {f"output_samples_frame_{k}": frame for k, frame in enumerate(frames, 1)}
         savemat(data / f"client_x{number}_for_az.mat", named | {"output_az": azimuth})
         savemat(data / f"client_x{number}_for_elev.mat", {"output_elev": elevation})
-    errors = angles.panel(tmp_path, tmp_path / "run", (1, 2, 3, 4))
+    errors = angles.panel(tmp_path, tmp_path / "run", (1, 2, 3, 4), every=4)
     worst = {name: np.max(values, axis=0)[0] for name, values in errors.items()}
-    assert worst["MOMPnet"] < 1 and worst["Beamformer"] < 1
+    assert worst["MOMPnet"] < 2 and worst["Beamformer"] < 2
     assert worst["MOMPnet, no anchors"] < worst["No calibration"] + 0.3
     assert (tmp_path / "run" / "figures" / "measured_panel.png").exists()

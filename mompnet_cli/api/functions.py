@@ -19,6 +19,7 @@ from mompnet_cli.common.rows import concatenate
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.physics.observations import Anchors
+from mompnet_cli.pipeline.calibrating import calibrated
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.sources.anchor_table import checked_anchors
 from mompnet_cli.sources.arrays import Array
@@ -54,7 +55,7 @@ def calibrate(
             surveyed = pipeline.surroundings.scene_map
         elif anchors is not None:
             surveyed = checked_anchors(Array.of(anchors).read(), len(pipeline.data), "anchors")
-        model = pipeline.calibrate(model, training or Training(), surveyed)[0]
+        model = calibrated(pipeline, model, training or Training(), surveyed)[0]
     warn(pipeline.surroundings.worth_telling([*notices, *model.doubts]))
     return model
 

@@ -143,8 +143,8 @@ def unreal_directions(sample: Sample) -> Notice | None:
         return None
     message = (
         f"The calibration fits {share:.0%} of the strongest paths with directions that do not "
-        "exist, as it may if the radio restarted among the observations. Import and train on the "
-        "observations before and after any restart separately."
+        "exist, as it may if the radio restarted among the observations. Give those before and "
+        "after any restart different `recording` labels."
     )
     return Notice("array", message, Effect.WITHHOLDS)
 

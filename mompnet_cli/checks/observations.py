@@ -142,7 +142,7 @@ def _changed(rows: np.ndarray, runs: list[tuple[int, int]], odd: np.ndarray) -> 
     message = (
         f"Something changes at observation {first} (from 0), as when a radio restarts: "
         f"observations {spans} do not fit the calibration, and the others do. They get no "
-        "position, and their channels are less accurate. Import and train on them separately."
+        "position, and their channels are less accurate. Give them `recording` labels."
     )
     return Notice("observations", message)
 

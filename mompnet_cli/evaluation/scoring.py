@@ -33,6 +33,7 @@ from mompnet_cli.physics.hardware import BS, DELAY, MS, Hardware
 from mompnet_cli.physics.truth import Truth
 from mompnet_cli.pipeline import Located, Pipeline
 from mompnet_cli.pipeline.batches import BatchEstimator
+from mompnet_cli.pipeline.calibrating import anchored_like
 from mompnet_cli.storage import records
 from mompnet_cli.storage.dataset import Dataset
 from mompnet_cli.storage.hdf5 import Field
@@ -148,7 +149,7 @@ class Scoring:
         for name, baseline in baselines.items():
             if own := baseline.own_calibration():
                 own = replace(own.for_data(self._data), anchoring=None, told=self._model.told)
-                models[name], notices = self._pipeline.anchored_like(own, self._model)
+                models[name], notices = anchored_like(self._pipeline, own, self._model)
                 for notice in notices:
                     console.notice(f"For {name}: {notice}")
         return models

@@ -122,7 +122,7 @@ def _phases_and_delays(products: np.ndarray, offsets_ghz: np.ndarray) -> tuple[n
 
 
 def tied_to_anchors(
-    model: Calibration, data: Observations, anchors: Anchors, site: Site, keeps_mean: bool
+    model: Calibration, data: Observations, anchors: Anchors | None, site: Site, keeps_mean: bool
 ) -> Calibration:
     """With each recording's directions and ranges shifted to those of its anchors.
 
@@ -130,7 +130,8 @@ def tied_to_anchors(
     recordings share, as they do a reference emitter. If it `keeps_mean`, the recordings only move
     against each other.
     """
-    assert model.recordings is not None
+    if anchors is None or model.recordings is None:
+        return model
     system, states = data.system, model.recordings
     direct = find_direct_paths(model.off_grid(), states.aligned(data), anchors.rows, False)[1]
     (ranges_m, directions), owners = anchors.view(site), states.of_rows(data)[anchors.rows]

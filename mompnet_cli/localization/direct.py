@@ -11,7 +11,7 @@ from mompnet_cli.calibration.model import DISTORTED, Calibration
 from mompnet_cli.common.rows import concatenate, take
 from mompnet_cli.localization.aliases import real_cosines
 from mompnet_cli.localization.evidence import Evidence, is_clear
-from mompnet_cli.localization.wavefronts import main_wavefronts
+from mompnet_cli.localization.wavefronts import Wavefronts, main_wavefronts
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.elements import amplitude_gain
 from mompnet_cli.physics.hardware import BS, DELAY, MS
@@ -74,15 +74,7 @@ def direct_paths(
     system, on_grid = estimator.system, estimator.recovery.method.on_grid
     has_path, rows = fit.counts > 0, np.arange(len(fit.counts))
     if observations is not None and estimator.recovery.diffuse and not has_path.all():
-        # A distorted wavefront may have passed for scattering, but it still has a direction.
-        plain = replace(estimator, recovery=replace(estimator.recovery, diffuse=False))
-        others = plain.fit(
-            observations[~has_path], fit.noise_variances[~has_path], users[~has_path]
-        )
-        fit = take(
-            concatenate([fit, others]),
-            np.where(has_path, rows, len(rows) + np.cumsum(~has_path) - 1),
-        )
+        fit = _with_a_path(fit, observations, users, estimator)
     fit = fit.trimmed()
     real = partial(real_cosines, estimator)
     cosines, delays = real(system.cosines(fit.coordinates, BS)), system.delays(fit.coordinates)
@@ -106,16 +98,14 @@ def direct_paths(
         amplitudes = np.maximum(joint, fit.amplitudes[rows, slots])
 
     energies = fit.energies[rows, slots]
-    is_there &= system.extents[BS] > 1
-    is_seen = is_there | (energies > estimator.threshold * fit.noise_variances) & (
+    is_seen = (is_there | (energies > estimator.threshold * fit.noise_variances)) & (
         system.extents[BS] > 1
     )
-    disturbances = fit.disturbances
-    if len(system.observed) == 1:  # All that is left then lies at the path's own delay.
-        disturbances = np.maximum(
-            disturbances, fit.residual_energies / fit.freedom(system.measurement)
-        )
-    noise_ratio = np.divide(disturbances, energies, out=np.ones(len(rows)), where=is_seen)
+    # At a single frequency, all that is left lies at the path's own delay.
+    left = fit.residual_energies / fit.freedom(system.measurement) * (len(system.observed) == 1)
+    noise_ratio = np.divide(
+        np.maximum(fit.disturbances, left), energies, out=np.ones(len(rows)), where=is_seen
+    )
     stds, widths = {}, [each[0] for each in estimator.bandwidths]
     for axis, pull in _ECHO_PULL.items():
         spread = noise_ratio / 2 + pull**2 * np.sqrt(noise_ratio)
@@ -125,19 +115,11 @@ def direct_paths(
     if not on_grid:
         stds[BS] = np.hypot(stds[BS], _twin_pull(fit, slots, system, np.concatenate(widths)))
     if observations is not None and not on_grid:
-        seen = main_wavefronts(
-            estimator, fit, observations, fit.noise_variances, users, slots, _UNRESOLVED
-        )[BS]
-        best, own_stds, bs = seen.cosines, stds[BS], estimator.hardware.bs
-        # A nominal array may be exact. If it is not, a weak antenna is mostly its neighbours'
-        # coupling, so its phase must not count in full.
-        is_nominal = (bs.gains == 1).all()
-        if system.combiners is None:
-            by_phases, own_stds = seen.by_phases(bs.points[0, system.live[BS]])
-            best = best if is_nominal else by_phases
-        is_distorted = (seen.misfits > DISTORTED) | ~is_nominal
+        variances = fit.noise_variances
+        seen = main_wavefronts(estimator, fit, observations, variances, users, slots, _UNRESOLVED)
+        is_distorted, best, own_stds = _of_wavefronts(seen[BS], estimator)
         own_cosines = np.where(is_distorted[:, None], real(best), own_cosines)
-        stds[BS] = np.where(is_distorted[:, None], own_stds, np.maximum(own_stds, stds[BS]))
+        stds[BS] = np.maximum(own_stds, stds[BS] * (~is_distorted[:, None] | (own_stds == 0)))
         amplitudes = np.where(is_distorted, joint, amplitudes)
 
     powers = fit.powers
@@ -152,7 +134,7 @@ def direct_paths(
         echoes = _echoes(fit, slots, values, sharpness)
     kept = slice(None) if system.sees_elevation else 0
     return DirectPaths(
-        found=is_there & has_path & (len(system.observed) > 1),
+        found=is_there & is_seen & has_path & (len(system.observed) > 1),
         is_seen=is_seen,
         cosines=own_cosines[:, kept],
         ranges_m=delays[rows, slots] * system.max_range_m,
@@ -166,6 +148,31 @@ def direct_paths(
         periods=fit.periods,
         echoes=echoes,
     )
+
+
+def _with_a_path(
+    fit: Fit, observations: np.ndarray, users: np.ndarray, estimator: PathEstimator
+) -> Fit:
+    """A distorted wavefront may have passed for scattering, but it still has a direction."""
+    plain = replace(estimator, recovery=replace(estimator.recovery, diffuse=False))
+    rows, empty = np.arange(len(users)), fit.counts == 0
+    others = plain.fit(observations[empty], fit.noise_variances[empty], users[empty])
+    rows[empty] = len(users) + np.arange(empty.sum())
+    return take(concatenate([fit, others]), rows)
+
+
+def _of_wavefronts(seen: Wavefronts, estimator: PathEstimator) -> tuple[np.ndarray, ...]:
+    """Whether each is distorted, and its cosines with their deviations; 0 behind beams."""
+    bs, system = estimator.hardware.bs, estimator.system
+    is_distorted = seen.misfits > DISTORTED
+    if system.combiners is not None:
+        return is_distorted, seen.cosines, 0 * seen.cosines
+    cosines, stds = seen.by_phases(bs.points[0, system.live[BS]])
+    # A nominal array may be exact. If it is not, a weak antenna is mostly its neighbours' coupling,
+    # so its phase must not count in full.
+    if (bs.gains == 1).all():
+        return is_distorted, seen.cosines, stds
+    return np.ones_like(is_distorted), cosines, stds
 
 
 def _earliest_rivals(

@@ -1,47 +1,33 @@
-"""Calibration and estimation, as the commands and the API both do them."""
+"""A data set and its site, and estimation as the commands and the API both do it."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mompnet_cli.calibration.fitting import with_noise_under
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.calibration.recordings import Recordings
-from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.checker import Checked, Checker
-from mompnet_cli.checks.observations import GoodnessOfFit, Judgement, judge_quickly, too_strong
+from mompnet_cli.checks.observations import GoodnessOfFit, too_strong
 from mompnet_cli.checks.sample import evenly_spaced
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import parallel_map, split_rows
-from mompnet_cli.common.rows import concatenate, take
-from mompnet_cli.common.wording import some
+from mompnet_cli.common.rows import concatenate
 from mompnet_cli.learning import recordings
-from mompnet_cli.learning.attempts import train_until_sound
-from mompnet_cli.learning.few_directions import as_supported
-from mompnet_cli.learning.settings import Training
-from mompnet_cli.localization.anchors import TrainingAnchors, apply_anchors
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Locations
 from mompnet_cli.maps.observed import ObservedPaths
-from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.physics.correction import Correction
-from mompnet_cli.physics.observations import Anchors, Observations, hold_out
+from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.outputs import is_observed, zero_filled
 from mompnet_cli.pipeline.batches import BatchEstimator
 from mompnet_cli.pipeline.surroundings import Surroundings, locate_all
 from mompnet_cli.recovery.fit import Fit
-from mompnet_cli.recovery.noise import NoiseMeter
-
-if TYPE_CHECKING:
-    from mompnet_cli.learning.trainer import Trainer
-
-# Chosen: observations to set any aside from, and the most that are.
-_FEWEST_TO_SPARE, _MOST_CHECK_ROWS = 20, 100
 
 
 class Located(NamedTuple):
@@ -58,90 +44,6 @@ class Pipeline:
     data_notices: Sequence[Notice] = ()  # from when the data was read
     states: Recordings | None = None  # that have been taken out of `data`
 
-    def calibrate(
-        self,
-        start: Calibration,
-        training: Training,
-        anchors: Anchors | SceneMap | None,
-        train: Callable[["Trainer", int], Calibration] = lambda trainer, _: trainer.train(),
-    ) -> tuple[Calibration, "Trainer"]:
-        """The trained model with its anchors applied, its settings and its notices.
-
-        `train` runs each attempt, whose number it is given too.
-        """
-        own = anchors if isinstance(anchors, Anchors) else None
-        if self.data.recordings is not None or start.recordings is not None:
-            start = self._with_recordings(start, training, own)
-        trainer, notices = as_supported(self.aligned_by(start)._trainer(start, training))
-        known, site = self.surroundings, self.surroundings.place.site
-        if own:
-            trainer = replace(trainer, anchors=TrainingAnchors(own, site, known.is_synchronized))
-        if NoiseMeter(self.data.system.measurement).is_rough:
-            rows = evenly_spaced(trainer.rows, trainer.data)
-            trainer = replace(trainer, data=with_noise_under(trainer.start(), trainer.data, rows))
-        trainer, model, judgement = train_until_sound(trainer, train)
-        if model.recordings is not None:
-            model = recordings.refined(
-                model, self.data, np.unique(model.recordings.of_rows(self.data))
-            )
-            model = recordings.tied_to_anchors(model, self.data, own, site, True) if own else model
-        notices += trainer.notices() + recordings.adrift(model.recordings, self.data)[1]
-        return self.aligned_by(model)._finished(model, judgement, anchors, notices), trainer
-
-    def _finished(
-        self,
-        model: Calibration,
-        judgement: Judgement,
-        anchors: Anchors | SceneMap | None,
-        notices: list[Notice],
-    ) -> Calibration:
-        known = self.surroundings
-        # Only a look at every row can name the right ones.
-        if judgement.singles_out and len(judgement.rows) < len(self.data):
-            judgement = judge_quickly(model, self.data, np.arange(len(self.data)))
-        if isinstance(anchors, Anchors):
-            anchors, complaints = _sound_anchors(anchors, judgement.set_aside)
-            notices += complaints
-        if anchors is not None:
-            model, complaints = self._anchored(model, anchors)
-            notices += complaints
-        if anchors is not None and model.anchoring is not None:
-            frame = Setup.of_place(known.place, self.data.system)
-            heights = (
-                anchors.positions_m[anchors.is_ranged, 2] if isinstance(anchors, Anchors) else []
-            )
-            if len(heights) and frame.states("user_height_m"):
-                frame = replace(frame, user_height_m=float(np.median(heights)))
-            known = replace(known, setup=frame | known.setup)
-        checker = replace(self, surroundings=known).checker(model)
-        notices += checker.notices(judgement, just_trained=True)
-        return replace(model, told=known.setup.to_keys(), doubts=tuple(notices))
-
-    def _with_recordings(
-        self, start: Calibration, training: Training, anchors: Anchors | None
-    ) -> Calibration:
-        """With a first state of each recording. An array that is not yet known is initialized on
-        the longest one, to find the others against."""
-        data, site = self.data, self.surroundings.place.site
-        if not start.is_nominal:
-            model = recordings.with_new_recordings(start, data)
-            return (
-                recordings.tied_to_anchors(model, data, anchors, site, False) if anchors else model
-            )
-        model = recordings.with_new_recordings(start, data, is_final=False)
-        assert model.recordings is not None
-        owners = model.recordings.of_rows(data)
-        longest = np.flatnonzero(owners == np.bincount(owners).argmax())
-        trainer = replace(self.aligned_by(model)._trainer(model, training), rows=longest)
-        trainer = as_supported(trainer)[0]
-        first = replace(trainer, forces_initialization=trainer.can_initialize).start()
-        bs = first.hardware.bs.with_chain_gains(np.exp(-1j * np.angle(first.hardware.bs.gains)))
-        model = replace(first, hardware=replace(first.hardware, bs=bs))
-        every = np.unique(owners)
-        model = recordings.refined(recordings.with_phases(model, data, every), data, every)
-        model = recordings.tied_to_anchors(model, data, anchors, site, False) if anchors else model
-        return replace(start, recordings=model.recordings)
-
     def ready_for(self, model: Calibration) -> tuple["Pipeline", Calibration]:
         """To estimate with: the data without its recordings' states, and the model with them."""
         if self.data.recordings is not None or model.recordings is not None:
@@ -153,41 +55,6 @@ class Pipeline:
         data = self.data if model.recordings is None else model.recordings.aligned(self.data)
         data = with_noise_under(model, data, evenly_spaced(np.arange(len(data)), data))
         return replace(self, data=data, states=model.recordings)
-
-    def _trainer(self, start: Calibration, training: Training) -> "Trainer":
-        """With no test set, a few observations are kept from training, to check it on."""
-        from mompnet_cli.learning.trainer import Trainer  # It alone loads TensorFlow.
-
-        count = len(self.data)
-        share = min(training.check_fraction, _MOST_CHECK_ROWS / count)
-        spare = not len(self.test_rows) and count >= _FEWEST_TO_SPARE
-        checks = np.flatnonzero(hold_out(self.data.users, share if spare else 0))
-        rows = np.setdiff1d(np.arange(count), np.union1d(self.test_rows, checks))
-        origin = replace(start, check_rows=checks, misfit=None)
-        return Trainer(self.data, rows, origin, training)
-
-    def _anchored(
-        self, model: Calibration, anchors: Anchors | SceneMap
-    ) -> tuple[Calibration, list[Notice]]:
-        if isinstance(anchors, Anchors):
-            site, is_timed = self.surroundings.place.site, self.surroundings.is_synchronized
-            return apply_anchors(model, self.data, anchors, site, is_timed)
-        from mompnet_cli.maps.locator import apply_map  # SciPy's parts load slowly.
-
-        return apply_map(model, self.data, anchors, self.surroundings.prior_on_map)
-
-    def anchored_like(
-        self, model: Calibration, other: Calibration
-    ) -> tuple[Calibration, list[Notice]]:
-        """With the anchors or the map that `other` had, so that their positions can be compared."""
-        if (known := other.anchoring) is None:
-            return model, []
-        if not known.count:
-            return self._anchored(model, self.surroundings.scene_map)
-        if not len(known.positions_m):
-            message = "Anchors not applied: the model has none for this data. Train it again here."
-            return model, [Notice("anchors", message)]
-        return self._anchored(model, Anchors(known.rows, known.positions_m, known.directions))
 
     def unseen_rows(self, model: Calibration) -> np.ndarray:
         return self.test_rows if len(self.test_rows) else model.check_rows
@@ -279,11 +146,3 @@ class Pipeline:
         paths, misfits = concatenate(parts)
         checked = self.checker(model).check(rows, misfits)
         return self.locate(model, rows, checked, paths), checked.goodness
-
-
-def _sound_anchors(anchors: Anchors, odd_rows: np.ndarray) -> tuple[Anchors | None, list[Notice]]:
-    """Without those among the `odd_rows`. If none is left, None."""
-    odd = np.isin(anchors.rows, odd_rows)
-    message = f"Anchor {some(anchors.rows[odd])} left out: its observation does not fit the model."
-    kept = take(anchors, ~odd)
-    return None if odd.all() else kept, [Notice("anchors", message)] if odd.any() else []

@@ -13,6 +13,7 @@ from mompnet_cli.config.schema import Config
 from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.physics.observations import Anchors
 from mompnet_cli.pipeline import Pipeline
+from mompnet_cli.pipeline.calibrating import calibrated
 from mompnet_cli.sources.anchor_table import read_anchors
 from mompnet_cli.stages import export
 from mompnet_cli.stages.checkpoints import checkpointing
@@ -44,7 +45,7 @@ def run(config: Config) -> None:
                 export.write(config.folder, model)
             return
         train = partial(_train, config.folder, learning, config.checkpoint_s)
-        model, trainer = pipeline.calibrate(inputs.model, config.train, anchors, train)
+        model, trainer = calibrated(pipeline, inputs.model, config.train, anchors, train)
     report(pipeline.surroundings.worth_telling(model.doubts))
     write_model(path, model, origin)
     for checkpoint in config.folder.glob("model.checkpoint*.h5"):
