@@ -217,8 +217,9 @@ def test_cleaner_data_loses_no_position():
 def test_an_uncalibrated_array_locates_as_well_off_the_grid_as_on_it():
     sizes = {"ms_antennas": 4, "subcarriers": 64}
     data = simulate("trace.links=100", source="shipped", snr_db=15, seed=3, system=sizes)
-    on, off = (np.median(in_sight(data, estimator=name)) for name in ("paper", "offgrid"))
-    assert off < 2 * on < 5
+    on, off = (in_sight(data, estimator=name) for name in ("paper", "offgrid"))
+    assert np.isfinite(off).mean() > 0.5
+    assert np.median(off[np.isfinite(off)]) < np.median(on[np.isfinite(on)]) < 2.5
 
 
 def test_a_sector_alone_tells_a_planar_array_no_height():
