@@ -128,7 +128,7 @@ def moving_paths(count, rng, grids=None):
     return gains, places, np.array([literal_channel(MOVING, each) for each in rows], np.complex64)
 
 
-@pytest.mark.parametrize("estimator", ["paper", "offgrid"])
+@pytest.mark.parametrize("estimator", ["paper", pytest.param("offgrid", marks=pytest.mark.slow)])
 def test_paths_are_recovered_through_a_fourth_axis(estimator):
     rng, recovery = np.random.default_rng(0), Recovery(estimator, oversampling=4, max_atoms=2)
     gains, places, h = moving_paths(10, rng, MOVING.grids(4) if estimator == "paper" else None)
