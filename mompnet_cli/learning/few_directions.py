@@ -23,7 +23,7 @@ from mompnet_cli.learning.initialization.directions import (
 from mompnet_cli.learning.initialization.start import PURE, Arrivals, Start
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.combs import wrapped
-from mompnet_cli.physics.hardware import BS, MS, Hardware
+from mompnet_cli.physics.hardware import BS, Hardware
 
 if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
@@ -100,8 +100,8 @@ def as_supported(trainer: "Trainer") -> tuple["Trainer", list[Notice]]:
 
 def _arrivals(trainer: "Trainer") -> tuple[Hardware, Arrivals]:
     """The hardware with any delays of the BS's chains, and what some observations receive."""
-    data, fresh = trainer.data, {BS: np.zeros(1, int), MS: np.zeros(0, int)}
-    start = Start(data, evenly_spaced(trainer.rows, data, _ROWS), fresh)
+    data = trainer.data
+    start = Start.of_the_bs(data, evenly_spaced(trainer.rows, data, _ROWS))
     delays = [name for name in trainer.learned if name == "bs_delays"]
     hardware = start.with_delays(data.system.including(trainer.origin.hardware, delays))
     return hardware, start.arrivals(hardware)[BS]

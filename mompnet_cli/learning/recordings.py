@@ -6,6 +6,7 @@ recording shows those two.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -22,12 +23,13 @@ from mompnet_cli.learning.initialization.chains import chain_gains
 from mompnet_cli.learning.initialization.start import Start
 from mompnet_cli.localization.direct import find_direct_paths
 from mompnet_cli.physics.combs import wrapped
-from mompnet_cli.physics.hardware import BS, MS
+from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Anchors, Observations
 from mompnet_cli.physics.outputs import zero_filled
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 from mompnet_cli.physics.vectors import ROUNDING
+from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.settings import Recovery
 
 _ROWS = 64  # Budget: the observations of each recording that are used.
@@ -54,16 +56,20 @@ def with_new_recordings(
     states = known.including(labels)
     new = np.arange(len(known.labels), len(states.labels))
     hardware = system.including(model.for_users(data.labels).hardware, ["bs_delays"])
-    for index in new.tolist() if len(system.observed) > 1 else ():
-        found = _start(data, states, index).with_delays(hardware)
+    for index, rows in _samples(data, states, new).items() if len(system.observed) > 1 else ():
+        found = Start.of_the_bs(data, rows).with_delays(hardware)
         states.delays_ns[index] = (found.bs.more["delays"] - hardware.bs.more["delays"])[0]
     model = replace(model, recordings=states)
     return refined(with_phases(model, data, new), data, new) if is_final and len(new) else model
 
 
-def _start(data: Observations, states: Recordings, index: int) -> Start:
-    rows = evenly_spaced(np.flatnonzero(states.of_rows(data) == index), data, _ROWS)
-    return Start(states.aligned(data), rows, {BS: np.zeros(1, int), MS: np.zeros(0, int)})
+def _samples(data: Observations, states: Recordings, indices: np.ndarray) -> dict[int, np.ndarray]:
+    """The rows that stand for each of these recordings."""
+    owners = states.of_rows(data)
+    return {
+        index: evenly_spaced(np.flatnonzero(owners == index), data, _ROWS)
+        for index in indices.tolist()
+    }
 
 
 def with_phases(model: Calibration, data: Observations, indices: np.ndarray) -> Calibration:
@@ -73,12 +79,12 @@ def with_phases(model: Calibration, data: Observations, indices: np.ndarray) -> 
     hardware, phases = model.for_users(data.labels).hardware, states.phases_rad.copy()
     manifold = hardware.bs.manifold()
     array = ArrayModel(manifold.matrix[0][np.ix_(live, live)], manifold.positions[0, live])
-    for index in console.track("Aligning recordings", indices, len(indices)):
-        vectors, impurities, _ = _start(data, states, index).arrivals(hardware)[BS]
+    aligned, samples = states.aligned(data), _samples(data, states, indices)
+    for index, rows in console.track("Aligning recordings", samples.items(), len(samples)):
+        vectors, impurities, _ = Start.of_the_bs(aligned, rows).arrivals(hardware)[BS]
         if (is_path := np.isfinite(impurities[:, 0])).any():
-            gains = chain_gains(array, vectors[is_path, 0].astype(complex), impurities[is_path, 0])[
-                0
-            ]
+            strongest = vectors[is_path, 0].astype(complex)
+            gains, _ = chain_gains(array, strongest, impurities[is_path, 0])
             phases[index, live] += np.angle(gains)
     return replace(model, recordings=replace(states, phases_rad=phases))
 
@@ -88,26 +94,29 @@ def refined(model: Calibration, data: Observations, indices: np.ndarray) -> Cali
     assert model.recordings is not None
     states = model.recordings
     offsets_ghz = 1e-9 * (data.system.frequencies_hz - states.reference_hz)
-    owners = states.of_rows(data)
+    samples = _samples(data, states, indices)
     for most in _PATHS:
         recovery = Recovery("offgrid", max_atoms=most, reach=model.recovery.reach)
-        estimator = estimator_for(replace(model, recovery=recovery), data)
-
-        def products(y: np.ndarray, variances: np.ndarray, users: np.ndarray) -> np.ndarray:
-            fit = estimator.fit(y, variances, users)  # noqa: B023 - It is called in this round.
-            levels = np.maximum(fit.residual_energies, ROUNDING * fit.norms**2)
-            fitted = estimator.channels(fit, users) / levels[:, None, None, None]  # noqa: B023
-            return np.sum(zero_filled(y) * fitted.conj(), axis=(0, 2))[None]
-
+        products = partial(_products, estimator_for(replace(model, recovery=recovery), data))
+        aligned = states.aligned(data)
         phases, delays = states.phases_rad.copy(), states.delays_ns.copy()
-        for index in indices:
-            rows = evenly_spaced(np.flatnonzero(owners == index), data, _ROWS)
-            totals = states.aligned(data).collect(products, rows, "Aligning recordings").sum(axis=0)
+        for index, rows in samples.items():
+            totals = aligned.collect(products, rows, "Aligning recordings").sum(axis=0)
             turns, lags = _phases_and_delays(totals, offsets_ghz)
             phases[index] += turns
             delays[index] += lags
         states = replace(states, phases_rad=phases, delays_ns=delays)
     return replace(model, recordings=states)
+
+
+def _products(
+    estimator: PathEstimator, y: np.ndarray, variances: np.ndarray, users: np.ndarray
+) -> np.ndarray:
+    """Of a batch with the conjugate of its fit, over what that leaves, as (1, bs, subcarrier)."""
+    fit = estimator.fit(y, variances, users)
+    levels = np.maximum(fit.residual_energies, ROUNDING * fit.norms**2)
+    fitted = estimator.channels(fit, users) / levels[:, None, None, None]
+    return np.sum(zero_filled(y) * fitted.conj(), axis=(0, 2))[None]
 
 
 def _phases_and_delays(products: np.ndarray, offsets_ghz: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -140,10 +149,8 @@ def tied_to_anchors(
     periods = np.append(system.periods[BS], system.max_range_m)
     pairs = np.unique([anchors.places, owners], axis=1)
     sharing = np.bincount(pairs[0])[anchors.places] * direct.is_seen
-    anchored, shifts = (
-        np.unique(owners[direct.is_seen]),
-        np.zeros((len(states.labels), len(periods))),
-    )
+    anchored = np.unique(owners[direct.is_seen])
+    shifts = np.zeros((len(states.labels), len(periods)))
     for index in anchored:
         own = gaps[(owners == index) & (sharing == sharing[owners == index].max())]
         turns = np.nansum(np.exp(2j * np.pi * own / periods), axis=0)

@@ -112,9 +112,10 @@ def _regressed(fit: AnchorFit, gaps: np.ndarray, model: Calibration) -> AnchorFi
     fitted, covariance, left = solved(survey_m, loose)
     # An array that training has found close to its design may know its directions better than a
     # few anchors do. That knowledge is kept, unless they contradict it.
-    own = affine_variances(model)
-    if model.is_self_calibrated and own.all() and solved(survey_m, own)[2] < left + PLAUSIBLE:
-        fitted, covariance, _ = solved(survey_m, own)
+    if model.is_self_calibrated and (own := affine_variances(model)).all():
+        own_fitted, own_covariance, own_left = solved(survey_m, own)
+        if own_left < left + PLAUSIBLE:
+            fitted, covariance = own_fitted, own_covariance
     return fit._replace(
         terms=fitted + np.eye(width, design.shape[1]),
         covariance=covariance,

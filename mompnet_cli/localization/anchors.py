@@ -98,7 +98,7 @@ class _Sightings(NamedTuple):
 def _sightings(
     model: Calibration, data: Observations, every: Anchors, site: Site, synchronized: bool
 ) -> _Sightings:
-    """Repeated observations of one place share its errors, so they count once, with their mean."""
+    """Repeated observations of one place share its errors, so they count once, by their median."""
     members, periods = alike([every.places, data.users[every.rows]]), model.system.periods[BS]
     anchors = take(every, np.array([own[0] for own in members]))
 

@@ -64,6 +64,11 @@ class Start:
     rows: np.ndarray
     fresh: dict[int, np.ndarray]
 
+    @classmethod
+    def of_the_bs(cls, data: Observations, rows: np.ndarray) -> "Start":
+        """One that leaves every MS as it is."""
+        return cls(data, rows, {BS: np.zeros(1, int), MS: np.zeros(0, int)})
+
     def _taps(self, observations: np.ndarray) -> np.ndarray:
         """From observed values to (n, bs, ms, tap), with two taps for each delay cell."""
         pilots = self.data.system.axes[DELAY]

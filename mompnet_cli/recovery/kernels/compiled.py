@@ -60,7 +60,11 @@ def borrowed(_: Any, kind: Any) -> Any:
             value = builder.insert_value(value, part, place)
         return value
 
-    return kind(kind), lambda context, builder, _, given: uncounted(context, builder, kind, *given)
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        (value,) = arguments
+        return uncounted(context, builder, kind, value)
+
+    return numba.core.typing.signature(kind, kind), generate
 
 
 def inlined(function: Function) -> Function:
