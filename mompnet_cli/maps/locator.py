@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -30,7 +31,7 @@ from mompnet_cli.maps.predictions import Arrivals
 from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.maps.trust import Bias, Trust
 from mompnet_cli.maps.unmapped import unmapped_chances
-from mompnet_cli.physics.hardware import MS
+from mompnet_cli.physics.hardware import BS, MS
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.kernels import compiled
 
@@ -39,8 +40,8 @@ _BLOCK = 2000  # Budget: observations that are searched for look-alikes together
 # Chosen: the spreads of the users' heights that are tried, over the stated one.
 _HEIGHT_SHARES = np.array([1, 0.3, 0.05])
 _DECISIVE = 5  # Chosen: log odds, for a narrower spread to be taken.
-# Budget: the shifts of all cosines that are tried, for each antenna and in all.
-_SHIFTS_EACH, _MOST_SHIFTS = 10, 161
+# Budget: the shifts of all cosines that are tried, for each antenna and in all, and in what rounds.
+_SHIFTS_EACH, _MOST_SHIFTS, _SHIFT_ROUNDS = 10, 161, 6
 _VAGUE_M = 2.0  # Tuned: with lengths less certain, every shift fits some cell, so none is sought.
 # Tuned: from a mirror position, a path off a wall that the map lacks can pass for one that it has.
 # No score shows that, so confidence is lowered by this times the squared share of unknown paths.
@@ -75,7 +76,8 @@ class MapLocator:
         is_vague = trust.is_timed and trust.length_std_m >= _VAGUE_M
         if is_shifted and not model.system.sees_elevation and not is_vague:
             sample = take(observed, rows[: _SAMPLES[-1]])
-            locator, unanchored = locator._with_any_linear_phase(sample, model.system.bs_antennas)
+            places = len(np.unique(model.system.designs[BS], axis=0))
+            locator, unanchored = locator._with_any_linear_phase(sample, places)
         for size in _SAMPLES if len(rows) >= FEWEST_LINKS else ():
             if size > _SAMPLES[0] and prior.height_m is not None and prior.height_spread_m:
                 sample = take(observed, rows[: _SAMPLES[0]])
@@ -88,7 +90,8 @@ class MapLocator:
         self, sample: ObservedPaths, antennas: int
     ) -> tuple["MapLocator", Bias]:
         """Arbitrary phases shift a ULA's cosines by any amount, so each is tried on a few
-        observations. Returns the prior that leaves the shift free, too."""
+        observations, and the worse half is dropped after each round. Returns the prior that leaves
+        the shift free, too."""
         paths = sample.is_distinct.sum(axis=1)
         if np.sum(paths > 1) < FEWEST_LINKS:
             return self, self.bias
@@ -96,16 +99,24 @@ class MapLocator:
         offset = np.arange(len(self.bias.mean)) == 1
         shifts = np.linspace(-1, 1, min(_SHIFTS_EACH * antennas + 1, _MOST_SHIFTS))
         trials = [replace(self, bias=self.bias._replace(mean=shift * offset)) for shift in shifts]
-        scores = parallel_map(lambda trial: trial._fixes(few)[0].evidence.clip(0).sum(), trials)
+        scores = np.zeros(len(trials))
+        for rows in np.array_split(np.arange(FEWEST_LINKS), _SHIFT_ROUNDS):
+            evidence = partial(MapLocator._evidence, observed=take(few, rows))
+            scores += list(parallel_map(evidence, trials))
+            better = np.flatnonzero(scores >= np.median(scores))
+            trials, scores = [trials[each] for each in better], scores[better]
         free = self.bias._replace(covariance=self.bias.covariance + np.diag(offset))
-        return trials[np.argmax(list(scores))], free
+        return trials[np.argmax(scores)], free
 
     def _with_likeliest_heights(self, sample: ObservedPaths, prior: Prior) -> "MapLocator":
         """The users may be nearer to their stated height than its spread allows for."""
         spreads = _height_std_m(prior) * _HEIGHT_SHARES
         trials = [replace(self, trust=self.trust._replace(height_std_m=std)) for std in spreads]
-        scores = np.array([trial._fixes(sample)[0].evidence.clip(0).sum() for trial in trials])
+        scores = np.array([trial._evidence(sample) for trial in trials])
         return trials[np.argmax(scores > scores.max() - _DECISIVE)]
+
+    def _evidence(self, observed: ObservedPaths) -> float:
+        return float(self._fixes(observed)[0].evidence.clip(0).sum())
 
     def _learned(
         self, sample: ObservedPaths, unanchored: Bias, use_power: bool, judges: bool
