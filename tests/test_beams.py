@@ -18,7 +18,7 @@ from helpers import (
 )
 
 from mompnet_cli import Calibration, Estimator, InputError, Recovery, calibrate, estimate, load
-from mompnet_cli.checks.codebooks import codebook_notices
+from mompnet_cli.checks.array import deaf_beams
 from mompnet_cli.evaluation import bounds
 from mompnet_cli.evaluation.somp import somp
 from mompnet_cli.localization.positions import Prior
@@ -162,14 +162,13 @@ def test_simultaneous_omp_finds_paths_that_lie_on_its_grid():
     ("beams", "finding"),
     [
         (codebooks.dft_sweep(SYSTEM.designs[0], 12)[:, :6], "hardly hear"),
-        (np.eye(12)[:, ::2], "can hardly tell"),
         (codebooks.subarrays(12, 12, 2, 3, RNG), None),
         (W, None),
     ],
 )
-def test_a_codebook_that_misses_or_confuses_directions_draws_a_notice(beams, finding):
+def test_a_codebook_that_misses_directions_draws_a_notice(beams, finding):
     data = SimpleNamespace(system=replace(SYSTEM, combiners=beams))
-    notices = codebook_notices(SimpleNamespace(data=data, prior=Prior()))
+    notices = deaf_beams(SimpleNamespace(data=data, prior=Prior()))
     assert [finding in notice.message for notice in notices] == [True] * bool(finding)
 
 

@@ -118,7 +118,7 @@ def test_the_ground_reflection_stands_in_for_the_height():
 def test_bursts_that_share_no_offset_draw_a_notice():
     y, known = lone_paths(USERS_M), {"prior": Prior(1.5), "burst": np.arange(20) // 4}
     errors, _, warned = by_the_panel(late(y, offsets(20)), **known)
-    assert errors.max() < 0.2 and "different timing offsets" in warned
+    assert errors.max() < 0.2 and "another timing offset" in warned
     errors, _, warned = by_the_panel(late(y, offsets(5).repeat(4)), **known)
     assert errors.max() < 0.2 and not warned
 

@@ -83,10 +83,11 @@ def test_anchors_of_other_users_are_never_trusted(seed):
     assert model.anchor_count in (0, 4, 5)
 
 
-def test_two_anchors_of_five_are_not_applied_though_they_agree():
+def test_two_anchors_of_five_set_no_delay_though_they_agree():
     farther = AT * np.array([[1], [1.5], [1.5], [1], [1.5]])
     model, doubts = anchored(Y, farther)
-    assert model.anchoring is None and "only 2 of 5" in doubts[-1].message and doubts[-1].effect
+    assert "their delays do not" in doubts[-1].message and doubts[-1].effect == Effect.WITHHOLDS
+    assert "delays" not in model.hardware.bs.more
 
 
 def test_an_anchor_in_other_coordinates_is_given_its_true_distance():

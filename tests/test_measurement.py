@@ -141,6 +141,7 @@ def test_paths_are_recovered_through_a_fourth_axis(estimator):
     assert np.linalg.norm(channels - h) < 0.002 * np.linalg.norm(h)
 
 
+@pytest.mark.slow  # It compiles the off-grid search for four axes.
 @pytest.mark.parametrize("optimizer", ["gauss_newton", "adam"])
 def test_gains_are_calibrated_along_a_fourth_axis(optimizer, monkeypatch):
     monkeypatch.setitem(BLOCKS, "symbol_gains", SYMBOL_GAINS)

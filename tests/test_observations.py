@@ -155,7 +155,7 @@ def test_an_interferer_takes_no_position_from_the_clean_observations(share):
     )
     found, said = quietly(estimate, SCENE.y + where(hit, other, 0), true_model())
     fixed = found.locations.status == Status.FIX
-    assert "too strong for its range" in said and fixed[~hit].all()
+    assert "transmitter" in said and fixed[~hit].all()
     assert_located(found, fixed)
 
 

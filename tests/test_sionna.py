@@ -210,6 +210,14 @@ def test_the_block_weighs_each_antenna_by_its_own_noise(phy):
         slot_observations(grid, slots(phy, grid, 1, no)[1], no)
 
 
+def test_an_empty_slot_has_the_error_of_a_whole_channel(phy):
+    grid, system = grid_of(phy), System(8, 1, centred(40, 240e3))
+    nominal = Calibration(system, ["0"], system.nominal(), Recovery("offgrid"))
+    y = np.array(slots(phy, grid, 2, 0.01)[1]) * np.array([0, 1], "f4").reshape(2, 1, 1, 1, 1)
+    err_var = np.array(SionnaChannelEstimator(grid, nominal)(y, 0.01)[1])
+    assert err_var[0].mean() == pytest.approx(1, rel=0.05) and err_var[1].mean() < 0.1
+
+
 def test_the_block_takes_a_calibration_with_cables_from_another_grid(phy):
     grid, system = grid_of(phy), System(8, 1, 6e6 + centred(50, 480e3))
     cables_ns = np.array([0.0, 40, 10, 70, 20, 90, 50, 30])

@@ -38,7 +38,8 @@ class Estimates:
     ms_angles_rad: np.ndarray | None = None  #: The same at the MS.
     fit: GoodnessOfFit | None = None  #: How well each observation fits the calibration.
     place: Place | None = None  #: Where the BS stands, and the walls of any map.
-    #: (n,) The expected squared error of one value of each channel, for a right calibration.
+    #: (n,) The expected squared error of one value of each channel. If nothing was
+    #: observed of it, that is the other channels' mean power, or else infinite.
     error_variances: np.ndarray | None = None
     #: (n,) Where the diffuse part's solver did not converge, and a Wiener filter stood in for it.
     wiener_filtered: np.ndarray | None = None
@@ -100,6 +101,6 @@ def collected(
         ms_angles_rad=angles.get("ms"),
         fit=goodness,
         place=place,
-        error_variances=fit.errors / np.prod(system.shape),
+        error_variances=data.error_variances(fit.errors),
         wiener_filtered=fit.wiener_filtered,
     )

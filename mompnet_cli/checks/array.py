@@ -12,13 +12,15 @@ from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, Sample
 from mompnet_cli.common.notices import CHANNELS_HOLD, Effect, Notice
 from mompnet_cli.localization.aliases import real_cosines
 from mompnet_cli.physics import layouts
-from mompnet_cli.physics.hardware import BS
+from mompnet_cli.physics.hardware import AXES, BS
+from mompnet_cli.physics.rivals import direction_gains
 from mompnet_cli.physics.vectors import power
 
 # Tuned: of the main path's power; with true hardware the median is under 0.0005.
 _NOTICEABLE = 0.007
 # Tuned: an alias correlates this well with its direction despite small position errors.
 _ALIAS = 0.75
+_DEAF = 0.05  # Chosen: a direction is unheard 13 dB below the mean gain.
 _FEWEST_DIRECTIONS = 5  # Tuned: to tell gains from positions and coupling.
 _FEWEST_ALIGNED = 6  # Derived: five random phases pass for a linear phase one time in twenty.
 
@@ -34,18 +36,21 @@ def _advice(model: Calibration) -> str:
     return advice if model.is_whole else advice + radio
 
 
-def grating_lobes(sample: Sample) -> Notice | None:
-    spacing = 1 / sample.data.system.periods[BS].min()
-    if spacing <= 0.5 + 1e-3 or sample.prior.sector_deg is not None:
-        return None
-    clear = np.degrees(np.arcsin(max(1 / spacing - 1, 0)))
-    which = f"directions over {clear:.0f}° from broadside" if clear else "all directions"
-    message = (
-        f"With BS antennas {spacing:.3g} wavelengths apart, {which} have grating lobes, "
-        "and a user who may be in one gets no position. localization.sector_deg can tell them "
-        "apart."
-    )
-    return Notice("grating_lobes", message)
+def deaf_beams(sample: Sample) -> list[Notice]:
+    """A user who is heard only by reflections, or not at all, leaves no trace of that."""
+    system, notices = sample.data.system, []
+    for end in system.hidden_ends:
+        cosines, gains = direction_gains(system.axes[end])
+        if (share := np.mean(gains < _DEAF)) > MANY:
+            worst = ", ".join(f"{each:.2f}" for each in cosines[gains.argmin()])
+            message = (
+                f"The {AXES[end].upper()}'s beams hardly hear {share:.0%} of all directions, such "
+                f"as that with the cosine {worst}. A channel from there can be far worse than its "
+                "stated error. Use more beams, or beams with random phases."
+            )
+            is_risky = end == BS and sample.prior.sector_deg is None
+            notices.append(Notice("codebook", message, Effect.WEAKENS if is_risky else Effect.NONE))
+    return notices
 
 
 def plane_waves(sample: Sample) -> Notice | None:
@@ -62,15 +67,20 @@ def plane_waves(sample: Sample) -> Notice | None:
     if misfit < _NOTICEABLE:
         return None
     seen_as = f"{misfit:.1%} of the strongest path is no plane wave"
-    is_hidden = BS in data.system.hidden_ends  # Behind beams, wrong gains fade as scattering does.
-    if not (is_hidden or seen.blames_hardware()):
+    # Anchors that agree show that the misfit leaves the main path's direction right.
+    is_anchored = model.anchor_count > 3
+    # Behind beams, wrong gains fade as scattering does.
+    if BS in data.system.hidden_ends or not seen.blames_hardware():
         message = (
-            f"Several waves arrive at once, as in rich scattering: typically {seen_as}. That says "
-            "nothing against the calibration or the channels, but such observations get no "
-            "position."
+            f"Typically {seen_as}, in a way that changes between observations. Rich scattering "
+            "does that, and so does an array that is not as stated."
         )
+        if data.system.combiners is not None:
+            message += " If the beams' phases are unsteady, or W is wrong, so are the channels."
+        name = "scattering" if data.system.combiners is None else "array"
         is_notable = misfit > MISFIT and len(data.system.observed) >= FEWEST_SUBCARRIERS
-        return Notice("scattering", message) if is_notable else None
+        effect = Effect.NONE if is_anchored else Effect.WEAKENS
+        return Notice(name, message, effect) if is_notable else None
     if model.is_nominal:
         message = (
             f"The nominal steering vectors miss {misfit:.1%} of the strongest path's power, so the "
@@ -78,16 +88,13 @@ def plane_waves(sample: Sample) -> Notice | None:
         )
         return Notice("array", message, Effect.WEAKENS)
     advice = _advice(model)
-    if is_hidden:
-        advice += " Behind beams, rich scattering looks the same."
-    elif misfit > MISFIT and len(seen.noise) > 1 and seen.largest_alike().mean() > 0.4:
+    if misfit > MISFIT and len(seen.noise) > 1 and seen.largest_alike().mean() > 0.4:
         advice = (
             "The antennas' gains are steady but not the model's, as after a restart of the radio "
             "or too short a training. Train afresh on this data, without model= or train.epochs."
         )
     message = f"The calibration does not fit: {seen_as} to it, so the channels suffer. {advice}"
-    # Anchors that agree show that a small misfit leaves the main path's direction right.
-    is_harmless = model.anchor_count > 3 and misfit < MISFIT
+    is_harmless = is_anchored and misfit < MISFIT
     return Notice("array", message, Effect.NONE if is_harmless else Effect.WITHHOLDS)
 
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from mompnet_cli.checks.observations import MANY
 from mompnet_cli.checks.sample import Sample
 from mompnet_cli.common.notices import Effect, Notice
-from mompnet_cli.localization.locator import DirectLocator
+from mompnet_cli.common.rows import take
 from mompnet_cli.localization.positions import Status
 from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import DELAY
@@ -13,6 +14,10 @@ from mompnet_cli.recovery.coverage import late_shares
 _CLEAR = 50  # Chosen: the energy of a path that the checks rely on, in noise variances.
 _ENOUGH = 16  # Chosen: observations, to speak of a trend.
 _LATE = 0.08  # Chosen: a third of what evenly spread delays put in the last quarter of a window.
+# Tuned: how far the nearest quarter's power may scatter about that of free space. On sound data it
+# is up to 1.4 dB. Twice as much is allowed after anchors, which have checked the timing.
+_FADING_DB = 1.6
+_DISPROVED = 1 / 3  # Chosen: of the paths that seem direct, for the others to be doubted.
 _FEWEST_OF_A_USER = 5  # Chosen: observations, to judge a user's own power.
 
 
@@ -25,8 +30,8 @@ def _main_paths(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _spread(values: np.ndarray) -> float:
-    """A standard deviation that a minority of outliers does not move."""
-    return float(1.48 * np.median(np.abs(values - np.median(values))))
+    """A standard deviation that a minority of outliers does not move, from the gaps of pairs."""
+    return float(1.05 * np.median(np.abs(values - values[:, None])))
 
 
 def _range_spread_db(delays: np.ndarray, levels_db: np.ndarray, share: float = 0.5) -> float:
@@ -35,17 +40,10 @@ def _range_spread_db(delays: np.ndarray, levels_db: np.ndarray, share: float = 0
     return _spread(levels_db[strong] + 20 * np.log10(np.maximum(delays[strong], 1e-9)))
 
 
-def _unrelated(delays: np.ndarray, levels_db: np.ndarray) -> bool:
-    """Whether the main paths' power fails to fall with their delay."""
-    strong = levels_db >= np.median(levels_db)
-    early, weak = (
-        np.argsort(np.argsort(v[strong])) - (strong.sum() - 1) / 2 for v in (delays, levels_db)
-    )
-    # The strongest quarter are the nearest, whose delays have not wrapped.
-    scattered = min(_range_spread_db(delays, levels_db, share) for share in (0.5, 0.25)) > 2.5
-    # A receiver that locks on to the main path puts it at one delay, however strong it is.
-    locked = np.mean(np.abs(delays / np.median(delays) - 1) < 0.1) > 0.5 and _spread(levels_db) > 2
-    return bool(locked or (scattered and early @ weak > -0.4 * early @ early))
+def _nearest_spread_db(delays: np.ndarray, levels_db: np.ndarray) -> float:
+    """The nearest users fade least, and a timing offset changes their range most."""
+    fewer = np.clip(_ENOUGH / 2 / len(delays), 1 / 8, 1 / 4)
+    return max(_range_spread_db(delays, levels_db, share) for share in (fewer, 1 / 4))
 
 
 def aliased(sample: Sample) -> Notice | None:
@@ -114,31 +112,58 @@ def timing(sample: Sample) -> Notice | None:
             "normalize_delays=False), or set localization.synchronized=false."
         )
         return Notice("timing", message, Effect.WITHHOLDS)
-    strong = levels >= np.median(levels)
-    locator = DirectLocator(sample.model, sample.site, sample.prior)
-    status = locator.locate(direct).status[clear[strong]]
-    if strong.sum() >= 4 and np.mean(status == Status.IMPOSSIBLE) > 0.6:
+    status = sample.statuses[clear[levels >= np.median(levels)]]
+    if len(status) >= 4 and np.mean(status == Status.IMPOSSIBLE) > 0.6:
         message = (
             "Most of the strongest paths are too short to reach a user at the stated height. Check "
             "bs_position and user_height_m. If delays are not absolute, set "
             "localization.synchronized=false."
         )
         return Notice("timing", message, Effect.WITHHOLDS)
-    if len(clear) < _ENOUGH or not sample.prior.use_power:
+    clear = clear[direct.found[clear] & ~direct.is_preceded[clear]]
+    own = take(sample.locator.bare(direct), clear)
+    if len(own.users) < _ENOUGH or not sample.prior.use_power:
         return None
+    delays, levels = own.ranges_m / sample.data.system.max_range_m, 20 * np.log10(own.amplitudes)
     # Users may transmit with different powers, so each is also taken on its own.
-    users, relative = direct.users[clear], levels.copy()
-    for user in np.flatnonzero(np.bincount(users) >= _FEWEST_OF_A_USER):
-        own = users == user
-        relative[own] += np.percentile(levels, 75) - np.percentile(levels[own], 75)
-    is_unrelated = _unrelated(delays, levels) and _unrelated(delays, relative)
-    if is_unrelated or np.mean(status == Status.WRAPPED) > 0.7:
+    relative = levels.copy()
+    for user in np.flatnonzero(np.bincount(own.users) >= _FEWEST_OF_A_USER):
+        rows = own.users == user
+        relative[rows] += np.percentile(levels, 75) - np.percentile(levels[rows], 75)
+    # Interferers scatter too, but only above a sharp cluster.
+    rest = sample.statuses[clear] != Status.TOO_STRONG
+    spreads_db = [_nearest_spread_db(delays, each) for each in (levels, relative)]
+    spread_db = min(*spreads_db, 2 * _nearest_spread_db(delays[rest], relative[rest]))
+    # A receiver that locks on to the main path puts it at one delay, however strong it is.
+    is_locked = (
+        np.mean(np.abs(delays / np.median(delays).clip(1e-9) - 1) < 0.1) > 0.5
+        and _spread(levels) > 2
+    )
+    # What the calibration misses of a wavefront changes its amplitude too.
+    misfit_db = 20 * np.log10(1 + np.median(sample.judgement.goodness.bs_misfit) ** 0.5)
+    bearable_db = np.hypot(_FADING_DB * (2 if sample.model.anchoring else 1), misfit_db)
+    if is_locked or spread_db > bearable_db or np.mean(status == Status.WRAPPED) > 0.7:
         message = (
-            "Power does not fall with delay, so delays do not seem to be ranges. If each "
-            "observation has its own timing offset, set localization.synchronized=false. If a gain "
-            "control is the cause, set localization.use_power=false. Users may also lie past the "
-            "pilots' range."
+            "The strongest paths' power does not fall with their delay as in free space. If each "
+            "observation has its own timing offset, set localization.synchronized=false. If gains "
+            "or transmit powers vary, set localization.use_power=false. Users may also lie past "
+            "the pilots' range."
         )
         effect = Effect.WITHHOLDS if sample.model.hardware_model.any_delays else Effect.WEAKENS
         return Notice("timing", message, effect)
     return None
+
+
+def precursors(sample: Sample) -> Notice | None:
+    """If many paths that pass for direct ones are disproved, others are false without a proof."""
+    if not sample.prior.synchronized:
+        return None
+    preceded, fixes = (np.sum(sample.statuses == each) for each in (Status.PRECEDED, Status.FIX))
+    if (share := preceded / max(preceded + fixes, 1)) < 3 * MANY or preceded < _ENOUGH / 2:
+        return None
+    message = (
+        f"Something arrives before {share:.0%} of the paths that seem direct. That can be a second "
+        "transmitter, a step of phase within the band, or subcarriers that are not where "
+        "frequencies_hz has them. The stated errors take it for a part of the channel."
+    )
+    return Notice("precursors", message, Effect.WEAKENS if share > _DISPROVED else Effect.NONE)

@@ -25,6 +25,7 @@ class Misfits(NamedTuple):
     resolutions: np.ndarray
     residual: np.ndarray  # what the paths leave, over the noise
     unexplained: np.ndarray  # the share of the signal that the paths surely leave
+    is_empty: np.ndarray
 
     @classmethod
     def of(
@@ -44,6 +45,7 @@ class Misfits(NamedTuple):
             resolutions=np.column_stack([end.resolutions for end in ends]),
             residual=fit.residual_energies / noise,
             unexplained=excess / np.maximum(fit.observed_energies - noise, noise),
+            is_empty=fit.observed_energies == 0,
         )
 
 

@@ -21,6 +21,19 @@ MANY = 0.05  # Chosen: twice the share of sound observations that misfit.
 _SHORTEST_RUN = 6  # Derived: observations in a row; at 2.5% each, chance makes none.
 # Chosen: observations to judge a user by, and users to judge.
 _FEWEST_OF_A_USER, _MOST_USERS = 8, 200
+_LOSSES = {
+    Status.TOO_STRONG: (
+        "power",
+        "Their path is too strong for its range. If another transmitter interferes, their channels "
+        "hold its paths too. If some devices are louder, give each its own label in `user`; if "
+        "there is a gain control, set localization.use_power=false.",
+    ),
+    Status.ALIASED: (
+        "grating_lobes",
+        "Their antennas, beams or pilots have grating lobes, so another direction or range fits as "
+        "well. localization.sector_deg can tell directions apart.",
+    ),
+}
 
 
 class GoodnessOfFit(NamedTuple):
@@ -82,14 +95,14 @@ def judge(misfits: Misfits, model: Calibration, data: Observations, rows: np.nda
     shown = np.median(np.maximum(whole, misfits.unexplained)[odd]) if odd.any() else MISFIT
     telling = odd | (resolutions < shown / 2)
     share, runs = odd.sum() / max(telling.sum(), 1), _runs(odd, telling)
-    unsound, notices = odd.copy(), []
+    unsound, notices = odd | misfits.is_empty, []
     for start, stop in runs:
         unsound[start:stop] = True
     if runs:
         notices.append(_changed(rows, runs, odd))
     elif share > MANY and odd.sum() > 2:
         unsound |= ~telling & (share > 2 * MANY)
-        notices += [_scattered(rows[odd], share, model.is_nominal)] if share < 0.5 else []
+        notices += [_scattered(rows[odd], share)] if share < 0.5 else []
     if not model.is_rough and share < 0.5 and len(rows) >= _SHORTEST_RUN:
         notices += _user_notices(misfits, model, data, rows, ~unsound)
     goodness = GoodnessOfFit(misfits.residual, whole, misfits.whole[:, 1], ~unsound)
@@ -105,7 +118,9 @@ def judge(misfits: Misfits, model: Calibration, data: Observations, rows: np.nda
 
 def judge_quickly(model: Calibration, data: Observations, rows: np.ndarray) -> Judgement:
     """The same for rows that need no estimate."""
-    is_quick = model.recovery == Recovery()  # The paper's estimator is faster still.
+    is_quick = model.recovery == Recovery(
+        withhold=model.recovery.withhold
+    )  # The paper's estimator is faster still.
     return judge(measure(model if is_quick else quick(model), data, rows), model, data, rows)
 
 
@@ -147,12 +162,10 @@ def _changed(rows: np.ndarray, runs: list[tuple[int, int]], odd: np.ndarray) -> 
     return Notice("observations", message)
 
 
-def _scattered(odd_rows: np.ndarray, share: float, is_nominal: bool) -> Notice:
-    cause = "An uncalibrated array, interference" if is_nominal else "Interference"
+def _scattered(odd_rows: np.ndarray, share: float) -> Notice:
     message = (
-        f"{share:.0%} of the high-SNR observations do not fit the model as the others do: "
-        f"{some(odd_rows)} (from 0). {cause}, a fault in single packets or dense scattering can "
-        "cause that. They get no position, and their channels may be less accurate."
+        f"{share:.0%} of the high-SNR observations do not fit the model as the others do, and get "
+        f"no position: {some(odd_rows)} (from 0)."
     )
     return Notice("observations", message)
 
@@ -181,14 +194,11 @@ def _user_notices(
     return [Notice("ms", message)] if found else []
 
 
-def too_strong(locations: Locations, rows: np.ndarray) -> list[Notice]:
-    """If many of the `rows` with a path have a stronger one than free space allows."""
-    odd = rows[locations.status == Status.TOO_STRONG]
-    message = (
-        f"{len(odd)} observations have a path that is too strong for its range: {some(odd)} (from "
-        "0). They get no position. If another transmitter interferes, their channels hold its "
-        "paths too. If some devices are louder, give each its own label in `user`; if a gain "
-        "control is the cause, set localization.use_power=false."
-    )
-    is_many = len(odd) > max(MANY * np.sum(locations.status == Status.FIX), 2)
-    return [Notice("power", message)] if is_many else []
+def lost_positions(locations: Locations, rows: np.ndarray) -> list[Notice]:
+    """For each reason that the user can mend, if many of the `rows` have no position for it."""
+    notices, fixes = [], np.sum(locations.status == Status.FIX)
+    for status, (check, explanation) in _LOSSES.items():
+        if len(lost := rows[locations.status == status]) > max(MANY * fixes, 2):
+            message = f"{len(lost)} observations get no position: {some(lost)} (from 0)."
+            notices.append(Notice(check, f"{message} {explanation}"))
+    return notices

@@ -52,12 +52,12 @@ def score(model: Calibration, data: Observations, rows: np.ndarray) -> Score:
     def measure(y: np.ndarray, variances: np.ndarray, users: np.ndarray) -> Score:
         sizes = np.sqrt(variances).astype(np.float32)[:, None, None, None] * is_observed(y)
         noise = sizes * white_noise(y.shape, 1, np.random.default_rng(0))
-        channels, fit = estimator(y + _SPLIT * noise, (1 + _SPLIT**2) * variances, users)
+        channels, fit = estimator.estimate(y + _SPLIT * noise, (1 + _SPLIT**2) * variances, users)
         errors = energy(is_observed(y) * channels - (zero_filled(y) - noise / _SPLIT))
         unit = np.maximum(variances, 1e-7 * fit.norms**2 / fit.sizes)
         return Score(
             errors=errors / unit,
-            expected=np.maximum(fit.errors / unit, 1),
+            expected=np.maximum(np.nan_to_num(fit.errors, posinf=0) / unit, 1),
             is_diffuse=fit.diffuse_shares > 0,
             cosines=data.system.cosines(fit.strongest, BS),
         )

@@ -75,49 +75,20 @@ def stated_noise(sample: Sample) -> Notice | None:
 
 
 def unexplained_signal(sample: Sample) -> Notice | None:
-    """Whether the paths leave much of the signal out."""
-    if sample.typical(sample.judgement.unexplained) < _bearable(sample):
+    """Whether the paths leave much of the clearest observations' signal out."""
+    model, rows, recovery = sample.model, sample.clearest, sample.model.recovery
+    # A grid and nominal hardware always leave a little.
+    bearable = _SERIOUS if model.is_rough or recovery.method.on_grid else _NOTICEABLE
+    bearable = _MOSTLY if recovery.diffuse else bearable
+    if sample.typical(sample.judgement.unexplained) < bearable:
         return None
-    return _scattering(sample) if sample.model.recovery.diffuse else _atom_cap(sample)
-
-
-def _bearable(sample: Sample) -> float:
-    """Nominal hardware leaves a little too, which calibrating mends."""
-    return _SERIOUS if sample.model.is_rough else _NOTICEABLE
-
-
-def _atom_cap(sample: Sample) -> Notice | None:
-    """On the grid a clear observation always takes every atom, so the off-grid fit is the judge."""
-    rows, fit = sample.clearest, sample.all_paths
-    most = fit.sizes // (2 * sample.data.system.measurement.absorbed)
-    capped = fit.counts >= np.clip(most, 1, Recovery.max_atoms)
-    left = sample.unexplained(fit, rows)
-    if capped.mean() > 0.5 and left > _bearable(sample):
-        message = (
-            f"Even {fit.counts.max()} paths leave {left:.1%} of the signal, so the clearest "
-            f"channels are no better than {10 * np.log10(left):.0f} dB. Diffuse scattering or a "
-            "receive filter does that. Train with hardware=full, which estimates both."
-        )
-        return Notice("cap", message, Effect.WEAKENS)
-    own = fit_rows(sample.model, sample.data, rows)
-    cap, lost = own.gains.shape[1], sample.unexplained(own, rows)
-    if np.mean(own.counts == cap) > 0.5 and lost > max(2 * left, _SERIOUS):
-        message = (
-            f"Fits run to the cap of {cap} atoms and leave {lost:.0%} of the signal out of the "
-            "channels. Raise recovery.max_atoms."
-        )
-        return Notice("cap", message)
-    return None
-
-
-def _scattering(sample: Sample) -> Notice | None:
-    """A diffuse part mends the channels whatever it holds, but it has no direction."""
-    left = sample.unexplained(sample.all_paths, sample.clearest)
-    if left < _MOSTLY:
+    if (left := sample.unexplained(fit_rows(model, sample.floored, rows), rows)) < bearable:
         return None
-    message = (
-        f"Plane waves leave {min(left, 1):.0%} of the signal to the diffuse part. The channels "
-        "hold, but the calibration and the paths rest on little. Calibrate from places with line "
-        "of sight."
-    )
-    return Notice("diffuse", message, Effect.WEAKENS)
+    message = f"The paths leave {min(left, 1):.1%} of the signal unexplained"
+    if recovery.diffuse:
+        message += ", so they and the calibration rest on little."
+    elif recovery.max_atoms < Recovery.max_atoms:
+        return Notice("cap", f"{message}. Raise recovery.max_atoms.")
+    else:
+        message += ". If the cause is diffuse scattering or a filter, hardware=full estimates both."
+    return Notice("diffuse" if recovery.diffuse else "cap", message, Effect.WEAKENS)

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mompnet_cli.calibration.fitting import fit_rows
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.checks.observations import Judgement
 from mompnet_cli.localization.direct import DirectPaths, find_direct_paths
+from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Prior
 from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.links import Site
@@ -20,7 +20,7 @@ from mompnet_cli.recovery.threshold import above_noise
 FEWEST_SUBCARRIERS = 8  # Chosen: to tell paths apart by their delays.
 # Budget: the most observations in a sample, and the most values in them.
 _ROWS, _VALUES = 96, 2**24
-_CLEAREST = 24  # Budget: the observations with the highest SNR, whose paths are all fitted.
+_CLEAREST = 24  # Budget: the observations with the highest SNR, which are looked at closely.
 _STRONGEST_PATHS = 4  # Budget: the paths that are fitted in every observation of a sample.
 # Chosen: noise is taken to be at least this share of an observation's energy, so that paths under
 # about a ten-thousandth of it are not sought. A check then means the same at any high SNR.
@@ -69,7 +69,7 @@ class Sample:
         variances = np.maximum(self.data.noise_variances, _LEAST_NOISE * self.energies)
         return replace(self.data, noise_variances=variances)
 
-    def prober(self, most: int = Recovery.max_atoms) -> Calibration:
+    def prober(self, most: int) -> Calibration:
         own = self.model.recovery
         off_grid = Recovery("offgrid", max_atoms=most, diffuse=own.diffuse, reach=own.reach)
         return replace(self.model, recovery=off_grid)
@@ -81,9 +81,13 @@ class Sample:
         return find_direct_paths(prober, self.floored, self.rows, self.prior.synchronized)
 
     @cached_property
-    def all_paths(self) -> Fit:
-        """Of the clearest rows."""
-        return fit_rows(self.prober(), self.floored, self.clearest)
+    def locator(self) -> DirectLocator:
+        return DirectLocator(self.model, self.site, self.prior)
+
+    @cached_property
+    def statuses(self) -> np.ndarray:
+        """What becomes of each row's direct path."""
+        return self.locator.locate(self.strongest_paths[1]).status
 
     def unexplained(self, fit: Fit, rows: np.ndarray) -> float:
         """The median share of the signal that `fit` leaves of `rows`, well beyond the noise."""

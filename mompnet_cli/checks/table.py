@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from mompnet_cli.checks import array, delays, residual
-from mompnet_cli.checks.codebooks import codebook_notices
 from mompnet_cli.checks.far_field import large_array
 from mompnet_cli.checks.heights import wrong_layout
 from mompnet_cli.checks.sample import Sample
@@ -23,8 +22,7 @@ _SPOILED = "spoiled"  # Those rows' notices that affect positions. They would sp
 # of those that look at the residual would fit that noise, and do harm.
 _ROWS = {
     "units": Row(lambda sample: implausible_units(sample.data.system)),
-    "grating_lobes": Row(array.grating_lobes),
-    "codebook": Row(codebook_notices),
+    "codebook": Row(array.deaf_beams),
     "order": Row(residual.subcarrier_order),
     "noise": Row(residual.stated_noise, ["order", NOT_WHITE]),
     "far_field": Row(large_array, ["order", NOT_WHITE, "noise"]),
@@ -36,6 +34,7 @@ _ROWS = {
     "conjugate": Row(delays.conjugated, ["order"]),
     "layout": Row(wrong_layout, ["order", "conjugate", _SPOILED]),
     "timing": Row(delays.timing, ["order", "conjugate", "layout"]),
+    "precursors": Row(delays.precursors, ["order", "conjugate", NOT_WHITE]),
 }
 _AFTER_TRAINING = {"directions": Row(array.directions, ["order"])}
 

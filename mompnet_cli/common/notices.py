@@ -34,11 +34,12 @@ _TRAITS = {
     | Trait.SETTLED_BY_A_MAP
     | Trait.SETTLED_BY_ANCHORS,
     "gaps": Trait.OF_THE_DATA,
-    "grating_lobes": Trait.OF_POSITIONS | Trait.SETTLED_BY_A_MAP,
+    "grating_lobes": Trait.OF_POSITIONS,
     "layout": Trait.OF_POSITIONS | Trait.SETTLED_BY_A_MAP,
     "map": Trait.OF_RANGES,
+    "precursors": Trait.OF_POSITIONS | Trait.OF_RANGES,
     "recordings": Trait.OF_POSITIONS,
-    "scattering": Trait.OF_POSITIONS,
+    "scattering": Trait.OF_POSITIONS | Trait.SETTLED_BY_A_MAP,
     "timing": Trait.OF_POSITIONS | Trait.OF_RANGES | Trait.SETTLED_BY_A_MAP,
     NOT_WHITE: Trait.OF_THE_DATA,
 }

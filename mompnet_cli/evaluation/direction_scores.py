@@ -18,9 +18,9 @@ from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.storage.hdf5 import Field
 
 
-def nearest_lobes(cosines: np.ndarray, shifts: np.ndarray | None, true: np.ndarray) -> np.ndarray:
+def nearest_lobes(cosines: np.ndarray, shifts: np.ndarray, true: np.ndarray) -> np.ndarray:
     """Of each of `cosines` (n, C), the grating lobe that is nearest to the `true` ones."""
-    lobes = cosines[:, None] + (0 if shifts is None else shifts)
+    lobes = cosines[:, None] + shifts
     distances = np.nan_to_num(np.linalg.norm(lobes - true[:, None], axis=2))
     return lobes[np.arange(len(lobes)), distances.argmin(axis=1)]
 

@@ -35,9 +35,11 @@ class Search:
     estimator: BatchEstimator
 
     @classmethod
-    def of(cls, model: Calibration, setting: Setting) -> "Search":
+    def of(cls, model: Calibration, setting: Setting, states_errors: bool = False) -> "Search":
         # Without true channels, the fit sees only some subcarriers, and its paths are not used.
         is_used = setting.truth.channels is not None
+        withhold = states_errors and is_used and model.recovery.withhold
+        model = replace(model, recovery=replace(model.recovery, withhold=withhold))
         own, on_map = model.for_data(setting.data), setting.on_map and is_used
         return cls(BatchEstimator(own, on_map, judges=is_used, synchronized=setting.synchronized))
 
@@ -77,7 +79,7 @@ def _nominal(setting: Setting) -> Search:
 
 def _learned(setting: Setting, **changes: Any) -> Search:
     recovery = replace(setting.model.recovery, **changes)
-    return Search.of(replace(setting.model, recovery=recovery), setting)
+    return Search.of(replace(setting.model, recovery=recovery), setting, states_errors=not changes)
 
 
 def _ideal(setting: Setting) -> Search | None:

@@ -123,7 +123,8 @@ class Scoring:
         else:
             measured = self._trial.against_truth(estimators)
             self._add_errors("nmse_db", measured)
-            stated = measured.stated_errors["learned"]
+            stated = self._data.error_variances(measured.stated_errors["learned"])
+            stated *= np.prod(self._data.system.shape)
             self._metrics["stated_nmse_db"] = nmse_db(stated, measured.energies)
             self._add_curve()
         checked = self._checked(self._as_trained, measured.misfits["learned"])
@@ -200,6 +201,7 @@ class Scoring:
         # Closer together at the start, where the error falls fastest.
         places = np.linspace(0, 1, points) ** 1.6 * (len(stored) - 1)
         steps = sorted({stored[round(place)] for place in places})
+        model = replace(model, recovery=replace(model.recovery, withhold=False))
         states = {str(step): replace(model, hardware=model.snapshots[step]) for step in steps}
         searches = {name: Search(BatchEstimator(each)) for name, each in states.items()}
         measured = self._trial.against_truth(searches)

@@ -273,7 +273,7 @@ class MOMPnet(ChannelModel):
             def of_rows(rows: np.ndarray) -> tuple:
                 if not with_diffuse:
                     return (estimator.fit(y[rows], variances[rows], user[rows]),)
-                channels, fit = estimator(y[rows], variances[rows], user[rows])
+                channels, fit = estimator.estimate(y[rows], variances[rows], user[rows])
                 return fit, channels - estimator.channels(fit, user[rows])
 
             fits, *diffuse = zip(*parallel_map(of_rows, pieces), strict=True)

@@ -65,7 +65,9 @@ class SlotReceiver:
         orders, basis = self.slots.observations(y[:, None], comb), comb.basis
         flat, variances = orders.reshape(-1, *orders.shape[2:]), comb.noise_gain * noise
         found, fit = self.estimator(flat, variances.repeat(len(basis)), np.zeros(len(flat), int))
-        totals = fit.errors, late_shares(self.estimator.system, fit) * energy(found)
+        # Without any pilot, the error is the whole channel, which Sionna scales to unit power.
+        errors = np.nan_to_num(fit.errors, posinf=found[0].size)
+        totals = errors, late_shares(self.estimator.system, fit) * energy(found)
         powers = (each.reshape(len(y), -1) / found[0].size @ basis.T**2 for each in totals)
         return [basis @ found.reshape(len(y), len(basis), -1), *powers]
 

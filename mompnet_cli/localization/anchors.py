@@ -75,14 +75,14 @@ def apply_anchors(
         positions_m=every.positions_m,
         directions=every.directions,
     )
+    timed = fit.usable & anchors.is_ranged & is_timed
     if is_adrift:
         message = (
-            "The anchors' directions agree and their delays do not, so each observation seems to "
-            "have a timing offset of its own. Channels and directions hold all the same. For "
-            "positions, train with localization.synchronized=false."
+            "The anchors' directions agree and their delays do not. Check their positions. If each "
+            "observation has a timing offset of its own, set localization.synchronized=false."
         )
         notices.append(Notice("anchor_delays", message, Effect.WITHHOLDS))
-    elif kind.any_delays and is_timed and (timed := fit.usable & anchors.is_ranged).any():
+    elif timed.any() and (kind.any_delays or not fit.timing.is_prompt(timed)):
         hardware, usual_m, own_m = fit.timing.applied(replace(model, hardware=hardware), timed)
         anchoring = replace(anchoring, range_std_m=usual_m, user_range_stds_m=own_m)
     return replace(model, hardware=hardware, anchoring=anchoring), notices

@@ -7,11 +7,14 @@ from antenna to antenna show their size in the parts that were learned.
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.localization.positions import Witness
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import BS, Aperture
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
+from mompnet_cli.physics.vectors import ROUNDING
 
 _HARMONICS = np.arange(1, 4)  # Tuned: the k of the `distortion_terms` that are fitted.
+_STRAY = 0.1  # Chosen: in wavelengths or cycles, how far an antenna is from its design if unknown.
 _DISTORTION = 0.5  # Derived: 1/π rounded up, as a distortion δ changes the coupling at p by π p δ.
 
 
@@ -62,15 +65,24 @@ def cosine_variances(cosines: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 def affine_variances(model: Calibration) -> np.ndarray:
     """For each of the BS's cosines, those of its scale along each axis and of its offset."""
-    design, bs = model.system.designs[BS], model.hardware.bs
+    live, bs = model.system.live[BS], model.hardware.bs
+    design, gains = model.system.designs[BS][live], bs.gains[0, live]
+    design = design - design.mean(axis=0)
     count, width = design.shape
-    if count < width + 2:
+    if count <= width:
         return np.zeros((width, width + 1))
-    phases = np.angle(bs.gains[0] * bs.gains[0].sum().conj())
-    errors = np.column_stack([bs.points[0], phases / (2 * np.pi)])
+    phases = np.angle(gains * gains.sum().conj())
+    errors = np.column_stack([bs.points[0, live], phases / (2 * np.pi)])
     strays = errors - errors.mean(axis=0) - design @ layouts.slopes(design, errors)
-    scatter = np.sum(strays**2, axis=0) / (count - width - 1)
-    return scatter / np.sum(design**2, axis=0)[:, None]
+    # This is the variance of Student's distribution. A few antennas may be in line by chance, and
+    # then leave it unbounded.
+    squares, freedom = np.sum(strays**2, axis=0), count - width - 3
+    scatter = (
+        squares / freedom
+        if freedom > 0
+        else np.maximum(squares, _STRAY**2) * (not model.is_nominal)
+    )
+    return scatter / np.maximum(np.sum(design**2, axis=0), ROUNDING)[:, None]
 
 
 def common_delay_stds_m(array: Aperture) -> np.ndarray:
@@ -97,3 +109,13 @@ def range_stds_m(model: Calibration) -> np.ndarray:
         return np.hypot(common_delay_std_m(model.hardware.bs), own)
     usual = np.maximum(anchoring.range_std_m, own).tolist()
     return np.array([*map(anchoring.user_range_stds_m.get, model.labels, usual)])
+
+
+def witnesses(
+    model: Calibration, by_power: np.ndarray | bool = False, by_map: bool = False
+) -> np.ndarray:
+    """The `Witness` flags of n positions. Those that have fixed these biases vouch for them all."""
+    has_anchors = bool(model.anchor_count)
+    has_map = by_map or (model.anchoring is not None and not has_anchors)
+    flags = Witness.ANCHORS * has_anchors | Witness.MAP * has_map | Witness.POWER * by_power
+    return np.asarray(flags, np.int8)

@@ -13,7 +13,7 @@ from mompnet_cli.physics.system import SPEED_OF_LIGHT
 from mompnet_cli.recovery.threshold import SIGMAS
 
 _MOST_TRIED = 32  # Budget: of a burst's offsets, as the one that the others should agree with.
-_MAJORITY = 0.6  # Chosen: of a burst's offsets that must agree, and of the bursts in which they do.
+_STRAYS = 0.1  # Chosen: of the offsets that may disagree with their burst's, as wrong fixes do.
 
 
 def with_bursts(
@@ -25,7 +25,7 @@ def with_bursts(
     """Let `locate` try again on those rows whose offsets are known from others in their bursts."""
     assert found.timing_offsets_s is not None and found.timing_uncertainty_s is not None
     own = Offsets(*SPEED_OF_LIGHT * np.array([found.timing_offsets_s, found.timing_uncertainty_s]))
-    shared, verdicts = Offsets(*np.full((2, len(bursts)), np.nan)), []
+    shared, agreeing = Offsets(*np.full((2, len(bursts)), np.nan)), np.full(len(bursts), np.nan)
     order = np.lexsort((own.stds_m, bursts))  # The most precise of each burst comes first.
     for rows in np.split(order, np.flatnonzero(np.diff(bursts[order])) + 1):
         sure = rows[np.isfinite(own.stds_m[rows])]
@@ -35,16 +35,17 @@ def with_bursts(
         gaps = wrapped(lengths_m - lengths_m[tried], wrap_m)
         agree = np.abs(gaps) < CLOSE_M + SIGMAS * np.hypot(stds_m, stds_m[tried])
         best = agree.sum(axis=1).argmax()
-        is_agreed = agree[best].mean() > _MAJORITY
-        verdicts += [is_agreed] if len(sure) > 1 else []
-        if is_agreed:
+        agreeing[sure], agreeing[sure[best]] = agree[best], np.nan
+        if agree[best].mean() > 1 / 2:
             others, weights = rows[rows != sure[best]], agree[best] / stds_m**2
             shared.lengths_m[others] = lengths_m[best] + np.average(gaps[best], weights=weights)
             shared.stds_m[others] = stds_m[best]  # Errors are alike, so they do not average out.
-    if verdicts and np.mean(verdicts) < _MAJORITY:
+    confidence = found.confidence if found.map_confidence is None else found.map_confidence
+    verdicts = agreeing[np.isfinite(agreeing) & (confidence > 1 / 2)]
+    if np.sum(verdicts == 0) > max(_STRAYS * len(verdicts), 1):
         message = (
-            f"In {1 - np.mean(verdicts):.0%} of the bursts, the observations have different timing "
-            "offsets, so each was located on its own. Check `burst`, or leave it out."
+            f"{1 - verdicts.mean():.0%} of the observations have another timing offset than their "
+            "burst, so each was located on its own. Check `burst`, or leave it out."
         )
         return found, [Notice("bursts", message)]
     if len(helped := np.flatnonzero(np.isfinite(shared.stds_m))):

@@ -52,6 +52,12 @@ def of_anchors(system: System, site: Site) -> Iterator[Convention]:
     if len(system.array_axes[MS]) == len(system.array_axes[BS]) and system.ms_antennas > 1:
         finding = "the two ends are swapped, as in a downlink. Exchange bs and ms in axes="
         yield Convention(finding, ends_swapped=True)
+    if system.combiners is not None:
+        finding = (
+            "all directions are reversed. Either the combiners are conjugated, as each observation "
+            "must be Wᴴ H F, or the BS's antennas are listed in reverse order"
+        )
+        yield Convention(finding, layout=-np.eye(3))
     yield from of_the_array(system, site)
     for yaw_deg in np.arange(-180, 180, 0.5):
         turned = replace(site, yaw_rad=np.radians(yaw_deg))

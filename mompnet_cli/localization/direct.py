@@ -22,6 +22,7 @@ from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 
 _RIVAL = 10 ** (-4 / 20)  # Tuned: an earlier path wins if its amplitude times range is this close.
+_CONTESTED = 10 ** (-15 / 20)  # Tuned: without a clock, nothing this strong precedes a direct path.
 # Tuned: an echo too close to resolve still pulls the path aside. The pull goes as SNR^(-1/4), the
 # separation at which the echo would be detected, in units of the inverse bandwidth.
 _ECHO_PULL = {BS: 0.03, DELAY: 0.15}
@@ -48,7 +49,9 @@ class DirectPaths:
     range_stds_m: np.ndarray
     amplitudes: np.ndarray
     shares: np.ndarray  # of the energy of all the observation's paths
-    precursors: np.ndarray  # the greatest amplitude times range of an earlier path, over its own
+    is_preceded: np.ndarray  # by a clear path, so that it cannot be the direct one
+    snrs: np.ndarray  # its energy over the variance of what disturbs it
+    measurements: np.ndarray  # as in `Fit`
     ms_cosines: np.ndarray  # (n, C)
     users: np.ndarray
     periods: np.ndarray | float = 1.0  # the share of the pilots' range at which each delay wraps
@@ -92,6 +95,9 @@ def direct_paths(
         losses = lengths / amplitude_gain(system.bs_pattern, facing)
         # To a calibrated array, several waves at one delay are real, and may cancel each other.
         levels = (evidence.amplitudes if observations is not None else fit.amplitudes) * losses
+        # Paths that patch a misfit can have large gains, but a filter matched to them gets little.
+        received = evidence.matched * losses * evidence.is_clear
+        levels = levels * (received >= _RIVAL**2 * received.max(axis=1, keepdims=True))
         slots = _earliest_rivals(levels, fit.amplitudes * losses, evidence, delays)
         is_there = evidence.is_clear[rows, slots]
         own_cosines, joint = cosines[rows, slots], evidence.amplitudes[rows, slots]
@@ -124,9 +130,12 @@ def direct_paths(
 
     powers = fit.powers
     total = np.maximum(powers.sum(axis=1), np.finfo(float).tiny)
-    products = np.sqrt(powers) * lengths
     lags = delays - delays[rows, slots, None]
-    earlier = np.max(products * (lags < -2 * system.delay_cell), axis=1)
+    # A path that seems to come earlier may have wrapped, but only if it is weak enough for that.
+    wrapped_lengths = lengths + fit.periods[:, None] if timed else 1 / (_RIVAL * _CONTESTED)
+    earlier = np.minimum(np.sqrt(powers), fit.amplitudes) * wrapped_lengths
+    is_earlier = lags < -system.delay_cell * (2 if on_grid else 1 / 2)  # Atoms share a path.
+    earlier *= is_earlier & is_clear(fit.energies, fit, estimator)
     echoes = None
     if not (timed or on_grid):
         values = np.dstack([cosines, lags * system.max_range_m])
@@ -142,7 +151,9 @@ def direct_paths(
         range_stds_m=stds[DELAY][:, 0] * system.max_range_m,
         amplitudes=amplitudes,
         shares=powers[rows, slots] / total,
-        precursors=earlier / np.maximum(amplitudes * lengths[rows, slots], 1e-100),
+        is_preceded=_RIVAL * earlier.max(axis=1) > amplitudes * lengths[rows, slots],
+        snrs=1 / noise_ratio,
+        measurements=fit.measurements,
         ms_cosines=fit.coordinates[rows, slots, system.columns[MS]],
         users=users,
         periods=fit.periods,

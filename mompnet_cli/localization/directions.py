@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.localization.aliases import lobe_shifts
+from mompnet_cli.localization.aliases import rival_shifts
 from mompnet_cli.localization.biases import cosine_covariance, cosine_variances, without_distortion
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.positions import Locations, Status, in_sector
@@ -25,14 +25,16 @@ def with_directions(
     sector_deg: Sequence[float] | None,
 ) -> Locations:
     """Of several grating lobes, the first is the position's, or else the most usual."""
-    count, shifts = len(direct.found), lobe_shifts(model)
+    count, shifts = len(direct.found), rival_shifts(model, direct)
     cosines, stds = (each.reshape(count, -1) for each in (direct.cosines, direct.cosine_stds))
-    lobes = cosines[:, None] + (0 if shifts is None else shifts)
-    if is_aliased := lobes.shape[1] > 1:
+    is_unlisted = np.isinf(shifts[..., 0]).any(axis=1, keepdims=True)
+    is_lobe = shifts[..., -1] == 0
+    lobes = cosines[:, None] + np.where(is_lobe[..., None], shifts[..., :-1], 0)
+    if is_aliased := is_lobe[:, 1:].any():
         axes = model.system.array_axes[BS] @ site.frame
         outside = _outside_the_view(lobes, axes, sector_deg)
         slack = _STEP_RAD + SIGMAS * np.linalg.norm(stds, axis=1, keepdims=True)
-        is_in_view = outside <= np.maximum(slack, outside.min(axis=1, keepdims=True))
+        is_in_view = is_lobe & (outside <= np.maximum(slack, outside.min(axis=1, keepdims=True)))
         toward = site.view(found.nearest[:, 0])[1] @ model.system.array_axes[BS].T
         toward = np.where((found.status == Status.FIX)[:, None], toward, _usual(model))
         distances = np.where(is_in_view, np.linalg.norm(lobes - toward[:, None], axis=2), np.inf)
@@ -45,7 +47,7 @@ def with_directions(
     return replace(
         found,
         direction_cosines=lobes[:, 0],
-        direction_uncertainty=stds + (np.inf if shifts is None else 0),
+        direction_uncertainty=stds + np.where(is_unlisted, np.inf, 0),
         direction_lobes=lobes if is_aliased else None,
     )
 

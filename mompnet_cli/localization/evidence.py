@@ -25,6 +25,7 @@ class Evidence(NamedTuple):
     """Of the K paths of each of n observations."""
 
     amplitudes: np.ndarray  # (n, K) of all paths at that delay, as seen in this one's directions
+    matched: np.ndarray  # (n, K) the same of all paths
     is_clear: np.ndarray  # (n, K) of the noise
     at_one_delay: np.ndarray  # (n, K, K)
 
@@ -50,6 +51,7 @@ class Evidence(NamedTuple):
         energies = np.minimum(amplitudes, matched) ** 2 * np.prod(powers, 0, float) * observed
         return cls(
             amplitudes=amplitudes,
+            matched=matched,
             is_clear=is_clear(energies, fit, estimator),
             at_one_delay=at_one_delay,
         )

@@ -12,12 +12,13 @@ import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common.rows import concatenate
-from mompnet_cli.localization.aliases import lobe_shifts
+from mompnet_cli.localization.aliases import rival_shifts
 from mompnet_cli.localization.biases import (
     cosine_covariance,
     cosine_variances,
     range_stds_m,
     without_distortion,
+    witnesses,
 )
 from mompnet_cli.localization.direct import DirectPaths, Echoes
 from mompnet_cli.localization.geometry import Points, RangeAndAngles, along_a_ray, on_a_cone
@@ -58,26 +59,29 @@ class DirectLocator:
         """With the levels of these paths, for later ones that come a few at a time."""
         return replace(self, levels=self._levels(self._candidates(direct)))
 
+    def bare(self, direct: DirectPaths) -> DirectPaths:
+        """Without the gain of the antennas' pattern."""
+        return self._candidates(direct).bare
+
     def locate(self, direct: DirectPaths, known: Offsets | None = None) -> Locations:
         """Without a clock, the timing offsets may be `known` from other observations."""
-        found, shifts = self._locate(direct, known), self._shifts
-        if shifts is None:
-            return found.without(found.status != Status.NO_PATH, Status.ALIASED)
-        if len(shifts) == 1:
-            return found
-        lobes = [found]
-        for shift in shifts[1:]:
-            cosines = direct.cosines + shift
-            lobe = self._locate(replace(direct, cosines=cosines), known)
-            real = np.linalg.norm(cosines.reshape(len(cosines), -1), axis=1) <= 1
-            lobes.append(replace(lobe, status=np.where(real, lobe.status, Status.IMPOSSIBLE)))
-        fixes, count = np.array([lobe.status == Status.FIX for lobe in lobes]), len(direct.found)
-        found = concatenate(lobes).take(count * fixes.argmax(axis=0) + np.arange(count))
-        return found.without(fixes.sum(axis=0) > 1, Status.ALIASED)
-
-    @cached_property
-    def _shifts(self) -> np.ndarray | None:
-        return lobe_shifts(self.model)
+        count, shifts = len(direct.found), rival_shifts(self.model, direct)
+        if shifts.shape[1] == 1:
+            return self._locate(direct, known)
+        # The rivals are judged by the levels of the paths as they were found.
+        own, rivals = self.adapted(direct), list[Locations]()
+        for shift in np.moveaxis(shifts, 1, 0):
+            is_rival, shift = np.isfinite(shift[:, 0]), np.nan_to_num(shift, posinf=0)
+            cosines = direct.cosines + shift[:, :-1].reshape(direct.cosines.shape)
+            # Without a clock, a shift of the range changes only the timing offset.
+            is_rival &= self.prior.synchronized | (shift[:, -1] == 0)
+            is_rival &= (np.linalg.norm(cosines.reshape(count, -1), axis=1) <= 1) | (not rivals)
+            moved = replace(direct, cosines=cosines, ranges_m=direct.ranges_m + shift[:, -1])
+            rivals.append(own._locate(moved, known).without(~is_rival, Status.IMPOSSIBLE))
+        fixes = np.array([each.status == Status.FIX for each in rivals])
+        found = concatenate(rivals).take(count * fixes.argmax(axis=0) + np.arange(count))
+        is_unlisted = direct.found & np.isinf(shifts[:, 1, 0])
+        return found.without((fixes.sum(axis=0) > 1) | is_unlisted, Status.ALIASED)
 
     @cached_property
     def _biases(self) -> tuple[np.ndarray, np.ndarray]:
@@ -145,24 +149,28 @@ class DirectLocator:
         points, possible, inside, best, bare = found = self._candidates(direct, known)
         uncertainty_m = points.uncertainty_m[np.arange(len(best)), best]
         is_timed = self.prior.synchronized
-        sight = line_of_sight(bare, possible, self.model.system.max_range_m, self._levels(found))
+        levels = self._levels(found)
+        sight = line_of_sight(bare, possible, self.model.system.max_range_m, levels)
         reasons = {
             Status.NO_PATH: ~direct.found,
             Status.NO_RANGE: ~(is_timed | (possible & (uncertainty_m < TOLERANCE_M))),
             Status.IMPOSSIBLE: ~possible,
             Status.WRAPPED: sight.too_weak,
             Status.TOO_STRONG: sight.too_strong,
+            Status.PRECEDED: direct.is_preceded,
             Status.OUT_OF_SECTOR: ~inside.any(axis=1),
         }
         status = np.select([*reasons.values()], [*reasons], Status.FIX)
         # A point that the height rules out gives way to its twin.
         kept = (points.possible | ~possible[:, None])[..., None]
+        is_free_space = (levels is not None) & (sight.confidence > 0.5)
         located = Locations(
             nearest=np.where(kept, points.positions_m, points.positions_m[:, ::-1]),
             status=status.astype(np.int8),
             choice=np.where(inside.sum(axis=1) == 1, inside.argmax(axis=1), -1),
             uncertainty_m=np.where(status == Status.FIX, uncertainty_m, np.nan),
             confidence=np.where(possible, sight.confidence, 0),
+            vouched_by=(status == Status.FIX) * witnesses(self.model, is_free_space),
         )
         if is_timed:
             return located

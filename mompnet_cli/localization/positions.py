@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -35,6 +35,15 @@ class Status(IntEnum):
     MISFIT = 9
     TOO_STRONG = 10
     NO_RANGE = 11
+    PRECEDED = 12
+
+
+class Witness(IntFlag):
+    """What has vouched for a position. Several add up, and 0 stands for nothing."""
+
+    POWER = 1  # The path is as strong as free space makes it. That leaves its direction unchecked.
+    ANCHORS = 2  # Surveyed users have confirmed the calibration's directions and ranges.
+    MAP = 4  # The same by the walls' reflections.
 
 
 _REASONS = {
@@ -49,6 +58,7 @@ _REASONS = {
     Status.MISFIT: "the observation does not fit the model",
     Status.TOO_STRONG: "the path is too strong for its range, so it may be another transmitter's",
     Status.NO_RANGE: "without a clock, the paths give a direction but no range",
+    Status.PRECEDED: "another path arrives before it, so it is not the direct one",
 }
 
 
@@ -105,9 +115,12 @@ class Locations:
     direction_cosines: np.ndarray | None = None
     #: (n, C) The standard deviation of each; infinite if all directions may be shifted.
     direction_uncertainty: np.ndarray | None = None
-    #: (n, L, C) For antennas over half a wavelength apart: that direction and all its grating lobes
-    #: within the sector, padded with NaN.
+    #: (n, L, C) If wide spacing, lost antennas or few beams make any direction ambiguous: that
+    #: direction and all others in the sector that fit as well, padded with NaN.
     direction_lobes: np.ndarray | None = None
+    #: (n,) What has vouched for each fix: the sum of 1 for its received power, 2 for anchors and 4
+    #: for a map. It is 0 if nothing has, and the fix then rests on what was stated alone.
+    vouched_by: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return f"Locations({np.sum(self.status == Status.FIX)} fixes of {len(self.status)})"
@@ -135,6 +148,8 @@ class Locations:
             for name in lost
             if (values := getattr(self, name)) is not None
         }
+        if self.vouched_by is not None:
+            changes["vouched_by"] = self.vouched_by * ~rows
         return replace(self, status=np.where(rows, status, self.status).astype(np.int8), **changes)
 
     def timed(self, offsets: Offsets, wrap_m: float | np.ndarray) -> Self:
@@ -163,7 +178,12 @@ class Locations:
             return self
         kept = _DOUBTED_CONFIDENCE * (effect == Effect.WEAKENS)
         mapped = None if self.map_confidence is None else kept * self.map_confidence
-        weakened = replace(self, confidence=kept * self.confidence, map_confidence=mapped)
+        weakened = replace(
+            self,
+            confidence=kept * self.confidence,
+            map_confidence=mapped,
+            vouched_by=np.zeros_like(self.status),
+        )
         if effect == Effect.WEAKENS:
             return weakened
         worst = (traits(notice) for notice in doubts if notice.effect == effect)

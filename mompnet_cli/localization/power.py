@@ -17,7 +17,6 @@ _REFLECTION_DB = 4.5  # Tuned: a path this far below the cluster is as likely re
 _FADING_DB = 1.2  # Tuned: how sharply: a direct path fades with an unresolved ground reflection.
 _DENSE = 0.3  # Tuned: of the densest cluster. Interferers' levels scatter, and so stay below this.
 _TOO_STRONG_DB = 3.0  # Tuned: above nearly all of the cluster, or more if that is wide.
-_CONTESTED = 10 ** (-15 / 20)  # Tuned: nothing this strong arrives before a direct path.
 
 
 class LineOfSight(NamedTuple):
@@ -41,6 +40,9 @@ class Levels(NamedTuple):
 
     shared: _Cluster
     own: dict[int, _Cluster]
+    # Ascending ranges, and the share of the paths there that only pass for direct ones.
+    ranges_m: np.ndarray
+    impostors: np.ndarray
 
     @classmethod
     def of(cls, direct: DirectPaths, possible: np.ndarray) -> "Levels | None":
@@ -48,14 +50,15 @@ class Levels(NamedTuple):
         if possible.sum() < _FEWEST_ROWS:
             return None
         ranges, levels = _ranges_and_levels(direct, possible)
-        voters = possible & (direct.precursors < _CONTESTED)
+        voters = possible & ~direct.is_preceded
         order = np.flatnonzero(voters if voters.sum() >= _FEWEST_ROWS else possible)
         shared, own = _cluster(levels[order]), {}
         order = order[np.argsort(direct.users[order], kind="stable")]
         for rows in np.split(order, np.flatnonzero(np.diff(direct.users[order])) + 1):
             if cluster := _own_cluster(levels[rows], ranges[rows], shared.middle):
                 own[direct.users[rows[0]]] = cluster
-        return cls(shared, own)
+        middles = [own.get(user, shared).middle for user in direct.users[order]]
+        return cls(shared, own, *_impostors(ranges[order], middles - levels[order]))
 
 
 def line_of_sight(
@@ -63,7 +66,7 @@ def line_of_sight(
 ) -> LineOfSight:
     """Without `known` levels, the confidence is only the path's share of the energy."""
     if known is None:
-        return LineOfSight(direct.shares)
+        return LineOfSight(direct.shares * ~direct.is_preceded)
     ranges, levels = _ranges_and_levels(direct, possible)
     middles, tops, fades = np.transpose([known.own.get(u, known.shared) for u in direct.users])
     deficits = middles - levels
@@ -72,7 +75,18 @@ def line_of_sight(
     even_db = np.clip(fades + 1, _REFLECTION_DB / 2, _REFLECTION_DB)
     confidence = (1 + np.tanh((1 - deficits / even_db) * _REFLECTION_DB / (2 * _FADING_DB))) / 2
     too_weak = deficits > np.maximum(one_wrap_db / 2, _REFLECTION_DB + _FADING_DB)
-    return LineOfSight(confidence * ~too_strong, too_weak, too_strong)
+    confidence *= 1 - np.interp(ranges, known.ranges_m, known.impostors)
+    return LineOfSight(confidence * ~(too_strong | direct.is_preceded), too_weak, too_strong)
+
+
+def _impostors(ranges_m: np.ndarray, deficits_db: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At a range where many paths are just too weak to be direct, other reflections are strong
+    enough. We count half as many of those, since every wall loses some power."""
+    order = np.argsort(ranges_m)
+    steps = deficits_db[order].clip(0) // (_REFLECTION_DB + _FADING_DB)
+    window = np.ones(len(order) // 16 + _FEWEST_OF_A_USER)
+    passing, weak = (np.convolve(steps == step, window, "same") for step in (0, 1))
+    return ranges_m[order], np.minimum(weak / 2 / np.maximum(passing, 1), 1)
 
 
 def _ranges_and_levels(direct: DirectPaths, possible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

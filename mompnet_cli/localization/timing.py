@@ -10,6 +10,7 @@ from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
+from mompnet_cli.recovery.threshold import SIGMAS
 
 FARTHEST_M = 1e5  # Chosen: no user is heard from farther, whatever a wrapped delay may allow.
 # Chosen: the errors of anchors that are tried in turn, until one explains their misses.
@@ -30,22 +31,29 @@ class Timing:
     def of(
         cls, direct: DirectPaths, ranges_m: np.ndarray, model: Calibration, synchronized: bool
     ) -> "Timing":
-        """The paper's hardware has no delay. With `full`, it is the one that most anchors share."""
-        system, is_free, users = model.system, model.hardware_model.any_delays, direct.users
+        """The common delay is the one that most anchors share."""
+        system, users = model.system, direct.users
         is_timed = direct.found & np.isfinite(ranges_m)
         wrap, excess = system.max_range_m, direct.ranges_m - np.nan_to_num(ranges_m)
         own = common_delay_stds_m(model.hardware.ms)[users]
-        apart = np.hypot(own, own[:, None]) * (users != users[:, None]) if is_free else own[None]
-        guesses = wrapped(excess, wrap) if is_free else np.zeros(1)
+        apart, guesses = (
+            np.hypot(own, own[:, None]) * (users != users[:, None]),
+            wrapped(excess, wrap),
+        )
         misses = wrapped(excess - guesses[:, None], wrap)
         tolerances = wrap * system.delay_cell / 2 + 3 * np.hypot(direct.range_stds_m, apart)
         agreeing = is_timed & (np.abs(misses) < tolerances) & (ranges_m < FARTHEST_M)
         best = np.lexsort((np.sum(misses**2 * agreeing, axis=1), -agreeing.sum(axis=1)))[0]
         most_agree = 3 * agreeing[best].sum() >= 2 * is_timed.sum()
         has_ranges = np.isfinite(ranges_m).any() and len(system.observed) > 1
-        is_steady = synchronized and has_ranges and (most_agree or not is_free)
+        is_steady = synchronized and has_ranges and most_agree
         stds = direct.range_stds_m
         return cls(guesses[best], misses[best], stds, agreeing[best], bool(is_steady), users)
+
+    def is_prompt(self, usable: np.ndarray) -> bool:
+        """Whether those anchors' ranges are right as they are, to within their uncertainty."""
+        misses = (self.common_m + self.misses_m[usable]) / self.stds_m[usable]
+        return bool(np.median(np.abs(misses)) < SIGMAS)
 
     def applied(
         self, model: Calibration, usable: np.ndarray

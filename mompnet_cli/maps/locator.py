@@ -12,7 +12,8 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import parallel_map, split_rows
 from mompnet_cli.common.rows import concatenate, take
-from mompnet_cli.localization.biases import common_delay_std_m, range_stds_m
+from mompnet_cli.localization.aliases import lobe_shifts, rival_shifts
+from mompnet_cli.localization.biases import common_delay_std_m, range_stds_m, witnesses
 from mompnet_cli.localization.positions import (
     UNKNOWN_HEIGHT_M,
     Locations,
@@ -50,6 +51,7 @@ _MISLEADING = 0.5
 
 @dataclass(frozen=True)
 class MapLocator:
+    model: Calibration
     scene: SceneMap
     arrivals: Arrivals
     poses: Poses | None
@@ -67,7 +69,7 @@ class MapLocator:
         trust = trust if prior.synchronized else trust._replace(length_std_m=np.inf)
         shows_poses = min(len(model.system.live[MS]), model.system.extents[MS]) > 1
         poses, unanchored = Poses.of(model.system) if shows_poses else None, Bias.left_by(model)
-        locator = cls(scene, Arrivals.of(scene, model, prior), poses, trust, unanchored)
+        locator = cls(model, scene, Arrivals.of(scene, model, prior), poses, trust, unanchored)
         if observed is None:
             return locator
         compiled.prepare(lambda: locator._fixes(take(observed, np.zeros(1, int))))
@@ -130,9 +132,9 @@ class MapLocator:
             trust = trust._replace(wall_error_m=error_m)
         if adjustment and judges:
             agreement = Agreement(error_m, adjustment.pose_errors(error_m), trust.unknown_paths)
-        if witnesses := int(np.sum(sample.is_distinct.sum(axis=1) > 1)):
+        if count := int(np.sum(sample.is_distinct.sum(axis=1) > 1)):
             explained = np.sum(distinct_matches(found.observed, found.fixes.arrivals) > 1)
-            agreement = replace(agreement, witnesses=witnesses, share=explained / witnesses)
+            agreement = replace(agreement, witnesses=count, share=explained / count)
         return replace(self, trust=trust, bias=bias, agreement=agreement)
 
     def _fixes(
@@ -174,6 +176,7 @@ class MapLocator:
         # Where no cell fits at all, a forced position is the middle of the lit ground.
         middle = self.scene.centres_m.mean(axis=0)
         points = np.where(np.isnan(fixes.positions_m), middle, fixes.positions_m)
+        is_fix = status == Status.FIX
         found = Locations(
             nearest=np.stack([points, points], axis=1),
             status=status.astype(np.int8),
@@ -181,7 +184,11 @@ class MapLocator:
             uncertainty_m=np.where(fixes.are_sure, fixes.uncertainties_m, np.nan),
             confidence=np.minimum(fixes.line_of_sight, 1),
             map_confidence=np.minimum(fixes.confidences, 1),
+            vouched_by=is_fix * witnesses(self.model, by_map=self.agreement.is_confirmed),
         )
+        if observed.direct is not None:  # The map tries only the whole array's grating lobes.
+            listed = np.sum(~np.isnan(rival_shifts(self.model, observed.direct)[..., 0]), axis=1)
+            found = found.without(is_fix & (listed > len(lobe_shifts(self.model))), Status.ALIASED)
         offsets = Offsets(fixes.offsets_m, fixes.offset_stds_m)
         return found if self.trust.is_timed else found.timed(offsets, self.arrivals.periods[LENGTH])
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.parallel import parallel_map, split_rows, worker_count
 from mompnet_cli.common.rows import concatenate
+from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.system import System
 
@@ -60,6 +62,28 @@ class Observations:
         for places in split_rows(np.arange(len(rows)), self.batch_rows):
             values[places] = self.values[ordered[places]]
         return replace(self, values=OnDemand(lambda some: values[ordered.searchsorted(some)]))
+
+    def error_variances(self, errors: np.ndarray) -> np.ndarray:
+        """For one value of each channel, from their squared `errors`. An estimate from no data
+        misses a whole channel, which is taken to be as strong as the others are on average."""
+        variances = errors / math.prod(self.system.shape)
+        return (
+            np.where(np.isinf(errors), self._power, variances)
+            if np.isinf(errors).any()
+            else variances
+        )
+
+    @cached_property
+    def _power(self) -> float:
+        """Of a value of a channel; infinite if no observation shows one."""
+
+        def powers(y: np.ndarray, variances: np.ndarray, _: np.ndarray) -> np.ndarray:
+            outputs = self.system.observe(y)
+            received = energy(outputs.values) / outputs.sizes
+            return np.maximum(received - variances, 0)[received > 0] / outputs.shared.gain
+
+        found = self.collect(powers, np.arange(len(self)))
+        return float(found.mean()) if len(found) else np.inf
 
     @property
     def batch_rows(self) -> int:

@@ -10,7 +10,7 @@ from mompnet_cli.calibration.fitting import with_noise_under
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.calibration.recordings import Recordings
 from mompnet_cli.checks.checker import Checked, Checker
-from mompnet_cli.checks.observations import GoodnessOfFit, too_strong
+from mompnet_cli.checks.observations import GoodnessOfFit, lost_positions
 from mompnet_cli.checks.sample import evenly_spaced
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
@@ -93,7 +93,8 @@ class Pipeline:
             is_gap[rows[:, None, None, None], *kept] = True
             is_gap &= ~is_observed(y)
             filled = zero_filled(y).copy()
-            filled[rows] += is_gap[rows] * estimator(y[rows], variances[rows], users[rows])[0]
+            channels = estimator.estimate(y[rows], variances[rows], users[rows])[0]
+            filled[rows] += is_gap[rows] * channels
             return np.where(is_gap, y, correction(filled, users))
 
         every = np.arange(len(self.data))
@@ -118,7 +119,7 @@ class Pipeline:
         found = self.surroundings.with_directions(found, paths, model)
         notices += of_bursts
         if not any(notice.effect for notice in notices):  # Otherwise the ranges may be wrong.
-            notices += too_strong(found, rows)
+            notices += lost_positions(found, rows)
         findings = None if isinstance(locator, DirectLocator) else locator.findings
         adrift, of_recordings = recordings.adrift(self.states, self.data)
         found = found.only(sound).doubted(notices).adrift(adrift[rows])

@@ -197,7 +197,9 @@ class Surroundings:
         if isinstance(locator, DirectLocator):
             return replace(locator, model=model)
         return replace(
-            locator, arrivals=locator.arrivals.of(locator.scene, model, self.prior_on_map)
+            locator,
+            model=model,
+            arrivals=locator.arrivals.of(locator.scene, model, self.prior_on_map),
         )
 
 

@@ -1,11 +1,9 @@
-"""The squared error that an estimate is expected to have, if the calibration is right."""
+"""The squared error that the noise is expected to leave in an estimate, if the model is right."""
 
 import numpy as np
 
 from mompnet_cli.physics.measurement import Measurement
-from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.fit import Fit
-from mompnet_cli.recovery.threshold import above_noise
 
 # Tuned: in detection thresholds, on other draws of TR 38.901 and other traces than the published
 # ones. The paths that a search misses, in any case, for each path found, and for each faint one.
@@ -33,7 +31,4 @@ def path_errors(measurement: Measurement, fit: Fit, threshold: float, on_grid: b
         faint = faint_paths(fit, variances, threshold)
         missed = _MISSED + _FOR_A_PATH * fit.counts + _FOR_A_FAINT_PATH * faint * (1 + faint / 8)
         own = measurement.absorbed * fit.counts + threshold * missed
-    # A search that ran to its cap leaves signal, which single precision hides below a floor.
-    resolved = fit.residual_energies - ROUNDING * fit.observed_energies
-    left = above_noise(resolved, fit.sizes, variances)
-    return (own * variances + left) * at_antennas(measurement, fit) * (fit.observed_energies > 0)
+    return own * variances * at_antennas(measurement, fit)

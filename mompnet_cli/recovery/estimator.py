@@ -25,10 +25,17 @@ from mompnet_cli.recovery.diffuse.scatterer import Scatterer
 from mompnet_cli.recovery.finder import Finder
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.recovery.kernels.found import Found, Rules
+from mompnet_cli.recovery.leftovers import account_for_leftovers
 from mompnet_cli.recovery.pursuit import Pursuit
 from mompnet_cli.recovery.restarts import second_starts
 from mompnet_cli.recovery.settings import Recovery
 from mompnet_cli.recovery.threshold import SIGMAS, contrast, detection_threshold
+from mompnet_cli.recovery.unobserved import (
+    prior_errors,
+    rival_errors,
+    unheard_errors,
+    withheld_errors,
+)
 
 _FEWEST_PAIRS = 16  # Tuned: of antennas, to tell a path from scattering at its own delay.
 
@@ -161,11 +168,11 @@ class PathEstimator:
             if not again.any():
                 break
             variances = np.where(again, left, variances)
-        fit = Fit.of(found, measurement, variances, sizes)
+        fit = Fit.of(found, aligned, variances)
         is_final = self.recovery.method.on_grid or self.recovery.finder
         for axis in () if is_final else self.system.hidden_ends:
             self._search_again(axis, fit, aligned, devices, found)
-            fit = Fit.of(found, measurement, variances, sizes)
+            fit = Fit.of(found, aligned, variances)
         fit = coverage.in_window(fit, aligned)
         if self.system.hidden_ends or aligned.has_gaps:
             fit = coverage.with_blurs(fit, aligned, self.manifolds(users), self.bandwidths)
@@ -221,20 +228,55 @@ class PathEstimator:
         channels = whole.synthesize(manifolds, paths, rows, SINGLE)
         return whole.delayed(channels, manifolds, rows, xp=SINGLE)
 
-    def __call__(
+    def estimate(
         self, observations: np.ndarray, noise_variances: np.ndarray, users: np.ndarray
     ) -> tuple[np.ndarray, Fit]:
-        """The channel estimates, with any diffuse part, and the paths behind them."""
-        aligned, on_grid = self.aligned(observations, users), self.recovery.method.on_grid
-        fit = self.fit_aligned(aligned, noise_variances, users)
+        """The channel estimates, and the paths behind them. Its errors take the model to be right
+        about whatever was not observed."""
+        return self._estimate(self.aligned(observations, users), noise_variances, users)
+
+    def _estimate(
+        self, aligned: Outputs, noise_variances: np.ndarray, users: np.ndarray
+    ) -> tuple[np.ndarray, Fit]:
+        fit, on_grid = (
+            self.fit_aligned(aligned, noise_variances, users),
+            self.recovery.method.on_grid,
+        )
         fit.errors[:] = errors.path_errors(self.measurement, fit, self.threshold, on_grid)
-        if not self.recovery.diffuse:
-            return self.channels(fit, users), fit
         whole, rows = self.measurement.whole, np.arange(len(users))
         manifolds = self._at_elements(users)
         synthesize = partial(whole.synthesize, manifolds, users=rows, xp=SINGLE)
-        is_capped = fit.counts == self.max_atoms
-        channels = with_diffuse_parts(
-            self._scatterer, aligned, fit, users, synthesize, self.threshold, is_capped
-        )
+        if self.recovery.diffuse:
+            is_capped = fit.counts == self.max_atoms
+            channels = with_diffuse_parts(
+                self._scatterer, aligned, fit, users, synthesize, self.threshold, is_capped
+            )
+        else:
+            channels = synthesize(fit)
+        account_for_leftovers(channels, aligned, fit, self.recovery.diffuse or not on_grid)
+        fit.errors[fit.observed_energies == 0] = np.inf
         return whole.delayed(channels, manifolds, rows, xp=SINGLE), fit
+
+    def __call__(
+        self, observations: np.ndarray, noise_variances: np.ndarray, users: np.ndarray
+    ) -> tuple[np.ndarray, Fit]:
+        """The same, with errors that cover what was not observed."""
+        channels, fit = self._measured(observations, noise_variances, users, self.recovery.withhold)
+        fit.errors[:] += prior_errors(channels, self.measurement, fit, self.hardware, users)
+        return channels, fit
+
+    def _measured(
+        self, observations: np.ndarray, variances: np.ndarray, users: np.ndarray, withhold: bool
+    ) -> tuple[np.ndarray, Fit]:
+        aligned = self.aligned(observations, users)
+        channels, fit = self._estimate(aligned, variances, users)
+        if (fit.sizes == self.measurement.whole.size).all() and not self.system.hidden_ends:
+            return channels, fit
+
+        def again(rows: np.ndarray, shown: np.ndarray) -> tuple[np.ndarray, Fit]:
+            return self._measured(shown, fit.noise_variances[rows], users[rows], withhold=False)
+
+        fit.errors[:] += rival_errors(aligned, fit) + unheard_errors(aligned, fit, self.threshold)
+        if withhold:
+            fit.errors[:] += withheld_errors(observations, aligned, fit.noise_variances, again)
+        return channels, fit

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.outputs import Outputs
 from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.recovery.kernels.found import Found
 
@@ -27,17 +28,17 @@ class Fit(Multipath):
     disturbances: np.ndarray  # (n,) the variance of noise, and of scattering, at the main path
     diffuse_shares: np.ndarray  # (n,) of the channel's energy, if a diffuse part was estimated
     wiener_filtered: np.ndarray  # (n,) whether the Wiener filter stood in for that part's solver
-    errors: np.ndarray  # (n,) the expected ‖ĥ - h‖²
+    errors: np.ndarray  # (n,) the expected ‖ĥ - h‖²; infinite if nothing was observed
     sizes: np.ndarray  # (n,) N, the values that were observed
+    measurements: np.ndarray  # (n,) the `Measurement` of each observation, without its holes
     periods: np.ndarray  # (n,) of the delay coordinate: under 1 on a wider comb than the others'
     # (n, 1, C) how much less sharply than through all outputs each coordinate is seen.
     blurs: np.ndarray
 
     @classmethod
-    def of(
-        cls, found: Found, measurement: Measurement, variances: np.ndarray, sizes: np.ndarray
-    ) -> Self:
+    def of(cls, found: Found, outputs: Outputs, variances: np.ndarray) -> Self:
         """The search saw only the `free_columns`, and the responses without any beams' gain."""
+        measurement = outputs.shared
         width, gain = len(measurement.coordinates), measurement.gain
         present = np.arange(found.gains.shape[1]) < found.counts[:, None]
         scales = found.norms[:, None] * present
@@ -57,7 +58,8 @@ class Fit(Multipath):
             diffuse_shares=np.zeros(len(present)),
             wiener_filtered=np.zeros(len(present), bool),
             errors=np.zeros(len(present)),
-            sizes=sizes,
+            sizes=outputs.sizes,
+            measurements=np.array([each.product for each in outputs.own], object),
             periods=np.ones(len(present)),
             blurs=np.ones((len(present), 1, width)),
         )

@@ -39,6 +39,10 @@ class Recovery:
     diffuse: bool = key(False, "Also estimate scattering that no few paths describe.")
     reach: float = key(1.0, "The largest direction cosine that is searched.", (1, 2))
     finder: Any = key(None, "A function of your own that finds the paths, in the place of ours.")
+    withhold: bool = key(
+        True,
+        "Measure the error in gaps and behind beams, by estimating once more without some outputs.",
+    )
 
     def __post_init__(self) -> None:
         check_keys(self)

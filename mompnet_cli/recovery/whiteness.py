@@ -28,6 +28,7 @@ _COPY = 1e-9  # Rounding: what single precision leaves of an antenna that is a m
 class Colour(NamedTuple):
     contrast_db: float  # between the delays around the paths and the quietest
     pilots: slice | None  # the subcarriers that the others were filled in from, if any
+    variances: np.ndarray  # of each observation's noise, on average over the delays
 
 
 def colour_of_noise(observations: np.ndarray, system: System) -> Colour | None:
@@ -38,11 +39,12 @@ def colour_of_noise(observations: np.ndarray, system: System) -> Colour | None:
     count = min(y.shape[1], np.clip(len(run) // 8, 4, 16))
     if len(run) < _FEWEST_SUBCARRIERS or len(y) * max(count // 2, 1) < _FEWEST_PROFILES:
         return None
-    y /= np.maximum(np.linalg.norm(y, axis=(1, 2), keepdims=True), 1e-100)
+    norms = np.maximum(np.linalg.norm(y, axis=(1, 2)), 1e-100)
+    y /= norms[:, None, None]
     few = y[:, np.linspace(0, y.shape[1] - 1, count).astype(int)]
     # The weakest combinations of antennas hold the least of the paths.
-    bases = np.linalg.eigh(few @ few.conj().swapaxes(1, 2))[1][..., : max(count // 2, 1)]
-    weak = bases.conj().swapaxes(1, 2) @ few
+    powers, bases = np.linalg.eigh(few @ few.conj().mT / len(run))
+    weak = bases[..., : max(count // 2, 1)].conj().mT @ few
 
     turns = 2 * np.pi * (np.arange(len(run)) + 0.5) / len(run)
     window = np.cos(np.outer(turns, range(4))) @ _BLACKMAN_HARRIS
@@ -53,12 +55,14 @@ def colour_of_noise(observations: np.ndarray, system: System) -> Colour | None:
     peaks = whole.argmax(axis=1)[:, None]
     sides = [
         np.take_along_axis(profiles, at % len(run), 1).mean(axis=1)
-        for at in (peaks - lags, peaks + lags, 0 * peaks - lags)
+        for at in (peaks - lags, 0 * peaks - lags, peaks + lags, 0 * peaks + lags)
     ]
-    contrasts = np.min(sides, axis=0) / (quiet + _SIDELOBES * whole.max(axis=1) + 1e-100)
+    levels = np.min([*sides[:2], np.maximum(*sides[2:])], axis=0)
+    contrasts = levels / (quiet + _SIDELOBES * whole.max(axis=1) + 1e-100)
     if np.quantile(contrasts, 0.25) < _UNEVEN:
         return None
-    return Colour(10 * np.log10(np.median(contrasts)), _comb(y, weak, run))
+    variances = powers[:, (count - 1) // 2] * norms**2
+    return Colour(10 * np.log10(np.median(contrasts)), _comb(y, weak, run), variances)
 
 
 def _evenly_spaced_run(system: System) -> np.ndarray:

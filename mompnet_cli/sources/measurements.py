@@ -130,7 +130,7 @@ def understand(
     )
     if variances is not None:
         check_noise(variances, values)
-        notices += white_part(data.system, sample)[1]
+        notices += white_part(data.system, sample)[2]
     if ms > bs > 1 and assumed.axes is None and known is None:
         notices.append(_SWAPPED_ENDS)
     _describe(data, reader, values.powers.mean(), noise_is_given=variances is not None)

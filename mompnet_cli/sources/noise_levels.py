@@ -20,9 +20,10 @@ from mompnet_cli.sources.screening import Screened
 ESTIMATE = "estimate"  # as a noise variance: whatever the file says, measure it
 
 
-def white_part(system: System, sample: np.ndarray) -> tuple[System, list[Notice]]:
-    """The antennas and subcarriers that have noise of their own, and notices about the others."""
-    notices = []
+def white_part(system: System, sample: np.ndarray) -> tuple[System, float, list[Notice]]:
+    """The antennas and subcarriers that have noise of their own, by what factor that noise exceeds
+    its white part, and notices about the others."""
+    notices, factor = [], 1.0
     for axis, end, effect in [(BS, "bs", Effect.WITHHOLDS), (MS, "ms", Effect.NONE)]:
         if copied := copies(sample, system, axis):
             message = (
@@ -35,7 +36,7 @@ def white_part(system: System, sample: np.ndarray) -> tuple[System, list[Notice]
             system = replace(system, **{f"dead_{end}": dead})  # type: ignore[arg-type]
     # Only observations with the same pilots can be compared, so the commonest ones stand for all.
     if not len(sample := sample[np.isfinite(sample).all(axis=(1, 2, 3))]):
-        return system, notices  # Holes would spread the paths over all delays.
+        return system, factor, notices  # Holes would spread the paths over all delays.
     pilots = np.asarray(sample.any(axis=(1, 2)))
     usual = max(alike([pilots]), key=len)
     theirs = replace(system, missing=np.flatnonzero(~pilots[usual[0]]), comb=1)
@@ -48,6 +49,9 @@ def white_part(system: System, sample: np.ndarray) -> tuple[System, list[Notice]
             cause = f"filled in a comb. Import with pilots={comb.start}::{comb.step} to keep that."
             filled = np.delete(np.arange(system.shape[2]), comb)
             system = replace(system, missing=np.union1d(system.missing, filled))
+        else:
+            white = NoiseMeter(system.measurement).measure(sample[usual])[:, 0]
+            factor = max(float(np.median(colour.variances / np.maximum(white, 1e-100))), 1)
         message = (
             f"The noise is not white: it is {colour.contrast_db:.0f} dB weaker at some delays than "
             "around the paths. The estimators take such noise for signal, so the channels suffer. "
@@ -55,7 +59,7 @@ def white_part(system: System, sample: np.ndarray) -> tuple[System, list[Notice]
         )
         # A comb that was filled in repeats every path at a far longer delay.
         notices.append(Notice(NOT_WHITE, message, Effect.WITHHOLDS if comb else Effect.WEAKENS))
-    return system, notices
+    return system, factor, notices
 
 
 def measure_noise(

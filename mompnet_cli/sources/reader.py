@@ -67,8 +67,12 @@ class Reader:
         known_s = self.known.first_delay_s if self.known else None
         system = self._shared(with_window(self._shared(system)[0], sample, known_s))[0]
         if variances is None:
-            white, coloured = white_part(system, sample) if sample.any() else (system, [])
-            variances = measure_noise(self._shared(white)[1], values, batches, fields.notify)
+            white, factor, coloured = (
+                white_part(system, sample) if sample.any() else (system, 1, [])
+            )
+            variances = factor * measure_noise(
+                self._shared(white)[1], values, batches, fields.notify
+            )
             notices += coloured
         labels, users = fields.users()
         variances = np.full(len(rows), variances, float)

@@ -170,6 +170,11 @@ def _idle(
 ) -> np.ndarray:
     """Subcarriers that carry no pilot. Most are taken to carry one."""
     typical = np.median(spectrum[observed])
-    strange = (spectrum > _LOUD * typical) | (spectrum < _QUIET * typical)
+    is_loud = spectrum > _LOUD * typical
+    # What rises smoothly from the others belongs to the channel.
+    is_loud &= (
+        spectrum[is_loud].min(initial=np.inf) > _LOUD**0.5 * spectrum[observed & ~is_loud].max()
+    )
+    strange = is_loud | (spectrum < _QUIET * typical)
     idle = (~varies & varies.any()) | (strange & (samples >= _ENOUGH_TO_AVERAGE))
     return idle & ((observed & ~idle).sum() > observed.sum() / 2)

@@ -32,5 +32,10 @@ def run(config: Config) -> None:
     print_stand_ins(filtered)
     if site.is_described:
         print_reasons(locations.reasons())
+        if (locations.status == Status.FIX).any() and not (model.anchoring or site.uses_map):
+            console.say(
+                "Neither anchors nor a map have vouched for the positions. They rest on the BS's "
+                "pose, the order of its antennas and the zero of the delays, as you stated them."
+            )
     else:
         console.say("If you want positions, give bs_position and read the notices about them.")

@@ -14,10 +14,11 @@ from mompnet_cli.common.wording import by
 from mompnet_cli.config.idle import OF_SIMULATION, report_idle
 from mompnet_cli.config.schema import Config
 from mompnet_cli.config.stage_keys import STAGE_KEYS
-from mompnet_cli.physics.channels import noise_variances
+from mompnet_cli.physics.channels import energy, noise_variances
 from mompnet_cli.physics.codebooks import CODEBOOKS
 from mompnet_cli.physics.elements import POLARIZATIONS
 from mompnet_cli.physics.observations import Anchors, Observations, OnDemand, hold_out
+from mompnet_cli.physics.outputs import zero_filled
 from mompnet_cli.physics.simulation import Simulation, Tail, distorted, observe
 from mompnet_cli.physics.system import SPEED_OF_LIGHT, System, centred
 from mompnet_cli.physics.truth import Truth
@@ -160,10 +161,18 @@ def impaired(config: Config, trace: Trace) -> tuple[Dataset, Truth, Iterator[tup
             noisy, distortions, system, variances[rows], users[rows], config.seed, rows
         ), clean
 
+    def added_power(rows: np.ndarray) -> np.ndarray:
+        """By the distortions, to each value that they leave observed."""
+        changes = of_rows(rows)[0] - observe(
+            system, channels[rows], variances[rows], config.seed, rows
+        )
+        return energy(zero_filled(changes)) / np.isfinite(changes).sum(axis=(1, 2, 3)).clip(1)
+
+    added = np.concatenate(list(parallel_map(added_power, batches))) if distortions else 0
     told = Setup.from_keys(config.given_values(config.handed_on))
     labels = [str(user) for user in range(config.users)]
     noisy = OnDemand(lambda rows: of_rows(rows)[0])
-    data = Observations(system, noisy, variances, users, labels, bursts)
+    data = Observations(system, noisy, variances + added, users, labels, bursts)
     dataset = Dataset(data, is_test, trace.place, Setup.of_place(trace.place, system) | told)
     located = np.isfinite(links.positions_m).any()
     truth = Truth(channels, links.positions_m if located else None, hardware, links, offsets_s)

@@ -11,10 +11,9 @@ import numpy as np
 
 from mompnet_cli.checks.observations import GoodnessOfFit
 from mompnet_cli.common.notices import Notice
-from mompnet_cli.localization.positions import Locations, Status
+from mompnet_cli.localization.positions import Locations, Status, Witness
 from mompnet_cli.physics.channels import path_angles, path_table
 from mompnet_cli.physics.observations import Observations
-from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.storage import hdf5, records
 from mompnet_cli.storage.hdf5 import Field, Provenance
@@ -33,6 +32,7 @@ _LOCATIONS = {
     "uncertainty_m": ("position_uncertainty", "m", "observation"),
     "confidence": ("los_confidence", "1", "observation"),
     "status": ("fix_status", "code", "observation"),
+    "vouched_by": ("vouched_by", "flags", "observation"),
     "map_confidence": ("position_confidence", "1", "observation"),
     "timing_offsets_s": ("timing_offset", "s", "observation"),
     "timing_uncertainty_s": ("timing_uncertainty", "s", "observation"),
@@ -46,18 +46,18 @@ _LOCATIONS = {
 class EstimatesWriter:
     file: h5py.File
     channels: h5py.Dataset
-    system: System
+    data: Observations
     arrays: dict[str, h5py.Dataset] = field(default_factory=dict)
 
     def write_batch(self, start: int, channels: np.ndarray, fit: Fit) -> None:
         write_rows(self.channels, start, channels)
-        variances = fit.errors / math.prod(self.system.shape)
-        fields = records.fields_of(path_table(self.system, fit), _PATHS) | {
+        variances = self.data.error_variances(fit.errors)
+        fields = records.fields_of(path_table(self.data.system, fit), _PATHS) | {
             "diffuse_share": Field(fit.diffuse_shares, "1", "observation"),
             "wiener_filtered": Field(fit.wiener_filtered, "1", "observation"),
             "error_variance": Field(variances, "channel²", "observation"),
         }
-        for end, angles in path_angles(self.system, fit).items():
+        for end, angles in path_angles(self.data.system, fit).items():
             fields[f"paths/{end}_angles"] = Field(angles, "rad", "observation path azimuth_zenith")
         for name, (values, unit, axes) in fields.items():
             if name not in self.arrays:  # A chunk for each batch, so that none is read back.
@@ -74,6 +74,8 @@ class EstimatesWriter:
         records.put_notices(self.file, notices)
         hdf5.put(self.file, records.fields_of(locations, _LOCATIONS) | goodness_fields(goodness))
         self.file["fix_status"].attrs["codes"] = " ".join(s.name.lower() for s in Status)
+        flags = (f"{each.value}={name.lower()}" for name, each in Witness.__members__.items())
+        self.file["vouched_by"].attrs["flags"] = " ".join(flags)
 
 
 @contextmanager
@@ -85,7 +87,7 @@ def create_estimates(
         file.attrs["anchors"] = anchors
         frequencies = records.system_fields(data.system)["frequencies_hz"]
         hdf5.put(file, records.user_fields(data) | {"frequencies_hz": frequencies})
-        yield EstimatesWriter(file, records.reserve_channels(file, "channels", shape), data.system)
+        yield EstimatesWriter(file, records.reserve_channels(file, "channels", shape), data)
 
 
 def goodness_fields(goodness: GoodnessOfFit) -> dict[str, Field]:
