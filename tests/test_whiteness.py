@@ -113,3 +113,13 @@ def test_antennas_that_are_copies_are_named_and_do_not_hide_the_noise():
     )
     assert np.median(found.noise_variances) == pytest.approx(VARIANCE, rel=0.05)
     assert "MS antenna 1 is a copy of 0" in quietly(estimate, Y[:, :, [0, 0]], **BAND)[1]
+
+
+def test_a_rich_channel_on_few_antennas_is_not_taken_for_coloured_noise():
+    rng, subcarriers = np.random.default_rng(0), np.arange(128)
+    taps = rng.normal(size=(40, 4, 1, 24, 2)) @ [1, 1j]
+    channels = taps @ np.exp(-2j * np.pi * np.outer(np.arange(-16, 8), subcarriers) / 128)
+    channels *= np.sqrt(1 / np.mean(np.abs(channels) ** 2))
+    y = channels + 1e-2 * (rng.normal(size=(*channels.shape, 2)) @ [1, 1j])
+    found, _ = quietly(estimate, y, estimator="offgrid")
+    assert np.mean(np.abs(found.channels - channels) ** 2) < 2 * np.mean(np.abs(y - channels) ** 2)

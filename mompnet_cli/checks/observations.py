@@ -118,9 +118,8 @@ def judge(misfits: Misfits, model: Calibration, data: Observations, rows: np.nda
 
 def judge_quickly(model: Calibration, data: Observations, rows: np.ndarray) -> Judgement:
     """The same for rows that need no estimate."""
-    is_quick = model.recovery == Recovery(
-        withhold=model.recovery.withhold
-    )  # The paper's estimator is faster still.
+    # The paper's estimator is faster still.
+    is_quick = model.recovery == Recovery(withhold=model.recovery.withhold)
     return judge(measure(model if is_quick else quick(model), data, rows), model, data, rows)
 
 

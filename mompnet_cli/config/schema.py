@@ -71,10 +71,13 @@ def _optional(own: dataclasses.Field) -> tuple[str, Any, Any]:
     return own.name, own.type | None, key(None, *about, f"the model's, or {own.default}".lower())  # type: ignore[operator]
 
 
-# The keys of `Recovery` but the first and the last. One that is left out comes from the model.
-RecoveryConfig: Any = dataclasses.make_dataclass(
-    "RecoveryConfig", map(_optional, dataclasses.fields(Recovery)[1:-1])
-)
+# One that is left out comes from the model. The estimator and the finder have keys of their own.
+_OF_RECOVERY = [
+    each
+    for each in dataclasses.fields(Recovery)
+    if each.metadata and each.name not in ("estimator", "finder")
+]
+RecoveryConfig: Any = dataclasses.make_dataclass("RecoveryConfig", map(_optional, _OF_RECOVERY))
 RecoveryConfig.__module__ = __name__
 
 

@@ -61,7 +61,9 @@ def colour_of_noise(observations: np.ndarray, system: System) -> Colour | None:
     contrasts = levels / (quiet + _SIDELOBES * whole.max(axis=1) + 1e-100)
     if np.quantile(contrasts, 0.25) < _UNEVEN:
         return None
-    variances = powers[:, (count - 1) // 2] * norms**2
+    # A rich channel fills even the weak combinations, but at few delays. Noise fills many.
+    widely = np.quantile(profiles, 0.75, axis=1) * len(run) / np.mean(window**2)
+    variances = np.minimum(powers[:, (count - 1) // 2], widely) * norms**2
     return Colour(10 * np.log10(np.median(contrasts)), _comb(y, weak, run), variances)
 
 
