@@ -73,7 +73,7 @@ def test_a_distortion_has_a_stream_for_each_observation_and_leaves_the_truth(wri
         for each in (first, second, both)
     )
     assert_same(both.channels, plain.channels)
-    assert_same(both.noise_variance, plain.noise_variance)
+    assert np.mean(both.noise_variance / plain.noise_variance) == pytest.approx(9, rel=0.05)
     np.testing.assert_allclose(sum_of_both, a + b, atol=0.01)
     assert a.std() == pytest.approx(2, rel=0.02)
     assert np.abs(np.corrcoef(a.real, b.real) - np.eye(120)).max() < 0.15

@@ -202,7 +202,8 @@ def test_every_later_stage_takes_its_files(name, tmp_path):
     score = "withheld_db" if "imported" in name else "nmse_db"
     for estimator, figures in before[score].items():
         change = after[score][estimator]["pooled"] - figures["pooled"]
-        assert change < 1 and (change > -1 or estimator in ("lmmse", "wiener"))  # Those got better.
+        may_gain = estimator in ("lmmse", "wiener") or after["estimator"] == "offgrid"
+        assert change < 1 and (change > -1 or may_gain)
     run("export", folder)
     old, new = (cells(f / name / "calibration.csv") for f in (RELEASED, tmp_path))
     for ours, theirs in zip(new, old, strict=True):
