@@ -86,6 +86,7 @@ DATA_KEYS = {
     "system.bs_beams": "1 2 5 8 8 20",
     "system.ms_beams": "1 3 4 9",
     "system.codebook": "dft subarrays",
+    "system.waves": "exact",
     "system.phase_bits": "1 16",
     "system.rf_chains": "1 3 1024",
 }
@@ -126,7 +127,8 @@ KEYS |= {f"impairments.{end}.{k}": v for end in ("bs", "ms") for k, v in ARRAY_E
 # These change the most code, so they are drawn more often than the others' one time in sixteen.
 CHANCES = {"hardware": 0.4, "impairments": 0.4, "estimator": 0.3, "anchors": 0.35, "source": 0.12}
 CHANCES |= {"localization.synchronized": 0.25, "impairments.burst_length": 0.2}
-CHANCES |= {key: 0.15 for key in KEYS if key.startswith("system.")}
+CHANCES |= {key: 0.15 for key in KEYS if key.startswith("system.")} | {"system.waves": 0.3}
+RECORDINGS = 0.2  # the chance that the data is then imported again, as from a radio that restarts
 
 
 class Outcome(NamedTuple):
@@ -161,24 +163,53 @@ def commands(seed: int) -> list[list[str]]:
     return [["run", "experiment=tiny", *overrides], ["estimate"], *[["correct"]] * (not has_beams)]
 
 
+def restarted(folder: Path, seed: int) -> list[list[str]]:
+    """The commands for the same data as two recordings, with other phases in each."""
+    from mompnet_cli.storage.dataset import open_dataset
+
+    rng, drawn = np.random.default_rng([seed, *b"recordings"]), draw(seed)
+    if rng.random() >= RECORDINGS:
+        return []
+    with open_dataset(folder / "dataset.h5", 1000) as dataset:
+        data, system = dataset.data, dataset.data.system
+        y, labels = data.values[np.arange(len(data))], np.arange(len(data)) * 2 // len(data)
+    y = y * np.exp(2j * np.pi * rng.random((2, y.shape[1], 1, 1)))[labels]
+    arrays = {"observations": y, "recording": labels, "user": data.users}
+    arrays |= {"frequencies_hz": system.frequencies_hz, "carrier_hz": system.carrier_hz}
+    for end, layout in zip(("bs", "ms"), system.layouts, strict=True):
+        arrays |= {f"{end}_antenna_positions": layout}
+    names = "combiners", "precoders", "bs_slants_deg", "ms_slants_deg"
+    arrays |= {name: value for name in names if (value := getattr(system, name)) is not None}
+    np.savez(folder / "restarted.npz", **arrays)
+    method = [f"{key}={drawn[key]}" for key in ("hardware", "estimator") if key in drawn]
+    return [["import", f"source={folder / 'restarted.npz'}"], ["train", *method], ["estimate"]]
+
+
 def run(seed: int) -> Outcome:
+    with tempfile.TemporaryDirectory() as name:
+        outcome = run_in(Path(name), commands(seed), seed)
+        if outcome.kind == "result":
+            return run_in(Path(name) / "again", restarted(Path(name), seed), seed, "recording")
+    return outcome
+
+
+def run_in(folder: Path, commands: list[list[str]], seed: int, *causes: str) -> Outcome:
     from mompnet_cli.cli.main import main
 
-    with tempfile.TemporaryDirectory() as folder:
-        for command in commands(seed):
-            errors = io.StringIO()
-            try:
-                with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(errors):
-                    code = main([*command, f"run_dir={folder}"])
-            except Exception:
-                return Outcome(seed, "traceback", traceback.format_exc(-6))
-            message = errors.getvalue().strip()
-            if re.search(r"\w+Warning", message):
-                return Outcome(seed, "library warning", message)
-            if code:
-                names = set(re.findall(r"[\w.]*\w", message))
-                is_named = names & set(draw(seed)) - {"source", "seed"}
-                return Outcome(seed, "refusal" if is_named else "refusal without a key", message)
+    for command in commands:
+        errors = io.StringIO()
+        try:
+            with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(errors):
+                code = main([*command, f"run_dir={folder}"])
+        except Exception:
+            return Outcome(seed, "traceback", traceback.format_exc(-6))
+        message = errors.getvalue().strip()
+        if re.search(r"\w+Warning", message):
+            return Outcome(seed, "library warning", message)
+        if code:
+            names = set(re.findall(r"[\w.]*\w", message))
+            is_named = names & {*draw(seed), *causes} - {"source", "seed"}
+            return Outcome(seed, "refusal" if is_named else "refusal without a key", message)
     return Outcome(seed, "result")
 
 

@@ -7,9 +7,9 @@ from helpers import SYSTEM, field, plant, quietly
 from mompnet_cli import estimate, simulate
 from mompnet_cli.calibration.model import Anchoring, Calibration
 from mompnet_cli.evaluation.location_scores import location_errors, score_locations
-from mompnet_cli.localization.aliases import real_cosines
 from mompnet_cli.localization.anchors import apply_anchors
 from mompnet_cli.localization.direct import find_direct_paths
+from mompnet_cli.localization.evidence import real_cosines
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Prior, Status
 from mompnet_cli.physics.channels import synthesize, white_noise

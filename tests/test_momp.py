@@ -86,7 +86,7 @@ def test_any_mixing_matrices_with_any_number_of_coordinates():
         manifold = Manifold(white_noise((1, length, 7), 1, rng), rng.random((1, 7, coordinates)))
         factors.append(Dictionary.of(manifold, rng.uniform(-1, 1, (4 * length, coordinates))))
     observations, found = white_noise((5, 18, 5), 1, rng), Found.empty(5, 4, 6)
-    tasks = [Task(0, factors, Holes.of(None))]
+    tasks = [Task(0, factors, Holes.of(None), ())]
     momp.pursue(tasks, Rules(2, False, 0.0), [observations], np.zeros(5), np.arange(5), found)
     for y, coordinates in zip(observations, found.coordinates, strict=True):
         support = reference.momp(y.reshape(6, 3, 5), [f.atoms.T for f in factors], 0, max_atoms=4)[

@@ -19,11 +19,13 @@ from helpers import (
 )
 
 from mompnet_cli.common.resources import SCENES, SHIPPED_TRACE
+from mompnet_cli.physics import layouts
 from mompnet_cli.physics.channels import energy, synthesize
 from mompnet_cli.physics.elements import POLARIZATIONS
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
 from mompnet_cli.physics.links import Site
-from mompnet_cli.physics.system import SPEED_OF_LIGHT
+from mompnet_cli.physics.system import SPEED_OF_LIGHT, System, centred
+from mompnet_cli.physics.waves import EXACT
 from mompnet_cli.sources.raytracer import RayTracer
 from mompnet_cli.sources.scenes import builtin_scene, load_sionna
 from mompnet_cli.sources.settings import TraceConfig
@@ -58,6 +60,30 @@ def test_our_channel_is_sionnas_own_with_real_arrays_at_both_ends(ray_tracer):
     theirs = response[:, :, 0, :, 0].transpose(0, 2, 1, 3)
     tolerance = carrier_rounding(SPEED_OF_LIGHT * links.delays_s.max())
     assert np.linalg.norm(ours - theirs) < tolerance * np.linalg.norm(theirs)
+
+
+@pytest.mark.parametrize("rows", [1, 4])
+def test_exact_waves_are_those_that_sionna_traces_to_each_antenna(ray_tracer, rows):
+    site, position = Site(np.array([-4.0, 2, 8]), yaw_rad=0.4), np.array([[5, 9, 1.5]])
+    tracer = RayTracer(COURTYARD, LOW_CARRIER_HZ, site.position_m)
+    links = tracer.trace(position, np.zeros(1), TraceConfig(rays=30_000, max_depth=1))
+    layout = layouts.panel(12, rows, 0.5)
+    system = System(12, 1, centred(8, LOW_CARRIER_HZ / 80), LOW_CARRIER_HZ, bs_layout=layout)
+
+    rt, scene = load_sionna(), tracer.scene
+    scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
+    scene.tx_array = rt.AntennaArray(scene.rx_array.antenna_pattern, layout.T)
+    scene.get("bs").orientation = [site.yaw_rad, 0, 0]
+    solver = {"max_depth": 1, "samples_per_src": 30_000, "refraction": False}
+    paths = rt.PathSolver()(scene, synthetic_array=False, **solver)
+    theirs = paths.cfr(system.offsets_hz, normalize_delays=False, out_type="numpy")[0, 0, 0, :, 0]
+
+    def error(own):
+        ours = synthesize(own, own.nominal(), links.multipath(own, site), np.zeros(1, int))[0, :, 0]
+        return np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
+
+    # Each antenna sees a wall under another angle, which changes the reflection a little.
+    assert error(system.with_waves(EXACT)) < 0.005 and error(system) > 0.03
 
 
 @pytest.mark.parametrize(("at_bs", "at_ms"), [("V", "V"), ("cross", "VH")])

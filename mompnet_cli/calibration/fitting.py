@@ -31,10 +31,8 @@ def with_noise_under(model: Calibration, data: Observations, rows: np.ndarray) -
     if not NoiseMeter(data.system.measurement).is_rough:
         return data
     for most, share in [(1, 0), (Recovery.max_atoms, 1)]:  # The first path needs no variance.
-        prober = replace(
-            model, recovery=Recovery("offgrid", max_atoms=most, reach=model.recovery.reach)
-        )
-        fit = fit_rows(prober, replace(data, noise_variances=share * data.noise_variances), rows)
+        variances = share * data.noise_variances
+        fit = fit_rows(model.prober(most), replace(data, noise_variances=variances), rows)
         left = fit.residual_energies / fit.freedom(data.system.measurement)
         stated = data.noise_variances[rows]
         factor = np.median(left[stated > 0] / stated[stated > 0]) if stated.any() else 1

@@ -15,6 +15,7 @@ from mompnet_cli.common.wording import by, some
 from mompnet_cli.physics.hardware import BS, MS, Aperture, Hardware, block_name, names_of
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System
+from mompnet_cli.physics.waves import Waves
 from mompnet_cli.recovery.settings import Recovery
 
 if TYPE_CHECKING:
@@ -174,6 +175,16 @@ class Calibration:
         if not self.recovery.method.on_grid:
             return self
         return replace(self, recovery=self.recovery.overridden("offgrid"))
+
+    def prober(self, most: int, diffuse: bool = False) -> Self:
+        """With an off-grid estimator of so many paths, whatever the settings of its own."""
+        own = self.recovery
+        plain = Recovery("offgrid", max_atoms=most, diffuse=diffuse, reach=own.reach)
+        return replace(self, recovery=replace(plain, waves=own.waves))
+
+    def with_waves(self, waves: Waves) -> Self:
+        """For its estimator to model, if that is off the grid."""
+        return replace(self, recovery=replace(self.recovery, waves=waves))
 
     def for_other_data(self) -> Self:
         """Without what refers to the rows of the data set that it was trained on."""

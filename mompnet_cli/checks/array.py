@@ -1,16 +1,18 @@
 """Whether the base station's array is what the model takes it for."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.calibration.wave_evidence import with_shown_waves
 from mompnet_cli.checks.misfits import wavefronts_at_bs
 from mompnet_cli.checks.observations import MANY, MISFIT
 from mompnet_cli.checks.overfitting import is_one_direction
 from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, Sample
 from mompnet_cli.common.notices import CHANNELS_HOLD, Effect, Notice
-from mompnet_cli.localization.aliases import real_cosines
+from mompnet_cli.localization.evidence import real_cosines
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import AXES, BS
 from mompnet_cli.physics.rivals import direction_gains
@@ -96,6 +98,30 @@ def plane_waves(sample: Sample) -> Notice | None:
     message = f"The calibration does not fit: {seen_as} to it, so the channels suffer. {advice}"
     is_harmless = is_anchored and misfit < MISFIT
     return Notice("array", message, Effect.NONE if is_harmless else Effect.WITHHOLDS)
+
+
+def exact_waves(sample: Sample) -> Notice | None:
+    """Whether the observations show curvature or squint that the estimator leaves out. That is only
+    tried where either could take a thousandth of a path's power."""
+    model, system, direct = sample.model, sample.data.system, sample.strongest_paths[1]
+    axis, modelled = system.axes[BS], model.recovery.modelled
+    squint = 2 * np.pi * axis.design.std() * system.offsets_hz.std() / system.carrier_hz
+    ranges = np.abs(direct.ranges_m[direct.found]) / system.wavelength_m
+    bend = axis.curvature_bandwidth / np.median(ranges) if ranges.any() else 0
+    if (0 if modelled.squint else squint**2 / 3) + (0 if modelled.curvature else bend**2) < 1e-3:
+        return None
+    shown = with_shown_waves(sample.prober(1), sample.floored, sample.clearest).recovery.modelled
+    causes = {"beam squint": shown.squint > modelled.squint}
+    causes["curved wavefronts"] = bool(shown.curvature) > bool(modelled.curvature)
+    if not any(causes.values()):
+        return None
+    advice = "Train on this data" if model.recovery.can_curve else "Train with estimator=offgrid"
+    message = (
+        f"The observations show {' and '.join(compress(causes, causes.values()))}, which this "
+        "estimator leaves out. Extra paths make up for some of that, so the channels are less "
+        f"accurate and the paths are too many. {advice}."
+    )
+    return Notice("far_field", message)
 
 
 def credibility(model: Calibration) -> Notice | None:

@@ -14,7 +14,6 @@ from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.fit import Fit
-from mompnet_cli.recovery.settings import Recovery
 from mompnet_cli.recovery.threshold import above_noise
 
 FEWEST_SUBCARRIERS = 8  # Chosen: to tell paths apart by their delays.
@@ -70,9 +69,7 @@ class Sample:
         return replace(self.data, noise_variances=variances)
 
     def prober(self, most: int) -> Calibration:
-        own = self.model.recovery
-        off_grid = Recovery("offgrid", max_atoms=most, diffuse=own.diffuse, reach=own.reach)
-        return replace(self.model, recovery=off_grid)
+        return self.model.prober(most, self.model.recovery.diffuse)
 
     @cached_property
     def strongest_paths(self) -> tuple[Fit, DirectPaths]:

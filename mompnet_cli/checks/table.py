@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from mompnet_cli.checks import array, delays, residual
-from mompnet_cli.checks.far_field import large_array
 from mompnet_cli.checks.heights import wrong_layout
 from mompnet_cli.checks.sample import Sample
 from mompnet_cli.checks.units import implausible_units
@@ -25,7 +24,7 @@ _ROWS = {
     "codebook": Row(array.deaf_beams),
     "order": Row(residual.subcarrier_order),
     "noise": Row(residual.stated_noise, ["order", NOT_WHITE]),
-    "far_field": Row(large_array, ["order", NOT_WHITE, "noise"]),
+    "far_field": Row(array.exact_waves, ["order", NOT_WHITE, "noise"]),
     "unexplained": Row(residual.unexplained_signal, ["order", NOT_WHITE, "noise", "far_field"]),
     "comb": Row(delays.aliased, ["order"]),
     "plane_waves": Row(array.plane_waves, ["order"]),
@@ -46,7 +45,4 @@ def notices(sample: Sample, of_data: Sequence[Notice], just_trained: bool) -> li
         result = None if any(found[other] for other in gives_way_to) else find(sample)
         found[name] = [result] if isinstance(result, Notice) else result or []
         found[_SPOILED] += [each for each in found[name] if each.effect and name in _OF_HARDWARE]
-    for name in () if sample.model.is_nominal else _OF_HARDWARE:
-        if found[name] and (too_large := large_array(sample)):  # That is the misfit's cause.
-            found["far_field"], found[name] = [], [too_large._replace(effect=found[name][0].effect)]
     return [notice for name in rows for notice in found[name]]

@@ -1,6 +1,5 @@
 """What an estimator could reach if it were told about the true paths."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,7 +8,7 @@ import numpy as np
 from mompnet_cli.physics.channels import atoms, synthesize
 from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.measurement import Measurement
-from mompnet_cli.physics.paths import Multipath, correlations
+from mompnet_cli.physics.paths import Multipath, correlations, gram
 from mompnet_cli.physics.system import System
 
 _ROUNDING = 1e-13  # Rounding: of double precision, for paths that are nearly the same.
@@ -26,17 +25,19 @@ def genie(
     """Least squares on the true atoms: only the path gains are estimated. With the noise
     `variances` it is the LMMSE estimate that also knows each gain's power."""
     (factors, true), outputs = atoms(system, hardware, paths, users), system.observe(observations)
-    is_path = true[..., None] != 0
+    is_path = outputs.shared.for_terms(true)[..., None] != 0
     factors = [a.apply(f, 2) * is_path for a, f in zip(system.axes, factors, strict=True)]
     own, devices = hardware.of_users(users)
     manifolds = outputs.shared.manifolds(own.blocks)
     aligned = outputs.shared.delayed(outputs.values, manifolds, devices, undo=True)
-    gram, matched = outputs.gram(factors), correlations(factors, aligned)
+    products, matched = map(
+        outputs.shared.summed, (outputs.gram(factors), correlations(factors, aligned))
+    )
     if variances is None:
-        gains = np.matvec(np.linalg.pinv(gram, rcond=1e-12, hermitian=True), matched)
+        gains = np.matvec(np.linalg.pinv(products, rcond=1e-12, hermitian=True), matched)
     else:
         powers = np.abs(true) ** 2 / np.maximum(variances, 1e-300)[:, None]
-        matrices = powers[..., None] * gram + np.eye(true.shape[1])
+        matrices = powers[..., None] * products + np.eye(true.shape[1])
         gains = np.linalg.solve(matrices, (powers * matched)[..., None])[..., 0]
     fitted = replace(paths, gains=gains.reshape(paths.gains.shape))
     return synthesize(system, hardware, fitted, users)
@@ -48,8 +49,8 @@ def cramer_rao(
     """The least E‖ĥ - h‖² of an unbiased estimator that knows the hardware and the path count.
 
     The bound on a function of the parameters is tr(J F⁻¹ Jᴴ) with F = (2/σ²) Re JᴴJ, which is
-    σ²/2 for each real parameter: a complex gain, a delay and up to two angles at each end, for each
-    path.
+    σ²/2 for each real parameter: a complex gain, a delay, up to two angles at each end and any
+    curvature, for each path.
     """
     return noise_variances * np.minimum(paths.counts * measurement.absorbed, measurement.whole.size)
 
@@ -85,5 +86,6 @@ def path_energies(
 ) -> np.ndarray:
     """The energy that each path would have alone, (n, K)."""
     factors, gains = atoms(system, hardware, paths, users)
-    energies = np.abs(gains) ** 2 * math.prod(np.sum(np.abs(f) ** 2, axis=2) for f in factors)
+    own = [each.reshape(gains.size, system.measurement.terms, -1) for each in factors]
+    energies = np.abs(gains.ravel()) ** 2 * gram(own).sum(axis=(1, 2)).real
     return energies.reshape(*paths.gains.shape[:2], -1).sum(axis=2)

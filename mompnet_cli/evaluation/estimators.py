@@ -101,7 +101,7 @@ def _lmmse(setting: Setting) -> ChannelEstimator | None:
 
 
 def _genie(setting: Setting, knows_powers: bool = False) -> ChannelEstimator | None:
-    system, hardware = setting.data.system, setting.truth.hardware
+    system, hardware = setting.true_system, setting.truth.hardware
     if hardware is None or not setting.knows_paths(_MOST_RAYS if knows_powers else _MOST_PATHS):
         return None
 

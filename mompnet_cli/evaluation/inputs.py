@@ -10,10 +10,12 @@ import numpy as np
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
+from mompnet_cli.common.rows import take
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Observations, Rows
 from mompnet_cli.physics.outputs import Outputs, zero_filled
 from mompnet_cli.physics.paths import Multipath
+from mompnet_cli.physics.system import System
 from mompnet_cli.physics.truth import Truth
 
 
@@ -46,14 +48,20 @@ class Setting:
 
     def knows_paths(self, most: int) -> bool:
         """Whether the true atoms are known, and no link has more than `most`."""
-        system, links, hardware = self.data.system, self.truth.links, self.truth.hardware
+        system, links, hardware = self.true_system, self.truth.links, self.truth.hardware
         if links is None or hardware is None or not system.models(hardware):
             return False
-        return bool(links.path_counts.max() * np.prod(system.measurement.gain_shape) <= most)
+        rows = np.prod(system.measurement.gain_shape) * system.measurement.terms
+        return bool(links.path_counts.max() * rows <= most)
+
+    @cached_property
+    def true_system(self) -> System:
+        return self.data.system.with_waves(self.truth.waves)
 
     def true_paths(self, rows: np.ndarray) -> Multipath:
         assert self.truth.links is not None
-        return self.truth.links.take(rows).multipath(self.data.system, self.site)
+        offsets_s = take(self.truth.timing_offsets_s, rows)
+        return self.truth.links.take(rows).multipath(self.true_system, self.site, offsets_s)
 
 
 class SharedInputs:

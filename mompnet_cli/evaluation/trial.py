@@ -100,7 +100,7 @@ class Trial:
         return estimator_for(self.setting.model, self.setting.data).threshold
 
     def _bounds(self, batch: Batch) -> dict[str, np.ndarray]:
-        system, hardware = self.setting.data.system, self.setting.truth.hardware
+        system, hardware = self.setting.true_system, self.setting.truth.hardware
         paths, variances = self.setting.true_paths(batch.rows), batch.noise_variances
         assert hardware is not None
         alone = bounds.path_energies(system, hardware, paths, batch.users)

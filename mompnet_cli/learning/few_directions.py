@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mompnet_cli.checks.misfits import wavefronts_at_bs
 from mompnet_cli.checks.sample import evenly_spaced
 from mompnet_cli.common.notices import Effect, Notice
 from mompnet_cli.learning.initialization.array_fit import ArrayFit, ArrayModel, Match
@@ -24,6 +25,9 @@ from mompnet_cli.learning.initialization.start import PURE, Arrivals, Start
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import BS, Hardware
+from mompnet_cli.physics.manifold import DOUBLE
+from mompnet_cli.physics.vectors import ROUNDING, unit
+from mompnet_cli.physics.waves import PLANE
 
 if TYPE_CHECKING:
     from mompnet_cli.learning.trainer import Trainer
@@ -100,8 +104,14 @@ def as_supported(trainer: "Trainer") -> tuple["Trainer", list[Notice]]:
 
 def _arrivals(trainer: "Trainer") -> tuple[Hardware, Arrivals]:
     """The hardware with any delays of the BS's chains, and what some observations receive."""
-    data = trainer.data
+    data, origin = trainer.data, trainer.origin
     start = Start.of_the_bs(data, evenly_spaced(trainer.rows, data, _ROWS))
+    if origin.recovery.modelled != PLANE:  # Each becomes the plane wave with the same errors.
+        seen, axis = wavefronts_at_bs(origin, data, start.rows), data.system.axes[BS]
+        errors = seen.received * seen.expected.conj() / (np.abs(seen.expected) ** 2 + ROUNDING)
+        vectors = unit(errors * DOUBLE.wave(seen.cosines @ axis.design[axis.live].T))[:, None]
+        impurities = (seen.noise * len(axis.live))[:, None]
+        return origin.hardware, Arrivals(vectors, impurities, np.ones_like(impurities))
     delays = [name for name in trainer.learned if name == "bs_delays"]
     hardware = start.with_delays(data.system.including(trainer.origin.hardware, delays))
     return hardware, start.arrivals(hardware)[BS]

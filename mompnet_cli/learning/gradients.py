@@ -52,7 +52,9 @@ class Backward:
         """Tracing takes longer than many steps, so each thread keeps the last one that it made."""
         system = [np.asarray(getattr(model.system, f.name)).tobytes() for f in fields(model.system)]
         hardware = len(model.labels), names_of(model.hardware), model.kind
-        key = type(model.system), system, hardware, updater.learned, updater.second_order
+        squint, curvature, taper, _ = model.recovery.modelled
+        atoms = type(model.system), system, squint, curvature > 0, taper
+        key = atoms, hardware, updater.learned, updater.second_order
         if getattr(_latest, "key", None) != key:
             _latest.backward, _latest.key = cls(model, updater), key
         return _latest.backward
@@ -174,7 +176,7 @@ class Pass:
                 space, slopes = space.held_to(known, system.periods[BS], slopes, weights)
             derivatives = with_curvature(self.jacobians, derivatives, space, slopes, users, weights)
         if descents.paths is not None and (distant := self.updater.distant):
-            waves = self.jacobians[BS].waves(0, system.cosines(coordinates, BS))
+            waves = self.jacobians[BS].waves(0, system.measurement.felt(BS, coordinates))
             gram = space.gram(BS, np.arange(len(users)), waves, weights)
             real, imag = descents.hardware["bs_crosstalk"][0]
             derivatives[DISTANT] = distant.derivatives(len(users), real + 1j * imag, gram)

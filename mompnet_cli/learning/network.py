@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -119,10 +120,10 @@ class MOMPnet(ChannelModel):
             variable.trainable = name in self.learn
         self._origin = replace(self._origin, told=told, kind=kind)
 
-    @property
+    @cached_property
     def system(self) -> System:
         """The arrays and the pilots, as designed."""
-        return self._origin.system
+        return self._origin.system.with_waves(self._origin.recovery.modelled)
 
     @property
     def recovery(self) -> Recovery:
@@ -217,6 +218,7 @@ class MOMPnet(ChannelModel):
         """
         manifolds = self.manifolds(observed=True)
         factors = self.responses(manifolds, coordinates, user, gaps)
+        gains = self.system.measurement.for_terms(gains, TENSORFLOW)
         aligned = self.system.measurement.delayed(observations, manifolds, user, True, TENSORFLOW)
         fitted = tf.linalg.matvec(paths.gram(factors, TENSORFLOW), gains)
         terms = fitted - 2 * paths.correlations(factors, aligned, TENSORFLOW)
@@ -245,6 +247,7 @@ class MOMPnet(ChannelModel):
         unit = measurement.delayed(unit, observed, user, True, TENSORFLOW)
 
         def solved(outputs: tf.Tensor) -> tf.Tensor:
+            """The gain of each term."""
             correlations = TENSORFLOW.complex(paths.correlations(factors, outputs, TENSORFLOW))
             return TENSORFLOW.working(tf.linalg.matvec(inverse, correlations))
 
@@ -278,13 +281,14 @@ class MOMPnet(ChannelModel):
 
             fits, *diffuse = zip(*parallel_map(of_rows, pieces), strict=True)
             fit = concatenate(fits).trimmed()
-            coordinates, gains = fit.as_atoms()
-            outputs, manifolds = model.system.observe(y), estimator.manifolds(user)
-            gram = outputs.gram(outputs.shared.atoms(manifolds, coordinates))
+            (coordinates, gains), own = fit.as_atoms(), estimator.measurement
+            outputs, manifolds = estimator.system.observe(y), estimator.manifolds(user)
+            gram = own.summed(outputs.gram(own.atoms(manifolds, coordinates)))
             present = (gains != 0)[:, None] & (gains != 0)[..., None]
-            ridge = ROUNDING * outputs.shared.size * outputs.shared.gain * np.eye(gains.shape[1])
+            ridge = ROUNDING * own.size * own.gain * np.eye(gains.shape[1])
             inverse = present * np.linalg.inv(present * gram + ridge)
-            unit = map(SINGLE.working, (gains / fit.norms[:, None], fit.norms))
+            inverse = own.for_terms(own.for_terms(inverse).mT).mT
+            unit = map(SINGLE.working, (own.for_terms(gains) / fit.norms[:, None], fit.norms))
             return coordinates, *unit, inverse, *map(np.concatenate, diffuse)
 
         results = [
@@ -310,6 +314,7 @@ class MOMPnet(ChannelModel):
     def get_config(self) -> dict[str, Any]:
         """All but the weights, for a `.keras` file."""
         system = {name: _as_plain(value) for name, value in asdict(self.system).items()}
+        del system["waves"]  # They go with the estimator.
         return {
             "system": system,
             "users": list(self._origin.labels),

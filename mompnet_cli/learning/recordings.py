@@ -30,7 +30,6 @@ from mompnet_cli.physics.outputs import zero_filled
 from mompnet_cli.physics.system import SPEED_OF_LIGHT
 from mompnet_cli.physics.vectors import ROUNDING
 from mompnet_cli.recovery.estimator import PathEstimator
-from mompnet_cli.recovery.settings import Recovery
 
 _ROWS = 64  # Budget: the observations of each recording that are used.
 # Tuned: the paths that are fitted in each round. Spare ones would hide what is left to be found.
@@ -96,8 +95,7 @@ def refined(model: Calibration, data: Observations, indices: np.ndarray) -> Cali
     offsets_ghz = 1e-9 * (data.system.frequencies_hz - states.reference_hz)
     samples = _samples(data, states, indices)
     for most in _PATHS:
-        recovery = Recovery("offgrid", max_atoms=most, reach=model.recovery.reach)
-        products = partial(_products, estimator_for(replace(model, recovery=recovery), data))
+        products = partial(_products, estimator_for(model.prober(most), data))
         aligned = states.aligned(data)
         phases, delays = states.phases_rad.copy(), states.delays_ns.copy()
         for index, rows in samples.items():

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from mompnet_cli.calibration.hardware_models import REACH, WIDEST_REACH
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.learning.settings import Training
+from mompnet_cli.physics.waves import PLANE
 from mompnet_cli.recovery.settings import Recovery
 
 _FULL_BATCH = 100  # observations: the default batch, for which `learning_rate` is stated
@@ -23,11 +24,13 @@ class Step(NamedTuple):
     removes_drift: bool = False  # afterwards, along the scale and linear-phase ambiguities
     settles: bool = False  # afterwards: a Toeplitz constraint on the coupling, and the reach
     checks_mirrors: bool = False  # afterwards, whether an MS has the opposite of its errors
+    weighs_waves: bool = False  # afterwards, whether they are curved and whether they squint
+    weighs_taper: bool = False  # the same, but only if they are curved already
 
     def applied_to(self, recovery: Recovery) -> Recovery:
-        return replace(
-            recovery, max_atoms=self.max_atoms, estimator=self.estimator, reach=self.reach
-        )
+        """Atoms on the grid would take other waves than plane ones for errors of the hardware."""
+        estimator = self.estimator if recovery.modelled == PLANE else recovery.estimator
+        return replace(recovery, max_atoms=self.max_atoms, estimator=estimator, reach=self.reach)
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,10 @@ class Schedule:
             (warm_up, may_drift, {"removes_drift": True}),
             (warm_up[-1:], True, {"removes_drift": True}),
             (half[-1:], may_mirror, {"checks_mirrors": True}),
+            # The better the hardware is known, the slighter the curvature and squint that show.
+            (steps[:1], initialized, {"weighs_waves": True}),
+            (half[-1:], True, {"weighs_waves": True}),
+            (steps[: -self.steps // 4][-1:], True, {"weighs_taper": True}),
             (steps[-1:], off_grid, {"removes_drift": True, "settles": initialized}),
         ]
 

@@ -8,12 +8,15 @@ import numpy as np
 
 from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS
 from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.calibration.wave_evidence import with_shown_waves
+from mompnet_cli.checks.sample import evenly_spaced
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.parallel import parallel_map
 from mompnet_cli.common.rows import take
 from mompnet_cli.learning import ambiguities
+from mompnet_cli.learning.bends import straightened
 from mompnet_cli.learning.gradients import Backward
 from mompnet_cli.learning.initialization.start import initialize
 from mompnet_cli.learning.mirroring import unmirrored
@@ -46,6 +49,7 @@ class Trainer:
     forces_initialization: bool = False  # even with the paper's hardware model
     held: tuple[str, ...] = ()  # blocks that are not learned after all
     anchors: TrainingAnchors | None = None
+    synchronized: bool = True
     # The initialization for each set of rows. Trainers that are made from this one share it.
     _initializations: dict[bytes, Hardware] = field(default_factory=dict)
 
@@ -245,6 +249,11 @@ class Trainer:
             model = ambiguities.without_drift(model, self.learned)
         if plan.settles:
             model = self._settled(model, plan)
+        if plan.weighs_waves or (plan.weighs_taper and model.recovery.modelled.curvature):
+            model, rows = with_shown_waves(model, self._loaded, self.rows), self.rows
+            model = straightened(
+                model, self._loaded, evenly_spaced(rows, self.data), self.synchronized
+            )
         if plan.checks_mirrors:
             model = unmirrored(model, self._loaded, self.rows)
         model = ambiguities.held_near_design(model)

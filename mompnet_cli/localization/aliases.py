@@ -1,38 +1,17 @@
 """The other directions and ranges that would give the same observation."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common.rows import alike, concatenate
+from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import BS, DELAY
 from mompnet_cli.physics.rivals import rivals_of
-from mompnet_cli.recovery.estimator import PathEstimator
-
-if TYPE_CHECKING:
-    from mompnet_cli.localization.direct import DirectPaths
 
 # Budget: with more rivals than this, no sector is narrow enough to hold only one.
 _MOST_RIVALS = 200
 _UNLIKELY = 0.01  # Chosen: the odds under which a rival is passed over.
-
-
-def real_cosines(
-    model: Calibration | PathEstimator, cosines: np.ndarray, end: int = BS
-) -> np.ndarray:
-    """A search that reaches past the real directions may find a path's alias there.
-
-    How far away that lies follows from the scale of the array as it was learned.
-    """
-    design, periods = model.system.designs[end], model.system.periods[end]
-    if model.recovery.reach == 1 or periods.min() < 2 - 1e-6 or len(design) == 1:
-        return cosines
-    points = (model.hardware.bs, model.hardware.ms)[end].points[0]
-    scales = np.clip(layouts.slopes(design, points).diagonal(), 0.5, 2)
-    aliases = cosines - np.sign(cosines) * np.minimum(periods, 9) / scales
-    return np.where(np.abs(aliases) < np.abs(cosines), aliases, cosines)
 
 
 def lobe_shifts(model: Calibration) -> np.ndarray:
@@ -44,7 +23,7 @@ def lobe_shifts(model: Calibration) -> np.ndarray:
     return np.vstack([np.zeros(shifts.shape[1]), shifts @ _inverse_scale(model)])
 
 
-def rival_shifts(model: Calibration, direct: "DirectPaths") -> np.ndarray:
+def rival_shifts(model: Calibration, direct: DirectPaths) -> np.ndarray:
     """From the BS cosines and the range of each of n paths to those of every rival that may be the
     true one, (n, L, C + 1). The first is no shift, and NaN fills the places that are not needed.
 

@@ -15,6 +15,8 @@ from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Anchors
 from mompnet_cli.physics.system import System
+from mompnet_cli.physics.vectors import ROUNDING
+from mompnet_cli.recovery.threshold import SIGMAS
 
 _APART = 0.2  # Chosen: the direction cosines of two anchors through which a line is tried.
 _SCALE_SPREAD = 0.1  # Chosen: how far the scale of an array's cosines is expected to be off.
@@ -78,8 +80,8 @@ def fit_anchors(
     timing = Timing.of(direct, ranges, model, synchronized)
     on_time = direct.is_seen & ~(ranges > FARTHEST_M)
     on_time = np.where(anchors.is_ranged & timing.is_steady, timing.agreeing, on_time)
-    usable = _aligned(seen, cosines, on_time, model.system)
     stds = direct.cosine_stds.reshape(cosines.shape)
+    usable = _aligned(seen, stds, cosines, on_time, model.system)
     fit = AnchorFit(ranges, cosines, stds, timing, on_time, usable)
     # A known direction is taken on trust, as from a chamber. A user may have no line of sight.
     if usable.sum() < (fit.fewest if anchors.is_ranged.any() else 1):
@@ -112,8 +114,11 @@ def _regressed(fit: AnchorFit, gaps: np.ndarray, model: Calibration) -> AnchorFi
     fitted, covariance, left = solved(survey_m, loose)
     # An array that training has found close to its design may know its directions better than a
     # few anchors do. That knowledge is kept, unless they contradict it.
-    if model.is_self_calibrated and (own := affine_variances(model)).all():
-        own_fitted, own_covariance, own_left = solved(survey_m, own)
+    # So may one whose beam squint has shown their scale and offset.
+    own = affine_variances(model)
+    shows_them = model.recovery.modelled.squint and not model.hardware_model.any_delays
+    if shows_them or (model.is_self_calibrated and own.all()):
+        own_fitted, own_covariance, own_left = solved(survey_m, own + ROUNDING**2)
         if own_left < left + PLAUSIBLE:
             fitted, covariance = own_fitted, own_covariance
     return fit._replace(
@@ -125,11 +130,13 @@ def _regressed(fit: AnchorFit, gaps: np.ndarray, model: Calibration) -> AnchorFi
 
 
 def _aligned(
-    seen: np.ndarray, cosines: np.ndarray, among: np.ndarray, system: System
+    seen: np.ndarray, stds: np.ndarray, cosines: np.ndarray, among: np.ndarray, system: System
 ) -> np.ndarray:
-    """Along each axis, those within a quarter of a beam of the line that most others lie on."""
+    """Along each axis, those on the line that most others lie on, to within a quarter of a beam or
+    their own uncertainty."""
     apertures = np.ptp(system.designs[BS], axis=0) + system.bs_spacing
-    for ours, true, aperture in zip(seen.T, cosines.T, apertures, strict=True):
+    tolerances = np.maximum(0.25 / apertures, SIGMAS * stds)
+    for ours, true, tolerance in zip(seen.T, cosines.T, tolerances.T, strict=True):
         candidates, best = np.flatnonzero(among)[:50], np.zeros_like(among)
         if not len(candidates) or np.ptp(true[candidates]) < _APART:
             continue
@@ -137,7 +144,7 @@ def _aligned(
             for j in candidates[true[candidates] >= true[i] + _APART]:
                 slope = (ours[j] - ours[i]) / (true[j] - true[i])
                 off = ours - ours[i] - slope * (true - true[i])
-                agreeing = among & (np.abs(off) < 0.25 / aperture) & (0.5 < slope < 2)
+                agreeing = among & (np.abs(off) < tolerance) & (0.5 < slope < 2)
                 best = max(best, agreeing, key=np.count_nonzero)
         among = best
     return among

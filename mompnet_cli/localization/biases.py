@@ -63,26 +63,29 @@ def cosine_variances(cosines: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.einsum("ni,cij,nj->nc", terms, covariance, terms)
 
 
-def affine_variances(model: Calibration) -> np.ndarray:
-    """For each of the BS's cosines, those of its scale along each axis and of its offset."""
+def stray_variances(model: Calibration) -> np.ndarray:
+    """Of a BS antenna's error: of its position along each axis, and of its phase in cycles."""
     live, bs = model.system.live[BS], model.hardware.bs
     design, gains = model.system.designs[BS][live], bs.gains[0, live]
     design = design - design.mean(axis=0)
     count, width = design.shape
     if count <= width:
-        return np.zeros((width, width + 1))
+        return np.zeros(width + 1)
     phases = np.angle(gains * gains.sum().conj())
     errors = np.column_stack([bs.points[0, live], phases / (2 * np.pi)])
     strays = errors - errors.mean(axis=0) - design @ layouts.slopes(design, errors)
     # This is the variance of Student's distribution. A few antennas may be in line by chance, and
     # then leave it unbounded.
     squares, freedom = np.sum(strays**2, axis=0), count - width - 3
-    scatter = (
-        squares / freedom
-        if freedom > 0
-        else np.maximum(squares, _STRAY**2) * (not model.is_nominal)
-    )
-    return scatter / np.maximum(np.sum(design**2, axis=0), ROUNDING)[:, None]
+    if freedom > 0:
+        return squares / freedom
+    return np.maximum(squares, _STRAY**2) * (not model.is_nominal)
+
+
+def affine_variances(model: Calibration) -> np.ndarray:
+    """For each of the BS's cosines, those of its scale along each axis and of its offset."""
+    design = model.system.designs[BS][model.system.live[BS]]
+    return stray_variances(model) / np.maximum(len(design) * design.var(axis=0), ROUNDING)[:, None]
 
 
 def common_delay_stds_m(array: Aperture) -> np.ndarray:

@@ -9,8 +9,7 @@ import numpy as np
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import DISTORTED, Calibration
 from mompnet_cli.common.rows import concatenate, take
-from mompnet_cli.localization.aliases import real_cosines
-from mompnet_cli.localization.evidence import Evidence, is_clear
+from mompnet_cli.localization.evidence import Evidence, is_clear, real_cosines
 from mompnet_cli.localization.wavefronts import Wavefronts, main_wavefronts
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.elements import amplitude_gain
@@ -20,13 +19,14 @@ from mompnet_cli.physics.paths import overlap
 from mompnet_cli.physics.system import System
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
+from mompnet_cli.recovery.threshold import SIGMAS
 
 _RIVAL = 10 ** (-4 / 20)  # Tuned: an earlier path wins if its amplitude times range is this close.
 _CONTESTED = 10 ** (-15 / 20)  # Tuned: without a clock, nothing this strong precedes a direct path.
 # Tuned: an echo too close to resolve still pulls the path aside. The pull goes as SNR^(-1/4), the
 # separation at which the echo would be detected, in units of the inverse bandwidth.
 _ECHO_PULL = {BS: 0.03, DELAY: 0.15}
-
+_PHASE_CENTRE = 0.25  # Chosen: in wavelengths, how well a distorted wave shows where it began.
 _UNRESOLVED = 0.05  # Derived: the squared correlation of two delays is this at the first sidelobe.
 
 
@@ -56,6 +56,8 @@ class DirectPaths:
     users: np.ndarray
     periods: np.ndarray | float = 1.0  # the share of the pilots' range at which each delay wraps
     echoes: Echoes | None = None  # only without a clock
+    radii_m: np.ndarray | None = None  # the range that the curvature gives, if the waves have one
+    radius_stds_m: np.ndarray | None = None  # infinite where it gives none
 
     def only(self, sound: np.ndarray) -> "DirectPaths":
         return replace(self, found=self.found & sound)
@@ -97,13 +99,17 @@ def direct_paths(
         levels = (evidence.amplitudes if observations is not None else fit.amplitudes) * losses
         # Paths that patch a misfit can have large gains, but a filter matched to them gets little.
         received = evidence.matched * losses * evidence.is_clear
+        # Nor is a faint echo of a near user direct, although its length may make up for that.
+        loudest = rows, evidence.matched.argmax(axis=1)
+        is_faint = evidence.matched < _CONTESTED * evidence.matched[loudest][:, None]
+        received *= ~(is_faint & (delays > delays[loudest][:, None]))
         levels = levels * (received >= _RIVAL**2 * received.max(axis=1, keepdims=True))
         slots = _earliest_rivals(levels, fit.amplitudes * losses, evidence, delays)
         is_there = evidence.is_clear[rows, slots]
         own_cosines, joint = cosines[rows, slots], evidence.amplitudes[rows, slots]
         amplitudes = np.maximum(joint, fit.amplitudes[rows, slots])
 
-    energies = fit.energies[rows, slots]
+    energies, own_delays = fit.energies[rows, slots], delays[rows, slots]
     is_seen = (is_there | (energies > estimator.threshold * fit.noise_variances)) & (
         system.extents[BS] > 1
     )
@@ -127,6 +133,14 @@ def direct_paths(
         own_cosines = np.where(is_distorted[:, None], real(best), own_cosines)
         stds[BS] = np.maximum(own_stds, stds[BS] * (~is_distorted[:, None] | (own_stds == 0)))
         amplitudes = np.where(is_distorted, joint, amplitudes)
+        if system.measurement.is_curved:  # So near, its pieces differ in their delays too.
+            whole = replace(estimator, recovery=replace(estimator.recovery, max_atoms=1))
+            lag = system.delays(whole.fit(observations, variances, users).strongest) - own_delays
+            own_delays = own_delays + lag * is_distorted * (np.abs(lag) < system.delay_cell)
+            blurs = (
+                _PHASE_CENTRE * np.abs(fit.coordinates[rows, slots, -1:]) * is_distorted[:, None]
+            )
+            stds[BS] = np.hypot(stds[BS], blurs)
 
     powers = fit.powers
     total = np.maximum(powers.sum(axis=1), np.finfo(float).tiny)
@@ -134,19 +148,24 @@ def direct_paths(
     # A path that seems to come earlier may have wrapped, but only if it is weak enough for that.
     wrapped_lengths = lengths + fit.periods[:, None] if timed else 1 / (_RIVAL * _CONTESTED)
     earlier = np.minimum(np.sqrt(powers), fit.amplitudes) * wrapped_lengths
-    is_earlier = lags < -system.delay_cell * (2 if on_grid else 1 / 2)  # Atoms share a path.
+    is_split = on_grid or observations is not None
+    is_earlier = lags < -system.delay_cell * (2 if is_split else 1 / 2)
     earlier *= is_earlier & is_clear(fit.energies, fit, estimator)
     echoes = None
     if not (timed or on_grid):
         values = np.dstack([cosines, lags * system.max_range_m])
         sharpness = np.append(widths[BS], widths[DELAY] / system.max_range_m)
         echoes = _echoes(fit, slots, values, sharpness)
+    radii_m = radius_stds_m = None
+    if system.measurement.is_curved:
+        spread = noise_ratio / 2 + _ECHO_PULL[BS] ** 2 * np.sqrt(noise_ratio)
+        radii_m, radius_stds_m = _radii_m(system, fit.coordinates[rows, slots], spread)
     kept = slice(None) if system.sees_elevation else 0
     return DirectPaths(
-        found=is_there & is_seen & has_path & (len(system.observed) > 1),
+        found=is_there & is_seen & has_path & (len(system.observed) > 1 or radii_m is not None),
         is_seen=is_seen,
         cosines=own_cosines[:, kept],
-        ranges_m=delays[rows, slots] * system.max_range_m,
+        ranges_m=own_delays * system.max_range_m,
         cosine_stds=stds[BS][:, kept],
         range_stds_m=stds[DELAY][:, 0] * system.max_range_m,
         amplitudes=amplitudes,
@@ -158,7 +177,23 @@ def direct_paths(
         users=users,
         periods=fit.periods,
         echoes=echoes,
+        radii_m=radii_m,
+        radius_stds_m=radius_stds_m,
     )
+
+
+def _radii_m(
+    system: System, coordinates: np.ndarray, spreads: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of n spherical waves whose phases have these variances, and the radii's deviations."""
+    axis, curvatures = system.axes[BS], coordinates[:, -1]
+    points = axis.design[axis.live]
+    across = np.sum(points**2, axis=1) - (system.cosines(coordinates, BS) @ points.T) ** 2
+    common = system.waves.curvature_error * axis.curvature_bandwidth
+    stds = np.sqrt(spreads + common**2) / np.maximum(np.pi * across.std(axis=1), 1e-9)
+    is_curved = curvatures > SIGMAS * stds
+    radii_m = system.wavelength_m / np.where(is_curved, curvatures, 1)
+    return radii_m, np.where(is_curved, radii_m**2 * stds / system.wavelength_m, np.inf)
 
 
 def _with_a_path(

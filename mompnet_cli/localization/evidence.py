@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import BS, DELAY, MS
 from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.recovery.estimator import PathEstimator
@@ -34,8 +36,7 @@ class Evidence(NamedTuple):
         """For a `fit` off the grid."""
         system, manifolds = estimator.system, estimator.manifolds(users)
         shares, powers = [], []
-        for manifold, columns in zip(manifolds, system.columns, strict=True):
-            responses = manifold.response(fit.coordinates[..., columns], SINGLE)
+        for responses in system.measurement.responses(manifolds, fit.coordinates, SINGLE):
             powers.append(np.vecdot(responses, responses).real + 1e-30)
             shares.append(responses.conj() @ responses.mT / powers[-1][..., None])
         at_one_delay = (shares[DELAY] * shares[DELAY].mT).real > SAME
@@ -58,14 +59,16 @@ class Evidence(NamedTuple):
 
 
 def nearest_wave(
-    manifold: Manifold, cosines: np.ndarray, vectors: np.ndarray
+    manifold: Manifold, start: np.ndarray, vectors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The plane waves that best fit `vectors` (n, N), by Gauss-Newton from `cosines` (n, C).
+    """The waves that best fit `vectors` (n, N), by Gauss-Newton from the coordinates `start`.
 
-    Returns their cosines, and their steering vectors scaled to fit.
+    Returns their coordinates, and their steering vectors scaled to fit.
     """
-    longest = 1 / np.maximum(manifold.bandwidths(), 1)[:, None]
-    found, gains = manifold.nearest(vectors[:, None], cosines[:, None], _NEWTON_STEPS, longest)
+    widths = manifold.bandwidths()
+    widths = np.append(widths, widths.max(axis=1, keepdims=True) ** 2 / np.pi, 1)  # of a curvature
+    longest = 1 / np.maximum(widths[:, None, : start.shape[1]], 1)
+    found, gains = manifold.nearest(vectors[:, None], start[:, None], _NEWTON_STEPS, longest)
     return found[:, 0], (gains * manifold.response(found))[:, 0]
 
 
@@ -79,3 +82,19 @@ def is_clear(energies: np.ndarray, fit: Fit, estimator: PathEstimator) -> np.nda
     least_share = -np.expm1(-threshold / np.maximum(fit.sizes - 1, 1))
     stands_out = energies.max(axis=1) > least_share * fit.observed_energies
     return fit.present & stands_out[:, None] & (energies > threshold * fit.noise_variances[:, None])
+
+
+def real_cosines(
+    model: Calibration | PathEstimator, cosines: np.ndarray, end: int = BS
+) -> np.ndarray:
+    """A search that reaches past the real directions may find a path's alias there.
+
+    How far away that lies follows from the scale of the array as it was learned.
+    """
+    design, periods = model.system.designs[end], model.system.periods[end]
+    if model.recovery.reach == 1 or periods.min() < 2 - 1e-6 or len(design) == 1:
+        return cosines
+    points = (model.hardware.bs, model.hardware.ms)[end].points[0]
+    scales = np.clip(layouts.slopes(design, points).diagonal(), 0.5, 2)
+    aliases = cosines - np.sign(cosines) * np.minimum(periods, 9) / scales
+    return np.where(np.abs(aliases) < np.abs(cosines), aliases, cosines)

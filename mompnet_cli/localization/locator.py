@@ -1,7 +1,7 @@
 """User positions from the direct path's range and AoA.
 
 A linear array needs the user's height as well. A flat array leaves two mirror candidates. Without
-a clock, the range must follow from the angles.
+a clock, the range must follow from the angles or from the wavefront's curvature.
 """
 
 from dataclasses import dataclass, replace
@@ -125,7 +125,7 @@ class DirectLocator:
         self, seen: RangeAndAngles, direct: DirectPaths, axes: np.ndarray, known: Offsets | None
     ) -> Points:
         system, count = self.model.system, len(direct.found)
-        if not system.sees_elevation:
+        if not system.sees_elevation and direct.radii_m is None:
             unknown = np.full((count, 2), np.inf)
             return Points(np.ones((count, 2, 3)) + self.site.position_m, unknown, unknown < 0)
         offsets_m, stds_m = known or (0, np.inf)
@@ -133,6 +133,19 @@ class DirectLocator:
             ranges_m=(seen.ranges_m - offsets_m) % (direct.periods * system.max_range_m),
             range_stds_m=np.hypot(direct.range_stds_m, stds_m),
         )
+        if direct.radii_m is not None and direct.radius_stds_m is not None:
+            # An array that is longer than it seems sees every curvature too high by twice as much.
+            stretch = 2 * np.sqrt(self._biases[0][0, 0, 0]) * direct.radii_m
+            radius_stds_m = np.hypot(direct.radius_stds_m, stretch)
+            seen = seen._replace(
+                ranges_m=np.where(radius_stds_m < seen.range_stds_m, direct.radii_m, seen.ranges_m),
+                range_stds_m=np.minimum(radius_stds_m, seen.range_stds_m),
+            )
+        if not system.sees_elevation:
+            is_ranged = np.isfinite(seen.range_stds_m)
+            seen = seen._replace(range_stds_m=np.where(is_ranged, seen.range_stds_m, 0))
+            points = on_a_cone(seen, self.site, axes[0], self.prior)
+            return points._replace(possible=points.possible & is_ranged[:, None])
         values = np.column_stack([direct.cosines, np.zeros(count)])
         values, stds = direct.echoes or (values, values + np.inf)
         # What the calibration has left in the direct path's cosines is in the echo's too.

@@ -1,18 +1,18 @@
-"""How each observation's strongest path looks across an array, beside the model's plane wave.
+"""How each observation's strongest path looks across an array, beside the model's wave.
 
 Spare paths can fit any error of the hardware, so a small residual proves nothing about a
 calibration. But they do so with copies of the true path, at its own delay and at its own direction
 at the other end. With only the distinct paths taken out, the error stays in view.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mompnet_cli.localization.aliases import real_cosines
-from mompnet_cli.localization.evidence import SAME, nearest_wave
+from mompnet_cli.localization.evidence import SAME, nearest_wave, real_cosines
 from mompnet_cli.physics.hardware import BS, DELAY, MS
-from mompnet_cli.physics.manifold import SINGLE
+from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.physics.vectors import ROUNDING, power, unit
 from mompnet_cli.recovery.estimator import PathEstimator
@@ -28,6 +28,7 @@ class Wavefronts(NamedTuple):
     noise: np.ndarray  # (n,) the variance of one entry, from noise and from diffuse scattering
     freedom: np.ndarray  # (n,) the entries that were observed, less one
     cosines: np.ndarray  # (n, C) of `expected`
+    curvatures: np.ndarray  # (n, 1) the same, or (n, 0) for plane waves
 
     @property
     def resolutions(self) -> np.ndarray:
@@ -57,16 +58,21 @@ class Wavefronts(NamedTuple):
         """
         turns = self.received * self.expected.conj()
         sizes, misses = np.abs(turns), np.sin(np.angle(turns))
-        spare = np.maximum(self.freedom - points.shape[1], 1)
+        array, at = (
+            Manifold(np.ones((1, len(points))), points[None]),
+            np.hstack([self.cosines, self.curvatures])[:, None],
+        )
+        slopes = array.with_slopes(np.ones((len(at), 1, len(points))), at=at)[1:, :, 0].imag
+        spare = np.maximum(self.freedom - len(slopes), 1)
         own = np.maximum(np.vecdot(sizes, misses**2) / spare - self.noise / 2, 0) * (
             self.freedom + 1
         )
         weights = sizes / (sizes * own[:, None] + self.noise[:, None] / 2 + ROUNDING**2)
-        terms = np.column_stack([np.ones(len(points)), 2 * np.pi * points])
-        weighted = terms.T * weights[:, None]
-        covariances = np.linalg.inv(weighted @ terms + np.eye(terms.shape[1]))
-        moves = np.matvec(covariances @ weighted, misses)[:, 1:]
-        return self.cosines + moves, np.sqrt(np.einsum("nii->ni", covariances)[:, 1:])
+        terms, kept = np.dstack([np.ones_like(weights), *slopes]), np.s_[:, 1 : 1 + points.shape[1]]
+        weighted = terms.mT * weights[:, None]
+        covariances = np.linalg.inv(weighted @ terms + np.eye(terms.shape[2]))
+        moves = np.matvec(covariances @ weighted, misses)[kept]
+        return self.cosines + moves, np.sqrt(np.einsum("nii->ni", covariances)[kept])
 
     def blames_hardware(self) -> bool:
         """Whether the misfits are the hardware's, and not those of a rich channel.
@@ -109,6 +115,11 @@ def main_wavefronts(
     if (densities := outputs.densities).min() < 1:
         filled = map(Measurement.filled, outputs.own, outputs.values, estimator.outputs(fit, users))
         outputs = outputs._replace(values=np.array([*filled]))
+    if system.measurement.terms > 1:  # Only without squint is a path a product.
+        recovery = replace(estimator.recovery, waves=system.waves._replace(squint=False))
+        narrowband = replace(estimator, recovery=recovery)
+        change = narrowband.outputs(fit, users) - estimator.outputs(fit, users)
+        outputs = outputs._replace(values=outputs.values + outputs.project(change))
     # With two polarizations, only the ports that receive most of each main path count.
     gains = fit.gains.reshape(*fit.present.shape, -1)
     parts = np.abs(gains[main]).argmax(axis=1)
@@ -117,7 +128,7 @@ def main_wavefronts(
     ]
     outputs, gains = outputs._replace(own=own), gains[rows, :, parts]
     manifolds = outputs.manifolds(estimator.manifolds(users))
-    coordinates = [fit.coordinates[..., columns] for columns in system.columns]
+    coordinates = [system.measurement.felt(axis, fit.coordinates) for axis in (BS, MS, DELAY)]
     responses = [manifolds[axis].response(coordinates[axis], SINGLE) for axis in (BS, MS)]
     # The pilots' responses are the longest by far, so the empty slots are spared.
     waves = np.zeros((*gains.shape, len(system.observed)), np.complex64)
@@ -151,8 +162,10 @@ def main_wavefronts(
         # Of the paths that make up a distorted wavefront, any one may be nearest to it.
         held = np.abs(np.matvec(unit(responses[axis]), received.conj())) * fit.present
         found = coordinates[axis][rows, held.argmax(axis=1)]
+        real, width = found.copy(), system.designs[axis].shape[1]
+        real[:, :width] = real_cosines(estimator, found[:, :width], axis)
         cosines, expected = nearest_wave(manifolds[axis], found, received)
-        if ((real := real_cosines(estimator, found, axis)) != found).any():
+        if (real != found).any():
             real, other = nearest_wave(manifolds[axis], real, received)
             is_better = (power(other) > power(expected))[:, None]
             cosines, expected = (
@@ -160,6 +173,7 @@ def main_wavefronts(
                 np.where(is_better, other, expected),
             )
         share = np.divide(noise, powers, out=rows * 0.0 + 1, where=powers > 0)
-        return Wavefronts(received, expected, share, np.maximum(counts[:, axis] - 1, 1), cosines)
+        freedom = np.maximum(counts[:, axis] - 1, 1)
+        return Wavefronts(received, expected, share, freedom, *np.hsplit(cosines, [width]))
 
     return [wavefronts(BS, at_bs), wavefronts(MS, at_ms)]

@@ -44,7 +44,7 @@ class ObservedPaths(NamedTuple):
         cls, fit: Fit, users: np.ndarray, model: Calibration, estimator: PathEstimator
     ) -> "ObservedPaths":
         """From the `fit` of an off-grid `estimator`."""
-        system, order = model.system, np.argsort(-fit.amplitudes, axis=1)[:, :MOST_PATHS]
+        system, order = estimator.system, np.argsort(-fit.amplitudes, axis=1)[:, :MOST_PATHS]
         picked = np.arange(len(order))[:, None], order
         levels = 20 * np.log10(np.maximum(fit.amplitudes[picked], 1e-150))
         part_energies = system.measurement.gain * fit.sizes / fit.gains[0, 0].size

@@ -15,6 +15,8 @@ from mompnet_cli.physics.manifold import DOUBLE, Manifold, Namespace, Tensor
 from mompnet_cli.physics.vectors import ROUNDING
 
 _EARLIEST = 1 / 6  # Chosen: the share of its period by which a window may begin before zero.
+REACH_OF_CURVATURE = 4  # Chosen: how far a search reaches, over the paths' RMS curvature.
+MOST_RINGS = 8  # Budget: the curvatures of each sign in a dictionary.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,12 @@ class Axis:
     groups: np.ndarray | None = None
     per_user: bool = False  # whether each user has hardware of its own along it
     wider: "Axis | None" = None  # that of the data set, if this one observes less than that
+    curvature: float = 0.0  # as in `Waves`, like the next
+    taper: bool = True
+    # With beam squint, an atom is a sum of R terms. In each, the antennas see another frequency,
+    # which `scales` (R,) their phases, and the subcarriers have other `weights` (R, N).
+    scales: np.ndarray | None = None
+    weights: np.ndarray | None = None
 
     def __len__(self) -> int:
         """The number of outputs."""
@@ -83,6 +91,21 @@ class Axis:
     def sparse(self, grid: np.ndarray, oversampling: int, reach: float) -> np.ndarray:
         """The indices of about two points of that `grid` for each resolution cell."""
         return np.arange(0, len(grid), max(oversampling // 2, 1))
+
+    @property
+    def curvature_bandwidth(self) -> float:
+        """How fast the response at broadside turns with the curvature, as `Manifold.bandwidths`."""
+        return np.pi * float(np.sum(self.design[self.live] ** 2, axis=1).std())
+
+    def with_rings(self, grid: np.ndarray, sparse: np.ndarray) -> np.ndarray:
+        """A polar grid: `grid` as plane waves, and then its `sparse` points at curvatures that are
+        half a cycle apart at the rim. A calibration under way may make curvatures negative."""
+        if not self.curvature:
+            return grid
+        step = 1 / np.sum(self.design**2, axis=1).max()
+        count = min(round(REACH_OF_CURVATURE * self.curvature / step), MOST_RINGS)
+        rings = [(grid, 0), *((grid[sparse], step * n) for n in range(-count, count + 1) if n)]
+        return np.vstack([np.insert(points, grid.shape[1], value, 1) for points, value in rings])
 
     def window(self, periods: Tensor) -> Tensor:
         """Where the window begins for observations in which θ has these `periods`, of at most 1."""
@@ -162,13 +185,14 @@ class Axis:
 
     def manifold(self, whole: Manifold, xp: Namespace = DOUBLE) -> Manifold:
         """T a(θ), for the response a(θ) at the elements."""
+        whole = whole._replace(taper=self.taper)
         if self.beams is None and not len(self.lost):
             return whole
         delays = None if whole.delays_ns is None else self.of_chains(whole.delays_ns, 1, xp)
         if whole.is_diagonal and self.beams is None:
             mixing, positions = (self.select(part, 1, xp) for part in whole[:2])
-            return Manifold(mixing, positions, delays)
-        return Manifold(self.apply(whole.matrix, 1, xp), whole.positions, delays)
+            return Manifold(mixing, positions, delays, taper=self.taper)
+        return whole._replace(mixing=self.apply(whole.matrix, 1, xp), delays_ns=delays)
 
     # Between the outputs of the data set, and those of an observation that has fewer
 

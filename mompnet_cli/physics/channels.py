@@ -57,7 +57,7 @@ def path_angles(system: System, paths: Multipath) -> dict[str, np.ndarray]:
 def atoms(
     system: System, hardware: Hardware, paths: Multipath, users: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The factors (n, A, N) of each atom at all antennas and subcarriers, and its gain (n, A)."""
+    """`Measurement.atoms` at all antennas and subcarriers, and each atom's gain (n, A)."""
     own, (coordinates, gains) = replace(hardware, ms=hardware.ms.of_users(users)), paths.as_atoms()
     whole = system.measurement.whole
     return whole.atoms(whole.manifolds(own.blocks), coordinates), gains

@@ -165,8 +165,14 @@ class Links:
         paths = {name: values[kept] for name, values in vars(self).items() if name not in _PER_LINK}
         return replace(self, path_counts=np.bincount(owners[kept], minlength=len(self)), **paths)
 
-    def multipath(self, system: System, site: Site) -> Multipath:
-        """The paths as the arrays and pilots of `system` see them."""
+    def multipath(
+        self, system: System, site: Site, offsets_s: np.ndarray | None = None
+    ) -> Multipath:
+        """The paths as the arrays and pilots of `system` see them.
+
+        A spherical wave's radius is the path's whole length, as it is after reflections off flat
+        walls. That does not count any `offsets_s` by which these links have been `delayed`.
+        """
         outward = direction(self.bs_angles_rad)
         local, yaws = outward @ site.frame.T, np.repeat(self.yaws_rad, self.path_counts)
         at_ms = direction(self.ms_angles_rad - np.column_stack([yaws, 0 * yaws]))
@@ -177,7 +183,11 @@ class Links:
         coordinates = np.zeros((*present.shape, len(system.measurement.coordinates)))
         gains[present] = seen
         cosines = local @ system.array_axes[BS].T, at_ms @ system.array_axes[MS].T
-        coordinates[present] = np.column_stack([*cosines, self.delays_s * system.pilot_spacing_hz])
+        columns = [*cosines, self.delays_s * system.pilot_spacing_hz]
+        if system.measurement.is_curved:
+            timely = self if offsets_s is None else self.delayed(-offsets_s)
+            columns.append(1 / (timely.delays_s * system.carrier_hz))
+        coordinates[present] = np.column_stack(columns)
         return Multipath(gains, coordinates, self.path_counts)
 
     def delayed(self, offsets_s: np.ndarray) -> "Links":

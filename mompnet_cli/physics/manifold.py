@@ -8,6 +8,8 @@ import numpy as np
 
 Tensor = Any  # a NumPy array or a TensorFlow tensor
 
+NEAREST = 0.1  # Chosen: of its distance from an array, how near a source may be to an antenna.
+
 
 @dataclass(frozen=True)
 class Namespace:
@@ -18,6 +20,8 @@ class Namespace:
     sum: ClassVar[Any] = staticmethod(np.sum)
     transpose: ClassVar[Any] = staticmethod(np.matrix_transpose)
     reshape: ClassVar[Any] = staticmethod(np.reshape)
+    repeat: ClassVar[Any] = staticmethod(np.repeat)
+    maximum: ClassVar[Any] = staticmethod(np.maximum)
 
     def complex(self, values: Tensor) -> Tensor:
         """`values` as complex numbers in double precision."""
@@ -49,7 +53,7 @@ class Namespace:
 
     def cycled(self, masks: np.ndarray, like: Tensor) -> Tensor:
         """The rows of `masks` again and again, until there are as many as `like` has."""
-        return masks[np.arange(like.shape[-2]) % len(masks)]
+        return masks[np.arange(like.shape[-2]) % len(masks)].astype(like.dtype)
 
     def flatten(self, tensors: Tensor) -> Tensor:
         """(n, K, A, B) as (n, K, A · B)."""
@@ -69,12 +73,15 @@ class Manifold(NamedTuple):
     frequency response vector: P is minus the offset from the carrier in pilot spacings, and θ is
     the delay times the pilot spacing. `positions` holds P, as (U, N, C), and `design` holds where
     the elements are meant to stand, as (N, C).
+
+    If θ has one more coordinate than P, that is the curvature of a spherical wave.
     """
 
     mixing: Tensor  # M, complex (U, outputs, N); or (U, N), if it is diagonal
     positions: Tensor  # P, real (U, N, C)
     delays_ns: Tensor = None  # (U, outputs) of the chains, which `Measurement.delayed` applies
     design: Any = None  # (N, C) where the elements are meant to stand
+    taper: bool = True  # as in `Waves`
 
     @property
     def is_diagonal(self) -> bool:
@@ -104,15 +111,44 @@ class Manifold(NamedTuple):
     def of_users(self, users: Tensor, xp: Namespace = DOUBLE) -> "Manifold":
         """The device of each of `users`. A single device, such as the BS, serves them all."""
         own = (x if x is None or x.shape[0] == 1 else xp.take(x, users, 0) for x in self[:3])
-        return Manifold._make((*own, self.design))
+        return Manifold._make((*own, *self[3:]))
 
-    def waves(self, coordinates: Tensor, xp: Namespace = DOUBLE) -> Tensor:
-        """exp(+j2π P θ) for `coordinates` (U, K, C), as (U, K, N). Either U may be 1."""
+    def _leads(self, coordinates: Tensor) -> Tensor:
+        """P θ."""
         first, *others = (
             coordinates[:, :, None, c] * self.positions[:, None, :, c]
             for c in range(self.positions.shape[2])
         )
-        return xp.wave(sum(others, first))
+        return sum(others, first)
+
+    def _on_a_sphere(self, coordinates: Tensor, xp: Namespace) -> tuple[Tensor, Tensor]:
+        """By how many wavelengths each element is nearer to the source than the origin is, and the
+        ratio of the two distances: (W1) in equations.md."""
+        curvatures, squares = coordinates[..., -1:], xp.sum(self.positions**2, 2)[:, None]
+        gained = 2 * self._leads(coordinates) - curvatures * squares
+        ratios = xp.maximum(1 - curvatures * gained, NEAREST**2) ** 0.5
+        return gained / (1 + ratios), ratios
+
+    def is_curved(self, coordinates: Tensor) -> bool:
+        return coordinates.shape[2] > self.positions.shape[2]
+
+    def waves(
+        self, coordinates: Tensor, xp: Namespace = DOUBLE, scales: np.ndarray | None = None
+    ) -> Tensor:
+        """exp(+j2π P θ) for `coordinates` (U, K, C), as (U, K, N). Either U may be 1.
+
+        The rows take turns at any `scales`, which are frequencies over the carrier's.
+        """
+        if self.is_curved(coordinates):
+            cycles, ratios = self._on_a_sphere(coordinates, xp)
+        else:
+            cycles, ratios = self._leads(coordinates), None
+        waves = xp.wave(cycles if scales is None else cycles * xp.cycled(scales[:, None], cycles))
+        return (
+            waves * xp.working(xp.complex(1 / ratios))
+            if ratios is not None and self.taper
+            else waves
+        )
 
     def mix(self, signals: Tensor, xp: Namespace = DOUBLE) -> Tensor:
         """M applied to each row of `signals` (U, K, N)."""
@@ -123,10 +159,19 @@ class Manifold(NamedTuple):
         """a(θ), as (U, K, outputs)."""
         return self.mix(self.waves(coordinates, xp), xp)
 
-    def with_slopes(self, waves: np.ndarray, xp: Namespace = DOUBLE) -> np.ndarray:
-        """M applied to `waves` (U, K, N), and then to their slope along each coordinate."""
-        turns = xp.working(2j * np.pi * np.moveaxis(self.positions, 2, 0)[:, :, None])
-        return self.mix(np.concatenate([waves[None], turns * waves]), xp)
+    def with_slopes(
+        self, waves: np.ndarray, xp: Namespace = DOUBLE, at: np.ndarray | None = None
+    ) -> np.ndarray:
+        """M applied to `waves` (U, K, N), and then to their slope along each coordinate. Spherical
+        waves need the coordinates that they are `at`."""
+        turns = 2j * np.pi * np.moveaxis(self.positions, 2, 0)[:, :, None]
+        if at is not None and self.is_curved(at):
+            (cycles, ratios), curvatures = self._on_a_sphere(at, DOUBLE), at[..., -1:]
+            squares, tapers = np.sum(self.positions**2, 2)[:, None], self.taper / ratios**2
+            bends = 1j * np.pi * (cycles**2 - squares) / ratios
+            bends += tapers * (self._leads(at) - curvatures * squares)
+            turns = np.array([*turns * (1 / ratios + tapers * curvatures / (2j * np.pi)), bends])
+        return self.mix(np.concatenate([waves[None], xp.working(turns) * waves]), xp)
 
     def nearest(
         self, vectors: np.ndarray, start: np.ndarray, steps: int, longest: Tensor = np.inf
@@ -137,7 +182,7 @@ class Manifold(NamedTuple):
         by at most `longest`.
         """
         for _ in range(steps):
-            stack = self.with_slopes(self.waves(start))
+            stack = self.with_slopes(self.waves(start), at=start)
             steering, slopes = stack[0], stack[1:]
             moves = (slopes - _along(steering, slopes) * steering) * _along(steering, vectors)
             step = np.vecdot(moves, vectors).real / (np.vecdot(moves, moves).real + 0.01)

@@ -62,20 +62,35 @@ class Measurement:
 
     @cached_property
     def coordinates(self) -> list[str]:
-        """The names of a path's coordinates, axis after axis."""
-        return [name for each in self.axes for name in each.coordinates]
+        """The names of a path's coordinates: those of each axis in turn, and then any curvature."""
+        curvatures = [f"{each.name}_curvature" for each in self.axes if each.curvature]
+        return [name for each in self.axes for name in each.coordinates] + curvatures
 
     @cached_property
     def columns(self) -> list[slice]:
-        """Which of those belong to each axis."""
+        """Which of those are each axis's own."""
         ends = itertools.accumulate((len(each.coordinates) for each in self.axes), initial=0)
         return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
     @cached_property
+    def felt_columns(self) -> list[list[int]]:
+        """Those that each axis's response depends on: its own, and perhaps the curvature."""
+        every = list(range(len(self.coordinates)))
+        pairs = zip(self.axes, self.columns, strict=True)
+        return [every[own] + (every[-1:] if axis.curvature else []) for axis, own in pairs]
+
+    def felt(self, axis: int, coordinates: Tensor, xp: Namespace = DOUBLE) -> Tensor:
+        """Those of the `coordinates` (n, K, C)."""
+        if not self.axes[axis].curvature:
+            return coordinates[..., self.columns[axis]]
+        return xp.take(coordinates, self.felt_columns[axis], 2)
+
+    @cached_property
     def free_columns(self) -> list[int]:
-        """The coordinates that the observations show. A single antenna shows no direction."""
-        shown = [each.extent > 1 for each in self.axes for _ in each.coordinates]
-        return np.flatnonzero(shown).tolist()
+        """The coordinates that the observations show, axis after axis. A single antenna shows no
+        direction."""
+        pairs = zip(self.axes, self.felt_columns, strict=True)
+        return [column for axis, felt in pairs if axis.extent > 1 for column in felt]
 
     @cached_property
     def gain_shape(self) -> tuple[int, ...]:
@@ -87,7 +102,16 @@ class Measurement:
         """The noise that fitting a path takes up, in variances: half for each real unknown."""
         # The three cosines of an array that is not flat are two angles.
         angles = sum(min(len(each.coordinates), 2) for each in self.axes if each.extent > 1)
-        return math.prod(self.gain_shape) + angles / 2
+        return math.prod(self.gain_shape) + (angles + self.is_curved) / 2
+
+    @property
+    def is_curved(self) -> bool:
+        return any(each.curvature for each in self.axes)
+
+    @cached_property
+    def terms(self) -> int:
+        """R, the Kronecker products that an atom is the sum of. Only beam squint takes several."""
+        return next((len(each.weights) for each in self.axes if each.weights is not None), 1)
 
     @cached_property
     def masks(self) -> list[np.ndarray | None]:
@@ -123,32 +147,60 @@ class Measurement:
     def responses(
         self, manifolds: Sequence[Manifold], coordinates: Tensor, xp: Namespace = DOUBLE
     ) -> list[Tensor]:
-        """Of paths at `coordinates` (n, K, C) along each axis, for one device or n of them."""
-        pairs = zip(manifolds, self.columns, strict=True)
-        return [each.response(coordinates[..., columns], xp) for each, columns in pairs]
+        """Of paths at `coordinates` (n, K, C) along each axis, for one device or n of them. The
+        antennas' are those at the carrier."""
+        return [
+            m.response(self.felt(axis, coordinates, xp), xp) for axis, m in enumerate(manifolds)
+        ]
+
+    def _of_terms(
+        self, manifolds: Sequence[Manifold], coordinates: Tensor, xp: Namespace
+    ) -> list[Tensor]:
+        """The same with a row for each of a path's `terms`."""
+        coordinates, factors = self.for_terms(coordinates, xp), []
+        for index, (axis, manifold) in enumerate(zip(self.axes, manifolds, strict=True)):
+            own = manifold.mix(
+                manifold.waves(self.felt(index, coordinates, xp), xp, axis.scales), xp
+            )
+            if axis.weights is not None:
+                own = own * xp.cycled(axis.weights[:, axis.observed], own)
+            factors.append(own)
+        return factors
+
+    def for_terms(self, values: Tensor, xp: Namespace = DOUBLE) -> Tensor:
+        """The `values` (n, A, ...) of each atom, once for each of its terms."""
+        return values if self.terms == 1 else xp.repeat(values, self.terms, 1)
+
+    def summed(self, products: np.ndarray) -> np.ndarray:
+        """From the inner products of terms, (n, A R) or (n, A R, A R), to those of their atoms."""
+        for dim in range(1, products.ndim) if self.terms > 1 else ():
+            products = np.add.reduceat(products, range(0, products.shape[dim], self.terms), dim)
+        return products
 
     def atoms(
         self, manifolds: Sequence[Manifold], coordinates: Tensor, xp: Namespace = DOUBLE
     ) -> list[Tensor]:
-        """The same for `Multipath.as_atoms`, where each atom reaches only its own part."""
-        factors = self.responses(manifolds, coordinates, xp)
-        return [self.in_parts(axis, factor, xp) for axis, factor in enumerate(factors)]
+        """The factors (n, A R, N) of the terms of `Multipath.as_atoms`, each in its own part."""
+        factors = self._of_terms(manifolds, coordinates, xp)
+        return [self.in_parts(axis, factor, xp, self.terms) for axis, factor in enumerate(factors)]
 
     def with_slopes(
         self, axis: int, manifold: Manifold, coordinates: np.ndarray, xp: Namespace = DOUBLE
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The factors along one `axis` of K atoms, and of their slopes along each coordinate in
+        """The `responses` along one `axis` of K paths, and their slopes along each coordinate in
         turn. Most are the same, so this gives the distinct ones, and each one's row among those."""
-        count, columns = coordinates.shape[1], self.columns[axis]
-        stack = manifold.with_slopes(manifold.waves(coordinates[..., columns], xp), xp)
+        count, felt = coordinates.shape[1], self.felt(axis, coordinates)
+        stack = manifold.with_slopes(manifold.waves(felt, xp), xp, at=felt)
         places = np.zeros(1 + coordinates.shape[2], int)
-        places[1:][columns] = np.arange(1, len(stack))
+        places[1:][self.felt_columns[axis]] = np.arange(1, len(stack))
         return np.concatenate(stack, 1), (count * places[:, None] + np.arange(count)).ravel()
 
-    def in_parts(self, axis: int, factors: Tensor, xp: Namespace = DOUBLE) -> Tensor:
+    def in_parts(
+        self, axis: int, factors: Tensor, xp: Namespace = DOUBLE, terms: int = 1
+    ) -> Tensor:
         """Rows (..., A, outputs) for such atoms along one `axis`, with zeros outside their part."""
         masks = self.masks[axis]
-        return factors if masks is None else factors * xp.cycled(masks, factors)
+        return factors if masks is None else factors * xp.cycled(masks.repeat(terms, 0), factors)
 
     def gram(self, factors: Sequence[np.ndarray]) -> np.ndarray:
         """⟨atom_k, atom_l⟩ over the outputs that are observed, (n, K, K)."""
@@ -169,12 +221,12 @@ class Measurement:
         gains, reach = xp.working(found.gains.reshape(*found.present.shape, -1)), self._reach
         # Most rows leave most slots empty, so those with equally many paths go together.
         for count in np.unique(found.counts[found.counts > 0]).tolist():
-            most = _CACHED_VALUES // (count * (reach.shape[1] + self.shape[-1])) + 1
+            most = _CACHED_VALUES // (count * self.terms * (reach.shape[1] + self.shape[-1])) + 1
             for rows in split_rows(np.flatnonzero(found.counts == count), most):
                 own = [each.of_users(users[rows]) for each in manifolds]
-                factors = self.responses(own, found.coordinates[rows, :count], xp)
+                factors = self._of_terms(own, found.coordinates[rows, :count], xp)
                 weights = gains[rows, :count] @ reach if self.gain_shape else gains[rows, :count]
-                outputs[rows] = paths.sum_of_paths(factors, weights)
+                outputs[rows] = paths.sum_of_paths(factors, self.for_terms(weights))
         return self._masked(outputs)
 
     @cached_property

@@ -11,6 +11,7 @@ import numpy as np
 
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.plugins import Call
+from mompnet_cli.common.rows import take
 from mompnet_cli.physics.channels import atoms, energy, synthesize, white_noise
 from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.links import Links, Site
@@ -38,10 +39,14 @@ class Simulation:
     site: Site
     users: np.ndarray  # (n,)
     tail: Tail = Tail()  # noqa: RUF009 - it is a tuple
+    offsets_s: np.ndarray | None = None  # (n,) of the timing, which the links' delays include
+
+    def _paths(self, rows: np.ndarray) -> Multipath:
+        return self.links.take(rows).multipath(self.system, self.site, take(self.offsets_s, rows))
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         """The true channels of `rows`, computed in double precision and rounded once."""
-        paths = self.links.take(rows).multipath(self.system, self.site)
+        paths = self._paths(rows)
         channels = synthesize(self.system, self.hardware, paths, self.users[rows])
         if self.tail.share:
             channels += self._tails(rows, paths)
@@ -49,12 +54,13 @@ class Simulation:
 
     def energies(self, rows: np.ndarray) -> np.ndarray:
         """The expected ‖H‖² of `rows`, from the paths' Gram matrices."""
-        paths = self.links.take(rows).multipath(self.system, self.site)
-        if paths.gains[0].size > _FEW_PATHS:  # The channels themselves are then cheaper.
+        paths = self._paths(rows)
+        if paths.gains[0].size * self.system.measurement.terms > _FEW_PATHS:
             channels = synthesize(self.system, self.hardware, paths, self.users[rows], np.complex64)
             return energy(channels) / (1 - self.tail.share)
         factors, gains = atoms(self.system, self.hardware, paths, self.users[rows])
-        return np.vecdot(gains, np.matvec(gram(factors), gains)).real / (1 - self.tail.share)
+        products = self.system.measurement.summed(gram(factors))
+        return np.vecdot(gains, np.matvec(products, gains)).real / (1 - self.tail.share)
 
     def _tails(self, rows: np.ndarray, paths: Multipath) -> np.ndarray:
         """Independent at each element, and then through the hardware."""

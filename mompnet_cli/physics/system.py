@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from mompnet_cli.physics.layouts import centred as centred
 from mompnet_cli.physics.manifold import DOUBLE, Manifold, Namespace, Tensor
 from mompnet_cli.physics.measurement import Measurement
 from mompnet_cli.physics.outputs import Outputs
+from mompnet_cli.physics.waves import PLANE, Waves
 
 SPEED_OF_LIGHT = 299_792_458.0
 DEFAULT_CARRIER_HZ = 28e9  # Paper: its carrier.
@@ -45,6 +46,7 @@ class System:
     rf_chains: int = 1  # so many consecutive BS beams are received at once
     comb: int = 1  # the step between any observation's pilots, on the lattice of them all
     first_delay_s: float = 0.0  # where the window of delays begins: at zero, or just before
+    waves: Waves = PLANE  # A simulation or an estimator sets them, and stores them.
 
     #: A subclass may add axes after the subcarriers, such as OFDM symbols.
     further_axes: ClassVar[tuple[Axis, ...]] = ()
@@ -74,7 +76,7 @@ class System:
             start=self.first_delay_s * self.pilot_spacing_hz,
             lost=self.missing,
         )
-        return *ends, pilots, *self.further_axes
+        return self.waves.on([*ends, pilots, *self.further_axes], self.offsets_hz / self.carrier_hz)
 
     @cached_property
     def _ends(self) -> list[Antennas]:
@@ -102,6 +104,9 @@ class System:
     def measurement(self) -> Measurement:
         """What every observation shows of a channel, apart from gaps of its own."""
         return Measurement(self.axes)
+
+    def with_waves(self, waves: Waves) -> Self:
+        return self if waves == self.waves else replace(self, waves=waves)
 
     def observe(self, observations: np.ndarray) -> Outputs:
         return Outputs.of(self.measurement, observations)
@@ -232,9 +237,11 @@ class System:
         return replace(hardware, bs=bs, ms=replace(ms, design=self.designs[MS]))
 
     def typical_bandwidths(self, hardware: Hardware) -> list[np.ndarray]:
-        """`Manifold.bandwidths` along each axis, with the first few users' MSs standing for all."""
+        """`Manifold.bandwidths` along each axis and then any curvature, with the first few users'
+        MSs standing for all."""
         few = hardware.of_users(np.arange(_TYPICAL_USERS))[0]
-        return [each.bandwidths() for each in self.measurement.manifolds(few.blocks)]
+        curved = [np.array([[axis.curvature_bandwidth]]) for axis in self.axes if axis.curvature]
+        return [each.bandwidths() for each in self.measurement.manifolds(few.blocks)] + curved
 
     # Shorthands for the measurement, which programs for earlier releases may use
 

@@ -7,6 +7,7 @@ import numpy as np
 from mompnet_cli.physics.hardware import Hardware
 from mompnet_cli.physics.links import Links
 from mompnet_cli.physics.observations import Rows
+from mompnet_cli.physics.waves import PLANE, Waves
 
 
 @dataclass(frozen=True)
@@ -17,3 +18,4 @@ class Truth:
     links: Links | None = None
     timing_offsets_s: np.ndarray | None = None  # (n,) which the links' delays include
     directions: np.ndarray | None = None  # (n, 3) unit vectors from the BS, NaN where unknown
+    waves: Waves = PLANE  # that the links were simulated with

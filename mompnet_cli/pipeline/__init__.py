@@ -9,6 +9,7 @@ import numpy as np
 from mompnet_cli.calibration.fitting import with_noise_under
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.calibration.recordings import Recordings
+from mompnet_cli.calibration.wave_evidence import with_shown_waves
 from mompnet_cli.checks.checker import Checked, Checker
 from mompnet_cli.checks.observations import GoodnessOfFit, lost_positions
 from mompnet_cli.checks.sample import evenly_spaced
@@ -45,10 +46,16 @@ class Pipeline:
     states: Recordings | None = None  # that have been taken out of `data`
 
     def ready_for(self, model: Calibration) -> tuple["Pipeline", Calibration]:
-        """To estimate with: the data without its recordings' states, and the model with them."""
+        """To estimate with: the data without its recordings' states, and the model with them.
+
+        If training has not chosen the waves, this data does.
+        """
         if self.data.recordings is not None or model.recordings is not None:
             model = recordings.with_new_recordings(model, self.data)
-        return self.aligned_by(model), model
+        aligned = self.aligned_by(model)
+        if model.recovery.waves is None:
+            model = with_shown_waves(model, aligned.data, np.arange(len(self.data)))
+        return aligned, model
 
     def aligned_by(self, model: Calibration) -> "Pipeline":
         """With the recordings' states and the noise as the `model` shows them."""

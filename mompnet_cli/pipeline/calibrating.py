@@ -9,12 +9,14 @@ import numpy as np
 from mompnet_cli.calibration.fitting import with_noise_under
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.calibration.setup import Setup
+from mompnet_cli.calibration.wave_evidence import with_shown_waves
 from mompnet_cli.checks.observations import Judgement, judge_quickly
 from mompnet_cli.checks.sample import evenly_spaced
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.rows import take
 from mompnet_cli.common.wording import some
 from mompnet_cli.learning.attempts import train_until_sound
+from mompnet_cli.learning.bends import straightened
 from mompnet_cli.learning.few_directions import as_supported
 from mompnet_cli.learning.recordings import (
     adrift,
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
 
 # Chosen: observations to set any aside from, and the most that are.
 _FEWEST_TO_SPARE, _MOST_CHECK_ROWS = 20, 100
+_MOST_STRAIGHTENED = 1000  # Budget: the observations whose paths show the array's bend.
 
 
 def calibrated(
@@ -63,7 +66,8 @@ def calibrated(
         every = np.unique(model.recordings.of_rows(data))
         model = tied_to_anchors(refined(model, data, every), data, own, site, keeps_mean=True)
     notices += trainer.notices() + adrift(model.recordings, data)[1]
-    return _finished(pipeline.aligned_by(model), model, judgement, anchors, notices), trainer
+    pipeline = pipeline.aligned_by(model)
+    return _finished(pipeline, model, trainer.rows, judgement, anchors, notices), trainer
 
 
 def _with_recordings(
@@ -96,13 +100,15 @@ def _trainer(pipeline: Pipeline, start: Calibration, training: Training) -> "Tra
     spare = not len(pipeline.test_rows) and count >= _FEWEST_TO_SPARE
     checks = np.flatnonzero(hold_out(pipeline.data.users, share if spare else 0))
     rows = np.setdiff1d(np.arange(count), np.union1d(pipeline.test_rows, checks))
-    origin = replace(start, check_rows=checks, misfit=None)
-    return Trainer(pipeline.data, rows, origin, training)
+    origin = with_shown_waves(replace(start, check_rows=checks, misfit=None), pipeline.data, rows)
+    is_timed = pipeline.surroundings.is_synchronized
+    return Trainer(pipeline.data, rows, origin, training, synchronized=is_timed)
 
 
 def _finished(
     pipeline: Pipeline,
     model: Calibration,
+    trained_rows: np.ndarray,
     judgement: Judgement,
     anchors: Anchors | SceneMap | None,
     notices: list[Notice],
@@ -117,6 +123,13 @@ def _finished(
     if anchors is not None:
         model, complaints = _anchored(pipeline, model, anchors)
         notices += complaints
+    anchored_m = {}
+    if isinstance(anchors, Anchors) and model.anchoring is not None:
+        anchored_m = dict(
+            zip(anchors.rows.tolist(), anchors.view(known.place.site)[0], strict=True)
+        )
+    rows = trained_rows[:: -(-len(trained_rows) // _MOST_STRAIGHTENED)]
+    model = straightened(model, pipeline.data, rows, known.is_synchronized, anchored_m)
     if anchors is not None and model.anchoring is not None:
         frame = Setup.of_place(known.place, pipeline.data.system)
         heights = anchors.positions_m[anchors.is_ranged, 2] if isinstance(anchors, Anchors) else []

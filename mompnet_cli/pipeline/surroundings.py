@@ -151,8 +151,9 @@ class Surroundings:
         has_anchors = any(notice.check.startswith(("anchor", "recording")) for notice in notices)
         return notices if self.is_described or has_anchors else of_channels(notices)
 
-    def _lacking_for_positions(self) -> list[Notice]:
-        if self.is_synchronized or (self.system.sees_elevation and self.prior.height_m is not None):
+    def _lacking_for_positions(self, model: Calibration) -> list[Notice]:
+        has_heights = self.system.sees_elevation and self.prior.height_m is not None
+        if self.is_synchronized or has_heights or model.recovery.modelled.curvature:
             return []
         message = (
             "Without a clock or the users' height, only a reflection off the ground gives a range, "
@@ -170,7 +171,7 @@ class Surroundings:
         site = self.place.site
         if not self.uses_map:
             direct = DirectLocator(model, site, self.prior, ground_m=self._ground_m)
-            notices = notices + self._lacking_for_positions()
+            notices = notices + self._lacking_for_positions(model)
             return direct.adapted(paths) if isinstance(paths, DirectPaths) else direct, notices
         from mompnet_cli.maps.locator import MapLocator  # SciPy's parts load slowly.
 

@@ -51,6 +51,7 @@ class PathEstimator:
     def __post_init__(self) -> None:
         if self.system.is_polarized:  # Only that estimator gives a path several gains.
             object.__setattr__(self, "recovery", replace(self.recovery, estimator="offgrid"))
+        object.__setattr__(self, "system", self.system.with_waves(self.recovery.modelled))
         cells = math.prod(map(len, self.pursuit.grids))
         require(
             self.recovery.search != "exact" or cells <= limits.MAX_EXACT_SEARCH,
@@ -131,12 +132,14 @@ class PathEstimator:
         return self.threshold_at(self.recovery.false_alarm_rate)
 
     def threshold_at(self, false_alarm_rate: float) -> float:
+        axes = self.measurement.axes
         extents = [
             bandwidth * axis.span(self.recovery.reach)
-            for axis, bandwidths in zip(self.measurement.axes, self.bandwidths, strict=True)
+            for axis, bandwidths in zip(axes, self.bandwidths, strict=False)
             if axis.extent > 1
             for bandwidth in bandwidths.max(axis=0)
         ]
+        extents += [2 * a.curvature * a.curvature_bandwidth for a in axes if a.curvature]
         gains = math.prod(self.measurement.gain_shape)
         return detection_threshold(tuple(extents), false_alarm_rate, gains)
 

@@ -55,7 +55,8 @@ def load_diffuse() -> None:
 def _load() -> None:
     """Call each kernel on no rows."""
     manifold = Manifold(np.ones((1, 2), complex), np.zeros((1, 2, 1)))
-    tasks = [Task(0, [Dictionary.of(manifold, np.zeros((2, 1)))] * 3, Holes.of(None))]
+    dictionary = Dictionary.of(manifold, np.zeros((2, 1)))
+    tasks = [Task(0, [dictionary] * 3, Holes.of(None), (dictionary.elements,) * 3)]
     found, rows, nothing = Found.empty(0, 1, 3), np.zeros(0, int), np.zeros((0, 4, 2), np.complex64)
     rules = Rules(0, False, 0.0)
     with event.install_listener("numba:compile", _Announcer()):

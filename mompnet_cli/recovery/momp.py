@@ -67,7 +67,7 @@ def pursue(
     tasks: Sequence[Task], rules: Rules, observations: Sequence[np.ndarray], *rest: Any
 ) -> None:
     """For a measurement of one part. `rest` holds the last arguments of the kernel below."""
-    ((_, factors, holes),) = tasks
+    ((_, factors, holes, _),) = tasks
     sketches = tuple(f.complete if rules.exact else factors[-1].sketch for f in factors)
     sketches = tasks[0].coarse if holes.density < 1 and not rules.exact else sketches
     _momp_rows(Dictionaries.of(factors), sketches, holes, rules, observations[0], *rest)

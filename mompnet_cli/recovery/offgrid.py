@@ -43,7 +43,7 @@ def pursue(
 ) -> None:
     """With the `observations` of each part. `rest` holds the last arguments of the kernel below."""
     parts = [
-        (tuple(f.elements for f in t.factors), t.holes, own, Dictionaries.of(t.factors), t.coarse)
+        (t.elements, t.holes, own, Dictionaries.of(t.factors), t.coarse)
         for t, own in zip(tasks, observations, strict=True)
     ]
     padded = tuple(zip(*parts, *[parts[0]] * (_PARTS - len(parts)), strict=True))
@@ -125,7 +125,8 @@ def find_paths(
     elif rules.contrast:
         rest, main = 0.0, found.energies[row, :count].argmax()
         for part, residual in enumerate(_residuals(parts, gains, coordinates[:count])):
-            probe = path_factors(parts[part].manifolds, coordinates[main : main + 1])[1][0]
+            terms = path_factors(parts[part].manifolds, coordinates[main : main + 1])[1]
+            probe = np.ones(len(terms), np.complex64) @ terms
             left = along_last(residual, probe)
             rest += np.vdot(left, left).real / (np.vdot(probe, probe).real * antennas * density)
         found.disturbances[row] = _disturbance(rest, variance, antennas)
@@ -137,7 +138,10 @@ def _residuals(parts: list, gains: np.ndarray, coordinates: np.ndarray) -> list:
     for part in range(len(parts)):
         manifolds, matrix, holes = parts[part]
         leading, last = path_factors(manifolds, coordinates)
-        residual = Residual(matrix, gains[part, : len(coordinates)], leading, last)
+        own, terms = np.empty(len(last), np.complex64), len(manifolds[0].scales)
+        for row in range(len(own)):
+            own[row] = gains[part, row // terms]
+        residual = Residual(matrix, own, leading, last)
         residuals.append(outside(holes, residual))
     return residuals
 

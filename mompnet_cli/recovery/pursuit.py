@@ -68,7 +68,9 @@ class Pursuit:
             values = self.values[index] if index < len(self.values) else {}
             parts = {part.axes[index] for part in self.measurement.parts.values()}
             sparse = axis.sparse(grid, self.recovery.oversampling, self.recovery.reach)
-            of_manifold = partial(_dictionary, grid, sparse, self.stored_values[index])
+            of_manifold = partial(
+                _dictionary, axis.with_rings(grid, sparse), sparse, self.stored_values[index]
+            )
             make = partial(_dictionaries, axis, parts, of_manifold, values)
             if axis.per_user:
                 owned.append(make)
@@ -113,7 +115,9 @@ class Pursuit:
             for index, axis in enumerate(own.axes if own.holes is not None else ()):
                 if (period := own.period(index)) < 1:
                     factors[index] = factors[index].within(axis.window(period), period)
-            tasks.append(Task(number, [factors[i] for i in self._order], Holes.of(part.holes)))
+            elements = (factors[i].elements.along(part.axes[i], own.terms) for i in self._order)
+            in_order = [factors[i] for i in self._order]
+            tasks.append(Task(number, in_order, Holes.of(part.holes), tuple(elements)))
         return tasks
 
     def _matrices(self, own: Measurement, outputs: np.ndarray) -> list[np.ndarray]:
@@ -154,9 +158,9 @@ def _dictionary(
     """Building one takes longer than searching an observation, and the checks, repeated calls and
     the steps of training all ask for the same ones again."""
     make = partial(Dictionary.of, manifold, grid, sparse, is_stored=stored_values > 0)
-    if not 0 < stored_values <= _SMALL:
+    if not stored_values or len(grid) * manifold.positions.shape[1] > _SMALL:
         return make()
-    arrays = grid, sparse, manifold.mixing, manifold.positions
+    arrays = grid, sparse, manifold.mixing, manifold.positions, np.array(manifold.taper)
     return _remembered(_Recipe(tuple((each.shape, each.tobytes()) for each in arrays), make))
 
 

@@ -1,11 +1,12 @@
 """How channels are estimated. Apart from the kernels, so that files and configs can name it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from mompnet_cli.common import limits
 from mompnet_cli.common.keys import check_keys, documented, key
 from mompnet_cli.common.plugins import Call, module_of
+from mompnet_cli.physics.waves import PLANE, Waves
 
 
 class Method(NamedTuple):
@@ -43,9 +44,13 @@ class Recovery:
         True,
         "Measure the error in gaps and behind beams, by estimating once more without some outputs.",
     )
+    #: Those that the off-grid estimator models, once observations have shown them.
+    waves: Waves | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         check_keys(self)
+        if isinstance(self.waves, dict):
+            object.__setattr__(self, "waves", Waves(**self.waves))
         if callable(self.finder) and not isinstance(self.finder, Call):
             own = getattr(self.finder, "func", self.finder)
             name = f"{module_of(own)}.{getattr(own, '__name__', type(own).__name__)}"
@@ -53,16 +58,24 @@ class Recovery:
 
     def stored(self) -> dict[str, Any]:
         """As files hold it. Of a finder they hold only the name, which loads nothing."""
-        values = {name: value for name, value in vars(self).items() if name != "finder"}
-        if self.finder is None:
-            return values
-        return values | {"finder": getattr(self.finder, "name", self.finder)}
+        finder, waves = getattr(self.finder, "name", self.finder), self.waves
+        values = vars(self) | {"finder": finder, "waves": waves and waves._asdict()}
+        return {name: value for name, value in values.items() if value is not None}
 
     def overridden(self, estimator: "str | Recovery | None") -> "Recovery":
         """By another estimator's name, or as a whole."""
         if isinstance(estimator, str):
             return replace(self, estimator=estimator, finder=None)
-        return estimator or self
+        return replace(estimator, waves=estimator.waves or self.waves) if estimator else self
+
+    @property
+    def can_curve(self) -> bool:
+        """The paper's estimator and a user's finder know only plane waves."""
+        return not self.method.on_grid and self.finder is None
+
+    @property
+    def modelled(self) -> Waves:
+        return self.waves if self.waves and self.can_curve else PLANE
 
     @property
     def method(self) -> Method:

@@ -29,8 +29,8 @@ def run(config: Config) -> None:
         "The paper's studies use ULAs without beams. Score other arrays with `mompnet run`.",
     )
     require(
-        not config.distortions(),
-        "The paper's studies have no distortions. Score those with `mompnet run`.",
+        not config.distortions() and sizes.waves == "plane",
+        "The paper's studies have no distortions or exact waves. Score those with `mompnet run`.",
     )
     config = replace(
         config, reuse=True, hardware=None, model=None, anchors=None, estimator=None, finder={}

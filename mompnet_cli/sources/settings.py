@@ -80,6 +80,11 @@ class SystemConfig:
         (1, limits.MAX_SHAPE["BS antennas"]),
         "all, or what an imported file's noise shows",
     )
+    waves: str = key(
+        "plane",
+        "Simulate the paper's `plane` waves, or `exact` ones: spherical, and with beam squint.",
+        ("plane", "exact"),
+    )
 
     def panel(self, end: str) -> Panel:
         """At `bs` or `ms`."""

@@ -17,11 +17,13 @@ from mompnet_cli.config.stage_keys import STAGE_KEYS
 from mompnet_cli.physics.channels import energy, noise_variances
 from mompnet_cli.physics.codebooks import CODEBOOKS
 from mompnet_cli.physics.elements import POLARIZATIONS
+from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.observations import Anchors, Observations, OnDemand, hold_out
 from mompnet_cli.physics.outputs import zero_filled
 from mompnet_cli.physics.simulation import Simulation, Tail, distorted, observe
 from mompnet_cli.physics.system import SPEED_OF_LIGHT, System, centred
 from mompnet_cli.physics.truth import Truth
+from mompnet_cli.physics.waves import EXACT, MOST_TERMS, PLANE, Waves, squint_terms
 from mompnet_cli.sources.antennas import Design, named_slants
 from mompnet_cli.stages.beamforming import with_beams
 from mompnet_cli.stages.common import code_digests
@@ -130,6 +132,23 @@ def system_of(config: Config, trace: Trace) -> System:
     return with_beams(system, sizes, config.seed)
 
 
+def _waves(config: Config, system: System, trace: Trace) -> Waves:
+    if config.system.waves == "plane":
+        return PLANE
+    radius_m = np.linalg.norm(system.layouts[BS], axis=1).max() * system.wavelength_m
+    require(
+        (shortest_m := SPEED_OF_LIGHT * trace.links.delays_s.min()) > radius_m,
+        f"system.waves=exact takes a path's length for its radius, and the shortest, of "
+        f"{shortest_m:.3g} m, begins inside the array. Give delays that count from the sending.",
+    )
+    require(
+        squint_terms(system.axes, system.offsets_hz / system.carrier_hz) <= MOST_TERMS,
+        "With system.waves=exact, a path may lag by at most 7 delay cells across the arrays. "
+        "Narrow the band, or make the arrays smaller.",
+    )
+    return EXACT
+
+
 def impaired(config: Config, trace: Trace) -> tuple[Dataset, Truth, Iterator[tuple]]:
     """The data set, its ground truth, and its observations and true channels batch by batch."""
     users, is_test = _split(config, trace)
@@ -145,7 +164,8 @@ def impaired(config: Config, trace: Trace) -> tuple[Dataset, Truth, Iterator[tup
     rng = np.random.default_rng([config.seed, 0])
     hardware = faults.apply(system.nominal(config.users), rng, system)
     tail = Tail(faults.diffuse_share, faults.diffuse_decay_ns, config.seed)
-    channels = Simulation(system, hardware, links, site, users, tail)
+    waves = _waves(config, system, trace)
+    channels = Simulation(system.with_waves(waves), hardware, links, site, users, tail, offsets_s)
     largest = tuple(map(max, system.shape, system.observed_shape))
     batches = split_rows(np.arange(len(links)), limits.batch_rows(largest, config.memory_mb))
     energies = np.concatenate(list(parallel_map(channels.energies, batches)))
@@ -175,5 +195,6 @@ def impaired(config: Config, trace: Trace) -> tuple[Dataset, Truth, Iterator[tup
     data = Observations(system, noisy, variances + added, users, labels, bursts)
     dataset = Dataset(data, is_test, trace.place, Setup.of_place(trace.place, system) | told)
     located = np.isfinite(links.positions_m).any()
-    truth = Truth(channels, links.positions_m if located else None, hardware, links, offsets_s)
+    positions_m = links.positions_m if located else None
+    truth = Truth(channels, positions_m, hardware, links, offsets_s, waves=waves)
     return dataset, truth, console.track("Impairing", parallel_map(of_rows, batches), len(batches))

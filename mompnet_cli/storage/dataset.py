@@ -16,6 +16,7 @@ from mompnet_cli.common.notices import Notice
 from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.truth import Truth
+from mompnet_cli.physics.waves import EXACT, PLANE
 from mompnet_cli.storage import hdf5, records
 from mompnet_cli.storage.hdf5 import Field, Provenance
 from mompnet_cli.storage.records import under
@@ -68,6 +69,8 @@ def write_dataset(
         fields["truth/positions"] = Field(truth.positions_m, "m", "observation xyz")
     if truth.directions is not None:
         fields["truth/directions"] = Field(truth.directions, "1", "observation xyz")
+    if truth.waves == EXACT:
+        fields["truth/exact_waves"] = Field(True, "1", "")
     if truth.hardware is not None:
         fields |= under("truth/hardware", records.hardware_fields(truth.hardware))
     if truth.links is not None:
@@ -147,5 +150,6 @@ def open_truth(path: Path) -> Iterator[Truth]:
                 links=records.read_links(group["links"]) if "links" in group else None,
                 timing_offsets_s=group["timing_offset"][()] if "timing_offset" in group else None,
                 directions=group["directions"][()] if "directions" in group else None,
+                waves=EXACT if "exact_waves" in group else PLANE,
             )
         yield truth

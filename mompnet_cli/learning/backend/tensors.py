@@ -18,6 +18,7 @@ class TensorFlow(Namespace):
 
     conj, sum = staticmethod(tf.math.conj), staticmethod(tf.reduce_sum)
     transpose, reshape = staticmethod(tf.linalg.matrix_transpose), staticmethod(tf.reshape)
+    repeat, maximum = staticmethod(tf.repeat), staticmethod(tf.maximum)
 
     def complex(self, values: tf.Tensor) -> tf.Tensor:
         values = tf.convert_to_tensor(values)
@@ -42,7 +43,8 @@ class TensorFlow(Namespace):
         return tf.einsum(equation, constant, tensors)
 
     def cycled(self, masks: np.ndarray, like: tf.Tensor) -> tf.Tensor:
-        return tf.gather(masks.astype(np.complex64), tf.range(tf.shape(like)[-2]) % len(masks))
+        rows = tf.range(tf.shape(like)[-2]) % len(masks)
+        return tf.gather(masks.astype(tf.as_dtype(like.dtype).as_numpy_dtype), rows)
 
     def flatten(self, tensors: tf.Tensor) -> tf.Tensor:
         sizes = *tf.unstack(tf.shape(tensors)[:2]), tensors.shape[2] * tensors.shape[3]

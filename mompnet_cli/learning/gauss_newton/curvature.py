@@ -68,6 +68,7 @@ class PathSpace:
         # A grid cannot follow a path past its end, and that is what makes the array stretch until
         # every path is covered.
         are_cosines = [isinstance(a, Antennas) for a in measurement.axes for _ in a.coordinates]
+        are_cosines += [False] * measurement.is_curved
         pinned = (np.abs(coordinates) == 1) & are_cosines
         holds = np.where(pinned, _PINNED, _LOOSE).swapaxes(1, 2).reshape(len(gains), -1)
         atom_energy = measurement.size * measurement.gain
@@ -166,7 +167,7 @@ def with_curvature(
         members[axis] = [np.flatnonzero(owners == device) for device in known.devices]
         curvatures[axis] = np.empty((len(known.devices), size, size))
         crosses[axis] = np.empty((*path_descents.shape, size))
-        jacobian, coordinates = jacobians[axis], space.coordinates[..., measurement.columns[axis]]
+        jacobian, coordinates = jacobians[axis], measurement.felt(axis, space.coordinates)
         for place, (device, rows) in enumerate(zip(known.devices, members[axis], strict=True)):
             terms, curvature = jacobian.at(device, coordinates[rows]), curvatures[axis][place]
             if isinstance(terms, DiagonalTerms):  # A comb leaves out most of the subcarriers.

@@ -169,7 +169,8 @@ class Jacobian:
                 else:  # w[j], along column j of ∂M
                     picks.append((each, added(columns, moved), ones))
             if change.positions is not None:  # j2π (∂P θ)[j] w[j], along column j of M
-                turn = SINGLE.working(2j * np.pi * (coordinates @ change.positions[device].T))
+                cosines = coordinates[..., : own.positions.shape[2]]
+                turn = SINGLE.working(2j * np.pi * (cosines @ change.positions[device].T))
                 picks.append((added(features, turn * waves), size + each, ones))
         feature, column, scale = map(np.concatenate, zip(*picks, strict=True))
         return Terms(

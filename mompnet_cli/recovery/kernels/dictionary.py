@@ -71,7 +71,7 @@ class Dictionary:
             positions = axis.narrow(positions, 1)
         else:
             atoms, norms = _unit_rows(atoms)  # type: ignore[assignment]
-        manifold = Manifold(mixing, positions)
+        manifold = Manifold(mixing, positions, taper=self.manifold.taper)
         return Dictionary(atoms, norms * self.norms, self.grid, manifold, self.sparse, origin)
 
     def within(self, start: float, length: float) -> "Dictionary":
@@ -127,6 +127,7 @@ class Task(NamedTuple):
     number: int  # of its gain among a path's
     factors: Sequence[Dictionary]
     holes: Holes
+    elements: tuple[Elements, ...]  # from which paths off the grid get their exact atoms
 
     @property
     def coarse(self) -> tuple[Sketch, ...]:

@@ -46,7 +46,8 @@ class Linearization(NamedTuple):
 def _inner_products(part: Part, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of K atoms and their K slopes along each coordinate: with each other, and with Y."""
     manifolds, matrix, holes = part
-    count, blocks = len(coordinates), coordinates.shape[1] + 1
+    terms = len(manifolds[0].scales)
+    count, blocks = terms * len(coordinates), coordinates.shape[1] + 1
     gram = np.full((blocks * count, blocks * count), np.complex64(1 / matrix.size))
     leading, column = np.full((len(gram), 1), np.complex64(matrix.size**-0.5)), variable(0)
     correlations = np.empty(len(gram), np.complex128)
@@ -68,7 +69,22 @@ def _inner_products(part: Part, coordinates: np.ndarray) -> tuple[np.ndarray, np
             if holes.density < 1:
                 subtract_holes(gram, holes, leading, _spread(stack, starts, count))
         column += own
-    return gram, correlations
+    return (gram, correlations) if terms == 1 else _summed(gram, correlations, terms)
+
+
+@compiled
+def _summed(
+    gram: np.ndarray, correlations: np.ndarray, terms: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the inner products of terms to those of their atoms."""
+    size = len(gram) // terms
+    products, matched = np.zeros((size, size), np.complex128), np.zeros(size, np.complex128)
+    for row in range(len(gram)):
+        matched[row // terms] += correlations[row]
+        for k in range(size):
+            for term in range(terms):
+                products[row // terms, k] += gram[row, k * terms + term]
+    return products.astype(np.complex64), matched
 
 
 @compiled
@@ -142,6 +158,15 @@ def linearize(parts: list, variance: float, coordinates: np.ndarray) -> Lineariz
                 curvature[i, j] += (
                     weight * (full[row, count + j] - shadows[i, j]) * weights[j]
                 ).real
+    # Faint paths barely show their curvature, which a Gaussian prior then holds near zero.
+    column = -1
+    for elements in parts[0].manifolds:
+        column += len(elements.positions)
+        for k in range(count * (elements.curvature > 0)):
+            precision, i = variance / (2 * elements.curvature**2), column * count + k
+            curvature[i, i] += precision
+            descent[i] -= precision * coordinates[k, column]
+            explained -= precision * coordinates[k, column] ** 2
     return Linearization(
         coordinates, all_gains, energies, grams, explained, curvature, descent, stiffness
     )
