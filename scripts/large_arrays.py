@@ -5,7 +5,8 @@
 
 Each BS observes 240 links of the shipped trace at 15 dB, through the paper's impairments, with
 4 MS antennas and 128 subcarriers over 184 MHz. It is calibrated off the grid on 160 of them. The
-exact waves are computed here, from each antenna's distance, and not by the package.
+exact waves are computed here, from each antenna's distance, and not by the package. Times are
+those of the processor.
 """
 
 import argparse
@@ -122,12 +123,12 @@ def nmse(array: str, seed: int) -> None:
     variance = noise_variances(energy(plane), system.observed_size, SNR_DB)[0]
     for name, channels in [("plane", plane), ("exact", exact_channels(system, hardware, paths))]:
         y = add_noise(channels, np.full(LINKS, variance), seed, np.arange(LINKS))
-        started, truth = time.perf_counter(), channels[TRAINED:]
+        started, truth = time.process_time(), channels[TRAINED:]
         calibration = calibrated(y, system, noise_variance=variance)
-        trained = time.perf_counter()
+        trained = time.process_time()
         found = estimate(y[TRAINED:], calibration, noise_variance=variance)
         seconds = (
-            f"{trained - started:.1f} s to train, {time.perf_counter() - trained:.1f} s to estimate"
+            f"{trained - started:.1f} s to train, {time.process_time() - trained:.1f} s to estimate"
         )
         error, stated = energy(found.channels - truth).sum(), found.error_variances.sum()
         print(

@@ -80,6 +80,9 @@ def test_exact_waves_are_found_with_as_many_paths_as_there_are(system):
     planted = near(system)
     found = estimated(planted)
     assert found.paths.counts.mean() < 2.5 and not found.doubts
+    strongest = found.curvatures[np.arange(12), np.nanargmax(np.abs(found.paths.gains), axis=1)]
+    true = planted.paths.coordinates[:, 0, -1] / system.wavelength_m
+    assert np.median(np.abs(strongest / true - 1)) < 0.1
     bound = 2 * system.with_waves(EXACT).measurement.absorbed * planted.data.noise_variances.sum()
     assert energy(found.channels - planted.channels).sum() < 3 * bound / system.measurement.gain
 
@@ -173,3 +176,17 @@ def test_the_commands_simulate_exact_waves_and_bound_them(tmp_path, capsys):
     assert pooled["genie"] < pooled["crb"] < pooled["learned"] + 1 < pooled["crb"] + 4
     too_wide = "system.waves=exact", "system.bs_antennas=64", "system.pilot_spacing_hz=1e9"
     assert "delay cells" in refusal(capsys, "impair", tmp_path, *too_wide)
+
+
+def test_anchors_leave_the_squint_as_it_was():
+    hardware = LINE.nominal(1, ["bs_delays"])
+    model = Calibration(LINE, ["0"], hardware, Recovery("offgrid", waves=Waves(squint=True)))
+    moved = replace(hardware, bs=model.redirected_bs(np.array([[1.1]]), np.array([0.3])))
+    planted, system = plant(3, system=LINE, users=1), LINE.with_waves(model.recovery.waves)
+    coordinates = planted.paths.coordinates
+    before = replace(planted.paths, coordinates=coordinates * [0.5, 1, 1] + [0.3, 0, 0])
+    after = replace(planted.paths, coordinates=coordinates * [0.5 / 1.1, 1, 1])
+    users = planted.data.users
+    assert_same(
+        synthesize(system, moved, after, users), synthesize(system, hardware, before, users), 3e-3
+    )

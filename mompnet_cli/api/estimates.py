@@ -14,7 +14,7 @@ from mompnet_cli.common.errors import require
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.common.wording import by
 from mompnet_cli.localization.positions import Locations
-from mompnet_cli.physics.channels import PathTable, path_angles, path_table
+from mompnet_cli.physics.channels import PathTable, path_angles, path_curvatures, path_table
 from mompnet_cli.physics.links import Place
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.fit import Fit
@@ -43,6 +43,8 @@ class Estimates:
     error_variances: np.ndarray | None = None
     #: (n,) Where the diffuse part's solver did not converge, and a Wiener filter stood in for it.
     wiener_filtered: np.ndarray | None = None
+    #: (n, path) One over the radius in metres of each path's wavefront; None for plane waves.
+    curvatures: np.ndarray | None = None
 
     @property
     def position(self) -> np.ndarray:
@@ -103,4 +105,5 @@ def collected(
         place=place,
         error_variances=data.error_variances(fit.errors),
         wiener_filtered=fit.wiener_filtered,
+        curvatures=path_curvatures(system, fit),
     )

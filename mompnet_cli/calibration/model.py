@@ -186,6 +186,13 @@ class Calibration:
         """For its estimator to model, if that is off the grid."""
         return replace(self, recovery=replace(self.recovery, waves=waves))
 
+    def redirected_bs(self, stretch: np.ndarray, offset: np.ndarray) -> Aperture:
+        """As `Aperture.redirected`. The squint of that offset goes into any cables' delays."""
+        bs = self.hardware.bs
+        if self.recovery.modelled.squint and "delays" in bs.more:
+            bs = bs.delayed(-1e9 * bs.points @ offset / self.system.carrier_hz)
+        return bs.redirected(stretch, offset)
+
     def for_other_data(self) -> Self:
         """Without what refers to the rows of the data set that it was trained on."""
         none = np.zeros(0, int)

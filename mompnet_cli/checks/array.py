@@ -6,13 +6,13 @@ from itertools import compress
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.calibration.wave_evidence import with_shown_waves
 from mompnet_cli.checks.misfits import wavefronts_at_bs
 from mompnet_cli.checks.observations import MANY, MISFIT
 from mompnet_cli.checks.overfitting import is_one_direction
 from mompnet_cli.checks.sample import FEWEST_SUBCARRIERS, Sample
 from mompnet_cli.common.notices import CHANNELS_HOLD, Effect, Notice
 from mompnet_cli.localization.evidence import real_cosines
+from mompnet_cli.localization.wave_evidence import with_shown_waves
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import AXES, BS
 from mompnet_cli.physics.rivals import direction_gains

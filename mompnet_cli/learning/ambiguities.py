@@ -37,7 +37,7 @@ def without_drift(model: Calibration, learned: Collection[str]) -> Calibration:
     turns = bs.gains[0, live] * before.gains[0, live].conj()
     slope = phase_slopes(ours, turns)
     scale = slopes(theirs, ours) if "bs_positions" in learned else np.eye(len(slope))
-    bs = bs.redirected(np.linalg.inv(scale), -slope * ("bs_gains" in learned))
+    bs = model.redirected_bs(np.linalg.inv(scale), -slope * ("bs_gains" in learned))
     return replace(model, hardware=replace(model.hardware, bs=bs))
 
 

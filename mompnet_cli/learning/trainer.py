@@ -8,7 +8,6 @@ import numpy as np
 
 from mompnet_cli.calibration.hardware_models import HARDWARE_MODELS
 from mompnet_cli.calibration.model import Calibration
-from mompnet_cli.calibration.wave_evidence import with_shown_waves
 from mompnet_cli.checks.sample import evenly_spaced
 from mompnet_cli.common import console
 from mompnet_cli.common.errors import require
@@ -25,6 +24,7 @@ from mompnet_cli.learning.schedule import Schedule, Step
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.learning.updates import Updater
 from mompnet_cli.localization.anchors import TrainingAnchors
+from mompnet_cli.localization.wave_evidence import with_shown_waves
 from mompnet_cli.physics.hardware import AXES, BS, MS, Hardware
 from mompnet_cli.physics.observations import KnownDirections, Observations
 from mompnet_cli.recovery.estimator import PathEstimator

@@ -72,7 +72,7 @@ class Aliases:
     def _equalize(
         self, y: np.ndarray, streams: Sequence[Stream], channels: list[np.ndarray], noise: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The LMMSE symbols (stream, symbol, subcarrier), and what they leave of `y`; (A1)."""
+        """The LMMSE symbols (stream, symbol, subcarrier), and what they leave of `y`; (L1)."""
         rows = self.is_data.any(axis=1)
         pairs = zip(streams, channels, strict=True)
         h = np.stack([np.tensordot(each.weights[rows], own.mT, 1) for each, own in pairs], axis=2)
@@ -93,7 +93,7 @@ class Aliases:
         spare: float,
         left: float,
     ) -> np.ndarray:
-        """Update the `shares` of each cell that are late, in place, and apply them; (A2)."""
+        """Update the `shares` of each cell that are late, in place, and apply them; (L2)."""
         weights = stream.weights[self.is_data.any(axis=1)]
         slopes = np.tensordot(weights.conj().T, residual * symbols.conj()[..., None], 1).mT
         slopes *= self.scales

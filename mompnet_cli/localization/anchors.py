@@ -64,7 +64,7 @@ def apply_anchors(
         )
         notices.append(Notice("anchors", message, Effect.WEAKENS))
     scale, offset, bend = np.hsplit(fit.terms, [len(fit.terms), len(fit.terms) + 1])
-    hardware = replace(model.hardware, bs=model.hardware.bs.redirected(scale, offset[:, 0]))
+    hardware = replace(model.hardware, bs=model.redirected_bs(scale, offset[:, 0]))
     covariance = fit.covariance if len(fit.covariance) > 1 else fit.covariance[0]
     anchoring = Anchoring(
         count=int(fit.usable.sum()),

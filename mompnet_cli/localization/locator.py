@@ -125,7 +125,7 @@ class DirectLocator:
         self, seen: RangeAndAngles, direct: DirectPaths, axes: np.ndarray, known: Offsets | None
     ) -> Points:
         system, count = self.model.system, len(direct.found)
-        if not system.sees_elevation and direct.radii_m is None:
+        if not system.sees_elevation and direct.radii is None:
             unknown = np.full((count, 2), np.inf)
             return Points(np.ones((count, 2, 3)) + self.site.position_m, unknown, unknown < 0)
         offsets_m, stds_m = known or (0, np.inf)
@@ -133,13 +133,13 @@ class DirectLocator:
             ranges_m=(seen.ranges_m - offsets_m) % (direct.periods * system.max_range_m),
             range_stds_m=np.hypot(direct.range_stds_m, stds_m),
         )
-        if direct.radii_m is not None and direct.radius_stds_m is not None:
-            # An array that is longer than it seems sees every curvature too high by twice as much.
-            stretch = 2 * np.sqrt(self._biases[0][0, 0, 0]) * direct.radii_m
-            radius_stds_m = np.hypot(direct.radius_stds_m, stretch)
+        if direct.radii is not None:
+            # An error in the array's scale changes every radius by twice that share.
+            radii_m, own_m = direct.radii
+            own_m = np.hypot(own_m, 2 * np.sqrt(self._biases[0][0, 0, 0]) * radii_m)
             seen = seen._replace(
-                ranges_m=np.where(radius_stds_m < seen.range_stds_m, direct.radii_m, seen.ranges_m),
-                range_stds_m=np.minimum(radius_stds_m, seen.range_stds_m),
+                ranges_m=np.where(own_m < seen.range_stds_m, radii_m, seen.ranges_m),
+                range_stds_m=np.minimum(own_m, seen.range_stds_m),
             )
         if not system.sees_elevation:
             is_ranged = np.isfinite(seen.range_stds_m)

@@ -78,7 +78,7 @@ class Bias(NamedTuple):
         width = len(model.system.array_axes[BS])
         terms = self.mean[:-1].reshape(width, -1)
         scale = np.linalg.inv(np.eye(width) - terms[:, :width])
-        bs = model.hardware.bs.redirected(scale, scale @ terms[:, width])
+        bs = model.redirected_bs(scale, scale @ terms[:, width])
         if self.mean[-1]:
             bs = bs.delayed(1e9 * self.mean[-1] / SPEED_OF_LIGHT)
         blocks = self.covariance[:-1, :-1].reshape(2 * terms.shape)

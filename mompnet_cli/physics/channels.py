@@ -54,6 +54,13 @@ def path_angles(system: System, paths: Multipath) -> dict[str, np.ndarray]:
     return angles
 
 
+def path_curvatures(system: System, paths: Multipath) -> np.ndarray | None:
+    """One over each path's radius at the BS in metres, (n, K), if the paths have a curvature."""
+    if paths.coordinates.shape[2] == system.measurement.columns[-1].stop:
+        return None
+    return np.where(paths.present, paths.coordinates[..., -1] / system.wavelength_m, np.nan)
+
+
 def atoms(
     system: System, hardware: Hardware, paths: Multipath, users: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray]:

@@ -9,7 +9,6 @@ import numpy as np
 from mompnet_cli.calibration.fitting import with_noise_under
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.calibration.recordings import Recordings
-from mompnet_cli.calibration.wave_evidence import with_shown_waves
 from mompnet_cli.checks.checker import Checked, Checker
 from mompnet_cli.checks.observations import GoodnessOfFit, lost_positions
 from mompnet_cli.checks.sample import evenly_spaced
@@ -22,6 +21,7 @@ from mompnet_cli.learning import recordings
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Locations
+from mompnet_cli.localization.wave_evidence import with_shown_waves
 from mompnet_cli.maps.observed import ObservedPaths
 from mompnet_cli.physics.correction import Correction
 from mompnet_cli.physics.observations import Observations

@@ -9,7 +9,6 @@ import numpy as np
 from mompnet_cli.calibration.fitting import with_noise_under
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.calibration.setup import Setup
-from mompnet_cli.calibration.wave_evidence import with_shown_waves
 from mompnet_cli.checks.observations import Judgement, judge_quickly
 from mompnet_cli.checks.sample import evenly_spaced
 from mompnet_cli.common.notices import Notice
@@ -27,6 +26,7 @@ from mompnet_cli.learning.recordings import (
 )
 from mompnet_cli.learning.settings import Training
 from mompnet_cli.localization.anchors import TrainingAnchors, apply_anchors
+from mompnet_cli.localization.wave_evidence import with_shown_waves
 from mompnet_cli.maps.scene_map import SceneMap
 from mompnet_cli.physics.observations import Anchors, hold_out
 from mompnet_cli.pipeline import Pipeline

@@ -12,7 +12,7 @@ import numpy as np
 from mompnet_cli.checks.observations import GoodnessOfFit
 from mompnet_cli.common.notices import Notice
 from mompnet_cli.localization.positions import Locations, Status, Witness
-from mompnet_cli.physics.channels import path_angles, path_table
+from mompnet_cli.physics.channels import path_angles, path_curvatures, path_table
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.storage import hdf5, records
@@ -59,6 +59,8 @@ class EstimatesWriter:
         }
         for end, angles in path_angles(self.data.system, fit).items():
             fields[f"paths/{end}_angles"] = Field(angles, "rad", "observation path azimuth_zenith")
+        if (curvatures := path_curvatures(self.data.system, fit)) is not None:
+            fields["paths/curvature"] = Field(curvatures, "1/m", "observation path")
         for name, (values, unit, axes) in fields.items():
             if name not in self.arrays:  # A chunk for each batch, so that none is read back.
                 shape = (len(self.channels), *values.shape[1:])
