@@ -7,7 +7,7 @@ from mompnet_cli.common.rows import alike, concatenate
 from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import BS, DELAY
-from mompnet_cli.physics.rivals import rivals_of
+from mompnet_cli.physics.rivals import Rivals, rivals_of
 
 # Budget: with more rivals than this, no sector is narrow enough to hold only one.
 _MOST_RIVALS = 200
@@ -42,7 +42,7 @@ def rival_shifts(model: Calibration, direct: DirectPaths) -> np.ndarray:
         ]:
             is_likely = rivals.odds(direct.snrs[rows]) > _UNLIKELY
             found.append((rows[rivals.owners[is_likely]], rivals.shifts[is_likely] @ unit))
-    owners, shifts = concatenate(found)
+    owners, shifts = concatenate([*found, _across_the_ends(model, cosines, direct.snrs)])
     order, counts = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=count)
     is_listed = counts <= _MOST_RIVALS
     sizes = np.where(is_listed, counts, 1)
@@ -51,6 +51,23 @@ def rival_shifts(model: Calibration, direct: DirectPaths) -> np.ndarray:
     is_used = (np.arange(sizes.max()) < sizes[:, None]) & is_listed[:, None]
     padded[:, 1:][is_used] = shifts[order[is_listed[owners[order]]]]
     return padded
+
+
+def _across_the_ends(
+    model: Calibration, cosines: np.ndarray, snrs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the shifts of paths near a ULA's axis that may come from its other end. The
+    design has no such grating lobe, but an array that has turned out longer does."""
+    (period, *others), points = model.system.periods[BS], model.hardware.bs.points[0]
+    shifts = np.pad(-np.sign(cosines) * period @ _inverse_scale(model), [(0, 0), (0, 1)])
+    if others or period < 2 - 1e-6:
+        return np.zeros(0, int), shifts[:0]
+    waves = np.exp(2j * np.pi * shifts[:, :1] * points[model.system.live[BS], 0])
+    likeness = np.abs(waves.mean(axis=1)) ** 2
+    odds = Rivals(np.arange(len(shifts)), shifts, likeness, likeness).odds(snrs)
+    is_real = (np.abs(cosines + shifts)[:, 0] < 1) & (shifts[:, 0] != 0)
+    rows = np.flatnonzero(is_real & (odds > _UNLIKELY))
+    return rows, shifts[rows]
 
 
 def _inverse_scale(model: Calibration) -> np.ndarray:
