@@ -128,6 +128,7 @@ KEYS |= {f"impairments.{end}.{k}": v for end in ("bs", "ms") for k, v in ARRAY_E
 CHANCES = {"hardware": 0.4, "impairments": 0.4, "estimator": 0.3, "anchors": 0.35, "source": 0.12}
 CHANCES |= {"localization.synchronized": 0.25, "impairments.burst_length": 0.2}
 CHANCES |= {key: 0.15 for key in KEYS if key.startswith("system.")} | {"system.waves": 0.3}
+_FIELDS = "recording", "frequencies_hz", "bs_antenna_positions", "ms_antenna_positions"
 RECORDINGS = 0.2  # the chance that the data is then imported again, as from a radio that restarts
 
 
@@ -189,7 +190,7 @@ def run(seed: int) -> Outcome:
     with tempfile.TemporaryDirectory() as name:
         outcome = run_in(Path(name), commands(seed), seed)
         if outcome.kind == "result":
-            return run_in(Path(name) / "again", restarted(Path(name), seed), seed, "recording")
+            return run_in(Path(name) / "again", restarted(Path(name), seed), seed, *_FIELDS)
     return outcome
 
 

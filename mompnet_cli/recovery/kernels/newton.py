@@ -189,7 +189,8 @@ def _step(fit: Linearization, damping: float) -> tuple[np.ndarray, float]:
         matrix[i, i] += damping * fit.stiffness[i] + 1e-30
     step = np.linalg.solve(matrix, fit.descent)
     for i in range(len(step)):
-        coordinates[i % len(coordinates), i // len(coordinates)] += step[i]
+        # Nothing else holds a path in the null of a beam.
+        coordinates[i % len(coordinates), i // len(coordinates)] += min(max(step[i], -1), 1)
         promised += step[i] * fit.descent[i]
     return coordinates, promised
 
