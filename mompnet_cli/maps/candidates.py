@@ -23,7 +23,8 @@ from mompnet_cli.maps.observed import LENGTH
 from mompnet_cli.recovery.kernels.compiled import borrowing, compiled
 
 _SEEDS = 4  # Tuned: only cells that explain one of this many strongest paths are tried.
-_KEPT = 1000  # Budget: candidates of an observation without a clock.
+# Budget: the candidates of an observation without a clock that are scored roughly, and in full.
+_MOST_SEEDS, _KEPT = 100_000, 1000
 _MOST_HITS = 128  # Budget: pairs of a path and an arrival, in one cell.
 _ODDS, _OFFSET, _VARIANCE, _EXCESS, _SPREAD = range(5)  # what is known of such a pair
 
@@ -69,9 +70,9 @@ def without_a_clock(query: Query) -> Candidates:
     seeds, odds, total = np.empty((room, 2), np.int64), np.empty(room), 0
     pairs, hits = np.empty((_MOST_HITS, 2), np.int64), np.empty((_MOST_HITS, 5))
     best = np.empty(observed.counts)
-    stop = 0
+    stop, stride = 0, room // _MOST_SEEDS + 1  # Wide beams fit everywhere, so cells are sampled.
     for start in strong:
-        if start < stop:  # Its cell is done.
+        if start < stop or arrivals.cells[start] % stride:  # Its cell is done, or left out.
             continue
         cell, size = arrivals.cells[start], 0
         first, stop = arrivals.starts[cell], arrivals.starts[cell + 1]
@@ -89,7 +90,7 @@ def without_a_clock(query: Query) -> Candidates:
                 odds[total], total = np.sqrt(prior * rough), total + 1
     kept, log_weights = _thinned(odds[:total])
     paths, taken = seeds[:, 0][kept], seeds[:, 1][kept]
-    return Candidates(arrivals.cells[taken], paths, taken, log_weights)
+    return Candidates(arrivals.cells[taken], paths, taken, log_weights + np.log(stride))
 
 
 @compiled
