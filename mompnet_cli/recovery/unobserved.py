@@ -175,4 +175,5 @@ def _uncalibrated_shares(axis: Axis, array: Aperture) -> np.ndarray:
     spread = gains.var(axis=1, ddof=1) / np.mean(np.abs(gains) ** 2, axis=1)
     spread += (2 * np.pi) ** 2 / 3 * strays.var(axis=1, ddof=1).sum(axis=1)
     coupled = np.sum(np.abs(array.coupling_matrix()[:, live][..., axis.lost]) ** 2, axis=1)
+    coupled *= len(live) > 3  # Fewer cannot tell its gain from the coupling itself.
     return spread * np.sum(_TELLING / (_TELLING + coupled), axis=1) / axis.readings
