@@ -1,6 +1,6 @@
 """Large arrays with exact waves: the channels' error, and ranges without a clock.
 
-    python scripts/large_arrays.py nmse --arrays 32,128,256,16x8 --seeds 1,2,3
+    python scripts/large_arrays.py nmse --arrays 32,128,256,16x4 --seeds 1,2,3
     python scripts/large_arrays.py ranges
 
 Each BS observes 240 links of the shipped trace at 15 dB, through the paper's impairments, with
@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from mompnet_cli import Calibration, Prior, calibrate, estimate
+from mompnet_cli import Calibration, Prior, Training, calibrate, estimate
 from mompnet_cli.common.resources import SHIPPED_TRACE
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.channels import energy, noise_variances, synthesize
@@ -124,7 +124,9 @@ def nmse(array: str, seed: int) -> None:
     for name, channels in [("plane", plane), ("exact", exact_channels(system, hardware, paths))]:
         y = add_noise(channels, np.full(LINKS, variance), seed, np.arange(LINKS))
         started, truth = time.process_time(), channels[TRAINED:]
-        calibration = calibrated(y, system, noise_variance=variance)
+        calibration = calibrated(
+            y, system, noise_variance=variance, training=Training(batch_size=40)
+        )
         trained = time.process_time()
         found = estimate(y[TRAINED:], calibration, noise_variance=variance)
         seconds = (
@@ -236,7 +238,7 @@ def report_ranges(results: np.ndarray, figures: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["nmse", "ranges"])
-    parser.add_argument("--arrays", default="32,128,256,16x8", help="antennas, or columns x rows")
+    parser.add_argument("--arrays", default="32,128,256,16x4", help="antennas, or columns x rows")
     parser.add_argument("--seeds", default="1,2,3")
     parser.add_argument("--clock", action="store_true", help="give training a clock, for `ranges`")
     parser.add_argument("--figures", type=Path, default=Path("runs"))

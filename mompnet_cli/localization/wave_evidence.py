@@ -27,6 +27,7 @@ class _Trial(NamedTuple):
 
     costs: np.ndarray  # the energy of the residual, and a price in noise for each path
     prices: np.ndarray  # the energy that a path must have to be more than noise and misfit
+    freedom: np.ndarray  # in such prices, what free curvatures would fit of the misfit by chance
     curvatures: np.ndarray  # of the strongest path, if it has one
 
     @classmethod
@@ -42,6 +43,7 @@ class _Trial(NamedTuple):
         return cls(
             costs=fit.residual_energies + price * fit.counts * fit.noise_variances,
             prices=price * (fit.noise_variances + misfits),
+            freedom=fit.counts * measurement.is_curved / price,
             curvatures=fit.strongest[:, -1],
         )
 
@@ -62,6 +64,7 @@ def with_shown_waves(model: Calibration, data: Observations, rows: np.ndarray) -
         alone."""
         ours, theirs = tried(waves), tried(other)
         gains = (ours.costs - theirs.costs) / np.minimum(ours.prices, theirs.prices)
+        gains -= theirs.freedom - ours.freedom
         return other if gains.clip(-len(rows) / 6, len(rows) / 6).mean() > 1 / 4 else waves
 
     waves, widest = PLANE, _widest_curvature(data)
