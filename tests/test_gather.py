@@ -62,6 +62,7 @@ def test_stale_scores_are_left_out_and_the_old_figure_is_set_aside(folder, capsy
     assert "no evaluated jobs that are current" in refusal(capsys, "gather", folder)
 
 
+@pytest.mark.slow
 def test_a_job_is_stale_when_the_file_that_it_borrowed_has_changed(tmp_path, capsys):
     swept = "seed=0,1", "recovery.max_atoms=2,3", "model=nominal"
     sweep("generate", tmp_path, "seed=0,1")

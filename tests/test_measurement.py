@@ -159,6 +159,7 @@ def test_gains_are_calibrated_along_a_fourth_axis(optimizer, monkeypatch):
     assert np.abs(ratios).max() < 0.01 < np.abs(errors).max() / 20
 
 
+@pytest.mark.slow
 def test_the_guide_adds_an_axis(monkeypatch):
     monkeypatch.setitem(BLOCKS, "symbol_gains", None)  # It is taken out again afterwards.
     rng, planted = np.random.default_rng(0), 1 + 0.3 * np.cos(2.0 * np.arange(8))

@@ -84,6 +84,7 @@ def test_without_the_ray_tracer_it_goes_on_with_the_shipped_trace(tmp_path, monk
     assert "The map is left out. No LLVM." in printed
 
 
+@pytest.mark.slow
 def test_the_study_of_effects_shows_what_a_whole_calibration_wins_back():
     trace, worlds = read_trace(COURTYARD_TRACE), dict(effects(REALISTIC))
     scores = errors_db(SYSTEM, trace.links, trace.place.site, 0, worlds["All, and timing offsets"])

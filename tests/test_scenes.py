@@ -179,6 +179,7 @@ def test_a_scene_with_y_up_draws_a_notice_and_makes_no_map(tmp_path, capsys):
     assert "y pointing up" in found.doubts[-1].message and np.isinf(errors).all()
 
 
+@pytest.mark.slow
 def test_a_map_puts_users_on_its_ground_wherever_that_lies(tmp_path):
     shift = UTM + np.array([0, 0, 412])
     found, errors = located(write_scene(tmp_path, YARD + shift), BS + shift)
