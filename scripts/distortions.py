@@ -3,7 +3,7 @@
     python scripts/distortions.py [--seeds 3] [--links 300]
 
 Each estimator calibrates itself on the distorted observations. It is told the variance of the
-thermal noise, as in `mompnet run`, or it measures the noise, as on imported data.
+noise and the distortion, as in `mompnet run`, or it measures the noise, as on imported data.
 """
 
 import argparse
@@ -24,7 +24,7 @@ SWEEPS = {
     "quantize": ("bits", "Bits of the ADCs", [12, 5, 3, 2]),
 }
 LS = "Least squares"
-# For each other curve: its look, the estimator, and whether it is told the thermal noise.
+# For each other curve: its look, the estimator, and whether it is told that variance.
 METHODS = {
     "MOMPnet": (style.series("learned"), "paper", True),
     "Off-grid MOMPnet": (style.series("offgrid"), "offgrid", True),

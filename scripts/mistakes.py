@@ -21,7 +21,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from mompnet_cli import Prior, calibrate, estimate
+from mompnet_cli import Estimates, Prior, calibrate, estimate
 from mompnet_cli.cli.main import main as command
 from mompnet_cli.physics.axes import Antennas
 from mompnet_cli.physics.channels import energy, noise_variances
@@ -51,6 +51,7 @@ class Case:
     variance: float
     users_m: np.ndarray
     told: dict
+    in_sight: np.ndarray
     earlier: np.ndarray | None = None  # observations to calibrate on in place of `y`
 
     def telling(self, **told) -> "Case":
@@ -81,7 +82,7 @@ def observe(trace: Trace, seed: int, system=LINE, impairments=PLAIN, **told) -> 
         "anchors": np.column_stack([sighted.rows, sighted.positions_m]),
     }
     y = add_noise(channels, variances, seed, rows)
-    return Case(channels, y, variances[0], links.positions_m, known | told)
+    return Case(channels, y, variances[0], links.positions_m, known | told, links.line_of_sight)
 
 
 def conventions(trace: Trace, seed: int):
@@ -186,17 +187,23 @@ def clocks(trace: Trace, seed: int):
     yield "no clock, panel listed by rows", by_rows
 
 
+def position_errors(found: Estimates, users_m: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each one's error, whether it is confident, and whether it is confident and wrong."""
+    where = found.locations
+    errors = np.linalg.norm(found.positions - users_m[:, None], axis=2).min(axis=1)
+    confidence = where.confidence if where.map_confidence is None else where.map_confidence
+    confident = np.isfinite(errors) & (confidence > 0.5)
+    return errors, confident, confident & (errors > 2) & (errors > 5 * where.uncertainty_m)
+
+
 def score(case: Case) -> dict:
     with warnings.catch_warnings(action="ignore"):
         calibration = calibrate(case.y if case.earlier is None else case.earlier, **case.told)
         found = estimate(case.y, calibration, **{n: case.told.get(n) for n in ("user", "burst")})
-    where = found.locations
-    errors = np.linalg.norm(found.positions - case.users_m[:, None], axis=2).min(axis=1)
-    confidence = where.confidence if where.map_confidence is None else where.map_confidence
-    confident = np.isfinite(errors) & (confidence > 0.5)
+    (errors, confident, wrong), where = position_errors(found, case.users_m), found.locations
     return {
         "confident": confident.mean(),
-        "wrong": np.mean(confident & (errors > 2) & (errors > 5 * where.uncertainty_m)),
+        "wrong": wrong.mean(),
         "within_2": np.mean((errors < 2 * where.uncertainty_m)[confident])
         if confident.any()
         else 1,
