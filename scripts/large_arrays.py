@@ -166,7 +166,7 @@ def range_bound_m(system: System, hardware: Hardware, paths: Multipath, row: int
     return share * radii.min() * system.wavelength_m
 
 
-def ranges(seed: int, trained_with_clock: bool) -> np.ndarray:
+def ranges(seed: int) -> np.ndarray:
     """Of each user in sight who is not trained on: the distance, its error, the stated uncertainty
     and the bound. Every observation has a timing offset of its own."""
     system, hardware, links, site = drawn("256", seed)
@@ -179,7 +179,6 @@ def ranges(seed: int, trained_with_clock: bool) -> np.ndarray:
     channels = exact_channels(system, hardware, paths)
     variance = noise_variances(energy(channels[:TRAINED]), system.observed_size, SNR_DB)[0]
     offsets_s = rng.uniform(0, 1 / system.pilot_spacing_hz, (len(rows), 1, 1, 1))
-    offsets_s[: TRAINED * trained_with_clock] = 0
     channels *= np.exp(-2j * np.pi * offsets_s * system.offsets_hz)
     y = add_noise(channels, np.full(len(rows), variance), seed, rows)
     in_sight = np.flatnonzero(links.line_of_sight[:TRAINED])
@@ -192,11 +191,9 @@ def ranges(seed: int, trained_with_clock: bool) -> np.ndarray:
         anchors=np.column_stack([anchors.rows, anchors.positions_m]),
         bs_position=site.position_m,
         bs_yaw_deg=np.degrees(site.yaw_rad),
-        prior=Prior(1.5, synchronized=trained_with_clock),
+        prior=Prior(1.5, synchronized=False),
     )
-    found = estimate(
-        y[TRAINED:], calibration, noise_variance=variance, synchronized=False
-    ).locations
+    found = estimate(y[TRAINED:], calibration, noise_variance=variance).locations
     errors_m = site.view(found.candidates[:, 0])[0] - distances_m[tested]
     bounds_m = [range_bound_m(system, hardware, paths, row, variance) for row in rows[TRAINED:]]
     print(f"seed={seed}: {calibration.recovery.waves}", [n.check for n in calibration.doubts])
@@ -216,21 +213,24 @@ def report_ranges(results: np.ndarray, figures: Path) -> None:
             f"{typical:.2f} by the median. {covered:.0%} are within twice the uncertainty."
         )
     with style.styled():
-        figure = Figure(figsize=(5.2, 3.6))
+        figure = Figure(figsize=(6, 4))
         axes, edges = figure.subplots(), np.geomspace(distances_m.min(), distances_m.max() + 1, 9)
         axes.loglog(distances_m, np.abs(errors_m), ".", color="0.7", label="Error of one user")
         bins = [np.digitize(distances_m, edges) == n for n in range(1, len(edges))]
         bins = [own for each in bins if (own := each & np.isfinite(errors_m)).any()]
         for label, values in [
-            ("Median error over 0.67", np.abs(errors_m) / 0.6745),
-            ("Median stated uncertainty", stated_m),
-            ("Median Cramér-Rao bound", bounds_m),
+            ("Deviation, from the median error", np.abs(errors_m) / 0.6745),
+            ("Stated uncertainty of the position", stated_m),
+            ("Cramér-Rao bound", bounds_m),
         ]:
             points = [(np.median(distances_m[own]), np.median(values[own])) for own in bins]
             axes.plot(*zip(*points, strict=True), marker="o", label=label)
         axes.axvline(tenth_m, color="0.4", linestyle=":", label="A tenth of the Rayleigh distance")
-        axes.set(xlabel="Distance (m)", ylabel="Error of the range (m)", ylim=(1e-4, 30))
-        axes.legend(loc="upper left")
+        axes.set(xlabel="Distance (m)", ylabel="Error of the range (m)", ylim=(1e-4, 10))
+        style.plain_log(axes.xaxis)
+        style.plain_log(axes.yaxis)
+        axes.set_xticks([30, 50, 100, 200])
+        axes.legend(loc="lower right")
         figures.mkdir(parents=True, exist_ok=True)
         style.save(figure, figures / "near_field_ranges")
 
@@ -240,13 +240,12 @@ def main() -> None:
     parser.add_argument("study", choices=["nmse", "ranges"])
     parser.add_argument("--arrays", default="32,128,256,16x4", help="antennas, or columns x rows")
     parser.add_argument("--seeds", default="1,2,3")
-    parser.add_argument("--clock", action="store_true", help="give training a clock, for `ranges`")
     parser.add_argument("--figures", type=Path, default=Path("runs"))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     seeds = [int(seed) for seed in options.seeds.split(",")]
     if options.study == "ranges":
-        report_ranges(np.hstack([ranges(seed, options.clock) for seed in seeds]), options.figures)
+        report_ranges(np.hstack([*map(ranges, seeds)]), options.figures)
     for array in options.arrays.split(",") if options.study == "nmse" else ():
         for seed in seeds:
             nmse(array, seed)

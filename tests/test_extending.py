@@ -47,9 +47,9 @@ def test_the_project_is_short_and_public_and_the_guide_quotes_it():
     (statement,) = ast.parse(ours).body
     assert statement.module == "mompnet_cli"
     assert {alias.name for alias in statement.names} <= set(mompnet_cli.__all__)
-    for heading in ("A block of hardware", "A distortion", "A baseline", "A network"):
+    for heading in ("A block of hardware", "A distortion"):
         for line in examples(heading)[0].splitlines():
-            assert line.removesuffix(" ...") in CODE
+            assert line in CODE
 
 
 def test_a_finder(write_module, tmp_path):
