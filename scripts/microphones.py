@@ -11,7 +11,8 @@ L. Comanducci, J. Waltz, A. Agnello, L. Bondi, A. Canclini and A. Sarti, "A Dant
 microphone array system", AES Convention 145, 2018.
 
 The band from 4 to 5 kHz is given as the radio band with the same wavelengths. Three sources are
-anchors and the other six are scored, for every `--every`-th choice of the three.
+anchors and the other six are scored, for every fifth of the 84 choices of the three. The matched
+filter takes a common delay and each microphone's phase from the same anchors.
 """
 
 import argparse
@@ -62,7 +63,7 @@ class MatchedFilter:
         return np.exp(1j * np.angle(gains))[:, None] * delays[best]
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
-        """The better of two forms is the baseline: with equal weights, or with those of 1/r."""
+        """The points (2, n, xy) with equal weights on the microphones, and with those of 1/r."""
         taps = y @ np.exp(2j * np.pi * np.outer(1 / self.wavelengths_m, self.lengths_m))
         picked = taps[:, np.arange(32), np.rint(self.distances_m / 5e-4).astype(int)]
         weights = (1 + 0 * self.distances_m, 1 / self.distances_m)
@@ -73,8 +74,7 @@ class MatchedFilter:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path)
-    parser.add_argument("--every", type=int, default=1)
-    parser.add_argument("--hardware", default="paper")
+    parser.add_argument("--every", type=int, default=5)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     y, wavelengths_m, sources_m = read(options.checkout)
@@ -86,7 +86,6 @@ def main() -> None:
         "bs_position": [0, 0, 0],
         "prior": Prior(height_m=0.0, sector_deg=(-90, 90)),
         "estimator": "offgrid",
-        "hardware": options.hardware,
     }
     medians, ratios = [], []
     for chosen in map(list, list(combinations(range(9), 3))[:: options.every]):
@@ -94,10 +93,8 @@ def main() -> None:
         anchors = np.column_stack([chosen, sources_m[chosen], np.zeros(3)])
         calibration = calibrate(y, anchors=anchors, **told)
         found = estimate(y, calibration)
-        places, phases = (
-            found.locations.take(others),
-            matched.calibration(y[chosen, :, 0], sources_m[chosen]),
-        )
+        places = found.locations.take(others)
+        phases = matched.calibration(y[chosen, :, 0], sources_m[chosen])
         positions_m = [places.chosen[:, :2], *matched(y[others, :, 0] / phases)]
         errors_m = np.nan_to_num(
             np.linalg.norm(positions_m - sources_m[others], axis=2), nan=np.inf

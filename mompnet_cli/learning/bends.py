@@ -76,19 +76,16 @@ def _lengths(
     system: System, fit: Fit, ranges_m: np.ndarray, synchronized: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of each path in wavelengths, (n, K), and which rows have no clock and no known range, (n, 1).
-    Their lengths count from the strongest path."""
-    delays, is_relative = (
-        system.delays(fit.coordinates),
-        np.isnan(ranges_m[:, None]) & (not synchronized),
-    )
+    Their lengths count from the strongest path. One that tells nothing is infinite."""
+    delays = system.delays(fit.coordinates)
+    is_relative = np.isnan(ranges_m[:, None]) & (not synchronized)
     if not synchronized:
         delays = wrapped(delays - system.delays(fit.strongest)[:, None], fit.periods[:, None])
         delays += np.nan_to_num(ranges_m[:, None]) / system.max_range_m
     is_telling = fit.present & (np.abs(delays) > system.delay_cell * is_relative)
     is_telling &= len(system.observed) > 1
-    return np.where(
-        is_telling, delays, np.inf
-    ) * system.max_range_m / system.wavelength_m, is_relative
+    lengths = delays * system.max_range_m / system.wavelength_m
+    return np.where(is_telling, lengths, np.inf), is_relative
 
 
 def _fitted(

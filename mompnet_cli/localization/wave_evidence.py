@@ -18,7 +18,7 @@ from mompnet_cli.physics.waves import MOST_TERMS, PLANE, Waves, squint_terms
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.threshold import above_noise
 
-FEWEST_ROWS = 4  # Chosen: observations to judge by, and antennas to show a curvature.
+_FEWEST = 4  # Chosen: observations to judge by, and antennas to show a curvature.
 _LOOKED_AT, _FITTED, _PATHS = 96, 12, 6  # Budget: observations, the clearest of them, their paths.
 
 
@@ -50,7 +50,7 @@ class _Trial(NamedTuple):
 
 def with_shown_waves(model: Calibration, data: Observations, rows: np.ndarray) -> Calibration:
     """With the simplest waves that fit the clearest of these `rows` about as well as any."""
-    if not model.recovery.can_curve or len(rows) < FEWEST_ROWS:
+    if not model.recovery.can_curve or len(rows) < _FEWEST:
         return model
     system, rows = data.system, _clearest(data, rows)
 
@@ -88,7 +88,7 @@ def _clearest(data: Observations, rows: np.ndarray) -> np.ndarray:
 def _widest_curvature(data: Observations) -> float:
     """The RMS with which a search reaches the array's own rim, or else its last ring."""
     axis = data.system.axes[BS]
-    if len(np.unique(axis.design[axis.live], axis=0)) < FEWEST_ROWS * axis.design.shape[1]:
+    if len(np.unique(axis.design[axis.live], axis=0)) < _FEWEST * axis.design.shape[1]:
         return 0.0
     radius = np.linalg.norm(axis.design, axis=1).max()
     return float(min(1 / radius, MOST_RINGS / radius**2) / REACH_OF_CURVATURE)

@@ -58,10 +58,8 @@ class Wavefronts(NamedTuple):
         """
         turns = self.received * self.expected.conj()
         sizes, misses = np.abs(turns), np.sin(np.angle(turns))
-        array, at = (
-            Manifold(np.ones((1, len(points))), points[None]),
-            np.hstack([self.cosines, self.curvatures])[:, None],
-        )
+        array = Manifold(np.ones((1, len(points))), points[None])
+        at = np.hstack([self.cosines, self.curvatures])[:, None]
         slopes = array.with_slopes(np.ones((len(at), 1, len(points))), at=at)[1:, :, 0].imag
         spare = np.maximum(self.freedom - len(slopes), 1)
         own = np.maximum(np.vecdot(sizes, misses**2) / spare - self.noise / 2, 0) * (

@@ -144,11 +144,9 @@ class Manifold(NamedTuple):
         else:
             cycles, ratios = self._leads(coordinates), None
         waves = xp.wave(cycles if scales is None else cycles * xp.cycled(scales[:, None], cycles))
-        return (
-            waves * xp.working(xp.complex(1 / ratios))
-            if ratios is not None and self.taper
-            else waves
-        )
+        if ratios is None or not self.taper:
+            return waves
+        return waves * xp.working(xp.complex(1 / ratios))
 
     def mix(self, signals: Tensor, xp: Namespace = DOUBLE) -> Tensor:
         """M applied to each row of `signals` (U, K, N)."""
