@@ -7,6 +7,7 @@ import shlex
 import shutil
 
 import numpy as np
+import pytest
 from helpers import COURTYARD_TRACE, ROOT, examples, metrics, plant, shell
 
 import mompnet_cli
@@ -22,6 +23,7 @@ SMALL = (
 ).split()
 
 
+@pytest.mark.slow
 def test_the_project_is_swept_through_joblib_and_gathered(tmp_path):
     folder = shutil.copytree(PROJECT, tmp_path / "project")
     run, gather = (shlex.split(line)[1:] for line in examples("Add your own")[0].splitlines())
