@@ -250,6 +250,8 @@ def main() -> None:
             f"| {title} | {min(excess):+.1f} to {max(excess):+.1f} | {min(located):.0%} to "
             f"{max(located):.0%} | {min(wrong):.1%} to {max(wrong):.1%} |"
         )
+    if options.only:  # The figures need every kind of case.
+        return
     options.figures.mkdir(parents=True, exist_ok=True)
     with style.styled():
         style.save(errors_figure(scores), options.figures / "stated_errors")
