@@ -11,7 +11,7 @@ L. Comanducci, J. Waltz, A. Agnello, L. Bondi, A. Canclini and A. Sarti, "A Dant
 microphone array system", AES Convention 145, 2018.
 
 The band from 4 to 5 kHz is given as the radio band with the same wavelengths. Three sources are
-anchors and the other six are scored, for every fifth of the 84 choices of the three. The matched
+anchors and the other six are scored, for every twelfth of the 84 choices of the three. The matched
 filter takes a common delay and each microphone's phase from the same anchors.
 """
 
@@ -74,7 +74,7 @@ class MatchedFilter:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path)
-    parser.add_argument("--every", type=int, default=5)
+    parser.add_argument("--every", type=int, default=12)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     y, wavelengths_m, sources_m = read(options.checkout)
