@@ -39,9 +39,10 @@ def errors_db(distortion: dict, seed: int, links: int) -> dict[str, float]:
     y, test, truth = data.observations, data.is_test, data.channels[data.is_test]
     estimates = {LS: y[test]}
     for name, (_, estimator, is_told) in METHODS.items():
-        noise = {"noise_variance": data.noise_variance[0] if is_told else None}
-        model = calibrate(y[~test], user=data.user[~test], estimator=estimator, **noise)
-        estimates[name] = estimate(y[test], model, user=data.user[test], **noise).channels
+        earlier, later = (data.noise_variance[rows] if is_told else None for rows in (~test, test))
+        users = data.user[~test], data.user[test]
+        model = calibrate(y[~test], user=users[0], estimator=estimator, noise_variance=earlier)
+        estimates[name] = estimate(y[test], model, user=users[1], noise_variance=later).channels
     return {
         name: 20 * np.log10(np.linalg.norm(own - truth) / np.linalg.norm(truth))
         for name, own in estimates.items()
