@@ -200,9 +200,10 @@ def test_every_later_stage_takes_its_files(name, tmp_path):
     before, after = metrics(RELEASED / name), metrics(folder)
     assert not {key for key in dotted_keys(before) - dotted_keys(after) if "map" not in key}
     score = "withheld_db" if "imported" in name else "nmse_db"
+    is_off_grid = after["estimator"] == "offgrid"  # That adds back what nominal hardware misses.
     for estimator, figures in before[score].items():
         change = after[score][estimator]["pooled"] - figures["pooled"]
-        may_gain = estimator in ("lmmse", "wiener") or after["estimator"] == "offgrid"
+        may_gain = estimator in ("lmmse", "wiener") or (estimator == "nominal" and is_off_grid)
         assert change < 1 and (change > -1 or may_gain)
     run("export", folder)
     old, new = (cells(f / name / "calibration.csv") for f in (RELEASED, tmp_path))
