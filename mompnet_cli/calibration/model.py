@@ -179,8 +179,10 @@ class Calibration:
     def prober(self, most: int, diffuse: bool = False) -> Self:
         """With an off-grid estimator of so many paths, whatever the settings of its own."""
         own = self.recovery
-        plain = Recovery("offgrid", max_atoms=most, diffuse=diffuse, reach=own.reach)
-        return replace(self, recovery=replace(plain, waves=own.waves))
+        plain = Recovery(
+            "offgrid", max_atoms=most, diffuse=diffuse, reach=own.reach, waves=own.waves
+        )
+        return replace(self, recovery=plain)
 
     def with_waves(self, waves: Waves) -> Self:
         """For its estimator to model, if that is off the grid."""

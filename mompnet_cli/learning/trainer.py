@@ -250,10 +250,9 @@ class Trainer:
         if plan.settles:
             model = self._settled(model, plan)
         if plan.weighs_waves or (plan.weighs_taper and model.recovery.modelled.curvature):
-            model, rows = with_shown_waves(model, self._loaded, self.rows), self.rows
-            model = straightened(
-                model, self._loaded, evenly_spaced(rows, self.data), self.synchronized
-            )
+            sample = evenly_spaced(self.rows, self.data)
+            model = with_shown_waves(model, self._loaded, self.rows)
+            model = straightened(model, self._loaded, sample, self.synchronized)
         if plan.checks_mirrors:
             model = unmirrored(model, self._loaded, self.rows)
         model = ambiguities.held_near_design(model)

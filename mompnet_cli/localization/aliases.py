@@ -59,9 +59,9 @@ def _across_the_ends(
     """The rows and the shifts of paths near a ULA's axis that may come from its other end. The
     design has no such grating lobe, but an array that has turned out longer does."""
     (period, *others), points = model.system.periods[BS], model.hardware.bs.points[0]
-    shifts = np.pad(-np.sign(cosines) * period @ _inverse_scale(model), [(0, 0), (0, 1)])
     if others or period < 2 - 1e-6:
-        return np.zeros(0, int), shifts[:0]
+        return np.zeros(0, int), np.zeros((0, cosines.shape[1] + 1))
+    shifts = np.pad(-np.sign(cosines) * period @ _inverse_scale(model), [(0, 0), (0, 1)])
     waves = np.exp(2j * np.pi * shifts[:, :1] * points[model.system.live[BS], 0])
     likeness = np.abs(waves.mean(axis=1)) ** 2
     odds = Rivals(np.arange(len(shifts)), shifts, likeness, likeness).odds(snrs)

@@ -5,7 +5,6 @@ calibration. But they do so with copies of the true path, at its own delay and a
 at the other end. With only the distinct paths taken out, the error stays in view.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -114,9 +113,9 @@ def main_wavefronts(
         filled = map(Measurement.filled, outputs.own, outputs.values, estimator.outputs(fit, users))
         outputs = outputs._replace(values=np.array([*filled]))
     if system.measurement.terms > 1:  # Only without squint is a path a product.
-        recovery = replace(estimator.recovery, waves=system.waves._replace(squint=False))
-        narrowband = replace(estimator, recovery=recovery)
-        change = narrowband.outputs(fit, users) - estimator.outputs(fit, users)
+        narrowband = system.with_waves(system.waves._replace(squint=False)).measurement
+        change = narrowband.synthesize(estimator.manifolds(users), fit, rows, SINGLE)
+        change -= estimator.outputs(fit, users)
         outputs = outputs._replace(values=outputs.values + outputs.project(change))
     # With two polarizations, only the ports that receive most of each main path count.
     gains = fit.gains.reshape(*fit.present.shape, -1)
