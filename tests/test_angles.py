@@ -11,6 +11,7 @@ from scipy.io import savemat
 from mompnet_cli import InputError, Prior, Recovery, Training, calibrate, estimate, load
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.learning.trainer import Trainer
+from mompnet_cli.physics.channels import white_noise
 from mompnet_cli.physics.observations import KnownDirections, Observations
 from mompnet_cli.physics.system import System, centred
 from mompnet_cli.sources.anchor_table import read_anchors
@@ -96,6 +97,18 @@ def test_withheld_directions_decide_what_is_learned(
     assert 0.3 < model.misfit / (own_errors_rad**2 + 4e-4) < 3
     model.save(tmp_path)
     assert load(tmp_path).misfit == pytest.approx(model.misfit)
+
+
+def test_scattering_behind_one_direct_path_is_not_one_direction():
+    rng, positions = np.random.default_rng(0), centred(8, 0.5)
+    y = waves(np.zeros(40), positions, rng) + white_noise((40, 8, 2, 32), 0.05, rng)
+    keys = {"hardware": "full", "noise_variance": 0.05, "training": Training(epochs=1)}
+    assert quietly(calibrate, y, **keys)[0].misfit == 1
+    for size in (0.3, 0.1):  # Two rays at one delay, which no single vector describes.
+        at_ms = np.exp(2j * np.pi * rng.random((40, 1, 2, 1)))
+        rays = waves(rng.uniform(-60, 60, 40), positions, rng) * at_ms
+        y = y + size * rays * np.exp(-2j * np.pi * 0.3 * np.arange(32))
+    assert quietly(calibrate, y, **keys)[0].misfit is None
 
 
 def test_the_loss_holds_a_path_to_its_known_direction(monkeypatch):

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 _FEW = 12  # Chosen: with more directions than this, training's own priors are enough.
 _ROWS = 96  # Budget: the observations that are looked at.
 _ECHO = 0.01  # Chosen: the least share of the strongest path's power in an echo that counts.
+_NO_NOISE = 0.2  # Tuned: an impurity. The strongest delays of pure noise have 0.3 or more.
 _DAMPINGS = np.geomspace(0.03, 1e-3, 5)  # Budget: of each step of a fit.
 _CLEARLY = 2  # Chosen: the standard errors by which a richer model must predict better.
 
@@ -65,10 +66,11 @@ def as_supported(trainer: "Trainer") -> tuple["Trainer", list[Notice]]:
     hardware, (vectors, impurities, shares) = _arrivals(trainer)
     is_path = (impurities < PURE) & (shares > _ECHO)
     is_path[:, 0] = impurities[:, 0] < 1
-    most = min(int(is_path.sum(axis=1).max()), trainer.training.max_atoms)
-    vectors, impurities = vectors[is_path].astype(complex), impurities[is_path]
-    if not len(vectors):
+    # A cluster or a faint echo gives no clean vector to fit, and yet training learns from it.
+    is_scattered = (impurities < _NO_NOISE) & (shares > _ECHO) & ~is_path
+    if not is_path.any() or is_scattered.any(axis=1).sum() > _FEW:
         return trainer, []
+    vectors, impurities = vectors[is_path].astype(complex), impurities[is_path]
     nominal = ArrayModel(np.eye(len(live), dtype=complex), design)
     gains, match = chain_gains(nominal, vectors, impurities)
     cosines = _together(match.cosines, system.periods[BS])
@@ -87,9 +89,10 @@ def as_supported(trainer: "Trainer") -> tuple["Trainer", list[Notice]]:
     bs = replace(bs, gains=gains, positions=points.reshape(bs.positions.shape))
     origin = replace(origin, hardware=replace(hardware, bs=bs), misfit=misfit)
     # Spare paths would only follow what the model misses.
-    training = (
-        replace(trainer.training, max_atoms=most) if model is _MODELS[0] else trainer.training
-    )
+    training = trainer.training
+    if model is _MODELS[0]:
+        most = int(is_path.sum(axis=1).max())
+        training = replace(training, max_atoms=min(most, training.max_atoms))
     message = (
         f"Paths reach the BS from only {len(groups)} distinct directions, and a withheld one is "
         f"predicted best if only the antennas' {model.learns} are learned. That misses "
