@@ -222,6 +222,12 @@ def test_an_uncalibrated_array_locates_as_well_off_the_grid_as_on_it():
     assert np.median(off[np.isfinite(off)]) < np.median(on[np.isfinite(on)]) < 2.5
 
 
+def test_a_path_that_two_uncalibrated_arrays_split_keeps_its_power_and_its_direction():
+    data = simulate("trace.links=160", source="shipped", system={"subcarriers": 64}, snr_db=10)
+    errors = in_sight(data, estimator="offgrid")
+    assert np.isfinite(errors).mean() > 0.9 and errors[np.isfinite(errors)].max() < 15
+
+
 def test_a_sector_alone_tells_a_planar_array_no_height():
     seen = field(bs=(0, 0, 16), rows=2)  # Its users are 7.5 m high.
     layout = np.array([[0, y, z] for y in range(4) for z in range(2)]) / 2

@@ -5,13 +5,14 @@ hardware is not calibrated, and at a very high SNR when a reflection is too clos
 Their gains may then be far too small, or large and opposite, but their sum is right.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.physics import layouts
-from mompnet_cli.physics.hardware import BS, DELAY, MS
+from mompnet_cli.physics.hardware import BS, DELAY
 from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
@@ -28,6 +29,7 @@ class Evidence(NamedTuple):
 
     amplitudes: np.ndarray  # (n, K) of all paths at that delay, as seen in this one's directions
     matched: np.ndarray  # (n, K) the same of all paths
+    totals: np.ndarray  # (n, K) of all paths at that delay, from any direction
     is_clear: np.ndarray  # (n, K) of the noise
     at_one_delay: np.ndarray  # (n, K, K)
 
@@ -41,18 +43,19 @@ class Evidence(NamedTuple):
             shares.append(responses.conj() @ responses.mT / powers[-1][..., None])
         at_one_delay = (shares[DELAY] * shares[DELAY].mT).real > SAME
         at_one_delay &= fit.present[:, None] & fit.present[..., None]
-        weights = shares[MS] * shares[DELAY]
+        weights, sizes = math.prod(shares), np.prod(powers, 0, float)
         gains = fit.gains.reshape(*fit.present.shape, -1)  # with a column for each polarization
         # What a filter matched to each path would receive: of those at its delay, and of all.
-        amplitudes, matched = (
-            np.linalg.norm((among * weights * shares[BS]) @ gains, axis=2)
-            for among in (at_one_delay, True)
-        )
+        amplitudes = np.linalg.norm((at_one_delay * weights) @ gains, axis=2)
+        matched = np.linalg.norm(weights @ gains, axis=2)
+        products = (sizes[..., None] * weights * (gains.conj() @ gains.mT)).real
+        totals = np.vecdot(at_one_delay @ products, at_one_delay) / sizes
         observed = fit.sizes[:, None] / (system.observed_size * gains.shape[2])
-        energies = np.minimum(amplitudes, matched) ** 2 * np.prod(powers, 0, float) * observed
+        energies = np.minimum(amplitudes, matched) ** 2 * sizes * observed
         return cls(
             amplitudes=amplitudes,
             matched=matched,
+            totals=np.sqrt(np.maximum(totals, 0)),
             is_clear=is_clear(energies, fit, estimator),
             at_one_delay=at_one_delay,
         )

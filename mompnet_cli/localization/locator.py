@@ -20,7 +20,8 @@ from mompnet_cli.localization.biases import (
     without_distortion,
     witnesses,
 )
-from mompnet_cli.localization.direct import DirectPaths, Echoes
+from mompnet_cli.localization.candidates import Echoes
+from mompnet_cli.localization.direct import DirectPaths
 from mompnet_cli.localization.geometry import Points, RangeAndAngles, along_a_ray, on_a_cone
 from mompnet_cli.localization.positions import (
     TOLERANCE_M,

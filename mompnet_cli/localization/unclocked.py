@@ -6,7 +6,7 @@ point's mirror image, and so gives the range once more, with or without a height
 
 import numpy as np
 
-from mompnet_cli.localization.direct import Echoes
+from mompnet_cli.localization.candidates import Echoes
 from mompnet_cli.localization.geometry import (
     PLAUSIBLE,
     Points,

@@ -13,10 +13,13 @@ from mompnet_cli.localization.evidence import SAME, nearest_wave, real_cosines
 from mompnet_cli.physics.hardware import BS, DELAY, MS
 from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.physics.measurement import Measurement
+from mompnet_cli.physics.outputs import Outputs
 from mompnet_cli.physics.vectors import ROUNDING, power, unit
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 from mompnet_cli.recovery.threshold import SIGMAS, above_noise
+
+_UNRESOLVED = 0.05  # Derived: the squared correlation of two delays is this at the first sidelobe.
 
 
 class Wavefronts(NamedTuple):
@@ -61,9 +64,8 @@ class Wavefronts(NamedTuple):
         at = np.hstack([self.cosines, self.curvatures])[:, None]
         slopes = array.with_slopes(np.ones((len(at), 1, len(points))), at=at)[1:, :, 0].imag
         spare = np.maximum(self.freedom - len(slopes), 1)
-        own = np.maximum(np.vecdot(sizes, misses**2) / spare - self.noise / 2, 0) * (
-            self.freedom + 1
-        )
+        beyond_noise = np.maximum(np.vecdot(sizes, misses**2) / spare - self.noise / 2, 0)
+        own = beyond_noise * (self.freedom + 1)
         weights = sizes / (sizes * own[:, None] + self.noise[:, None] / 2 + ROUNDING**2)
         terms, kept = np.dstack([np.ones_like(weights), *slopes]), np.s_[:, 1 : 1 + points.shape[1]]
         weighted = terms.mT * weights[:, None]
@@ -99,24 +101,16 @@ def main_wavefronts(
     variances: np.ndarray,
     users: np.ndarray,
     slots: np.ndarray | None = None,
-    same_delay: float = SAME,
 ) -> list[Wavefronts]:
     """At the BS and at the MS, from the `fit` that `estimator` made of these observations.
 
-    The main paths are those in `slots`, or else the strongest. Another path has the same delay if
-    their responses along the subcarriers have a squared correlation above `same_delay`.
+    The main paths are the strongest, unless `slots` names paths that may have been split. All that
+    the band cannot resolve from those then belongs to them, whatever its directions.
     """
     system, fit, rows = estimator.system, fit.trimmed(), np.arange(len(users))
     main = rows, fit.energies.argmax(axis=1) if slots is None else slots
     outputs = estimator.aligned(observations, users)
-    if (densities := outputs.densities).min() < 1:
-        filled = map(Measurement.filled, outputs.own, outputs.values, estimator.outputs(fit, users))
-        outputs = outputs._replace(values=np.array([*filled]))
-    if system.measurement.terms > 1:  # Only without squint is a path a product.
-        narrowband = system.with_waves(system.waves._replace(squint=False)).measurement
-        change = narrowband.synthesize(estimator.manifolds(users), fit, rows, SINGLE)
-        change -= estimator.outputs(fit, users)
-        outputs = outputs._replace(values=outputs.values + outputs.project(change))
+    variances, outputs = variances / outputs.densities, _as_products(outputs, fit, estimator, users)
     # With two polarizations, only the ports that receive most of each main path count.
     gains = fit.gains.reshape(*fit.present.shape, -1)
     parts = np.abs(gains[main]).argmax(axis=1)
@@ -133,13 +127,18 @@ def main_wavefronts(
     responses.append(manifolds[DELAY].mix(waves, SINGLE))
     probes = [unit(each[main]) for each in responses]
     overlaps = [np.matvec(r, p.conj()) for r, p in zip(responses, probes, strict=True)]
-    each_axis = zip(overlaps, responses, (SAME, SAME, same_delay), strict=True)
-    is_same = [np.abs(overlap) ** 2 > least * power(own) for overlap, own, least in each_axis]
+
+    def is_alike(axis: int, least: float = SAME) -> np.ndarray:
+        return np.abs(overlaps[axis]) ** 2 > least * power(responses[axis])
+
+    if slots is None:
+        is_distinct = ~(is_alike(DELAY) & (is_alike(BS) | is_alike(MS)))
+    else:
+        is_distinct = ~is_alike(DELAY, _UNRESOLVED)
 
     # What all pairs of antennas receive at the main path's delay, without the distinct paths.
     values, counts = outputs.values, outputs.counts
     pairs = np.matvec(values.reshape(len(rows), -1, values.shape[3]), probes[DELAY].conj())
-    is_distinct = ~(is_same[DELAY] & (is_same[BS] | is_same[MS]))
     others = SINGLE.working(is_distinct * gains * overlaps[DELAY])[..., None] * responses[BS]
     pairs = pairs.reshape(values.shape[:3]) - others.swapaxes(1, 2) @ responses[MS]
     pairs = pairs.astype(complex) * (fit.counts > 0)[:, None, None]
@@ -152,7 +151,7 @@ def main_wavefronts(
     at_bs = np.matvec(pairs, unit(at_ms).conj())
     freedom = (counts[:, BS] - 1) * (counts[:, MS] - 1)
     rest = power(pairs.reshape(len(rows), -1)) - power(at_bs)
-    noise = np.maximum(variances / densities, (freedom > 0) * rest / np.maximum(freedom, 1))
+    noise = np.maximum(variances, (freedom > 0) * rest / np.maximum(freedom, 1))
 
     def wavefronts(axis: int, received: np.ndarray) -> Wavefronts:
         powers, received = power(received), unit(received)
@@ -165,12 +164,26 @@ def main_wavefronts(
         if (real != found).any():
             real, other = nearest_wave(manifolds[axis], real, received)
             is_better = (power(other) > power(expected))[:, None]
-            cosines, expected = (
-                np.where(is_better, real, cosines),
-                np.where(is_better, other, expected),
-            )
+            cosines = np.where(is_better, real, cosines)
+            expected = np.where(is_better, other, expected)
         share = np.divide(noise, powers, out=rows * 0.0 + 1, where=powers > 0)
         freedom = np.maximum(counts[:, axis] - 1, 1)
         return Wavefronts(received, expected, share, freedom, *np.hsplit(cosines, [width]))
 
     return [wavefronts(BS, at_bs), wavefronts(MS, at_ms)]
+
+
+def _as_products(
+    outputs: Outputs, fit: Fit, estimator: PathEstimator, users: np.ndarray
+) -> Outputs:
+    """Without holes and without squint, so that each path is a product along the axes."""
+    system, rows = estimator.system, np.arange(len(users))
+    if outputs.densities.min() < 1:
+        filled = map(Measurement.filled, outputs.own, outputs.values, estimator.outputs(fit, users))
+        outputs = outputs._replace(values=np.array([*filled]))
+    if system.measurement.terms > 1:
+        narrowband = system.with_waves(system.waves._replace(squint=False)).measurement
+        change = narrowband.synthesize(estimator.manifolds(users), fit, rows, SINGLE)
+        change -= estimator.outputs(fit, users)
+        outputs = outputs._replace(values=outputs.values + outputs.project(change))
+    return outputs

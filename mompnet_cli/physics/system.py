@@ -119,6 +119,10 @@ class System:
         """The same for its delay, which counts in periods 1/Δf."""
         return values[..., self.measurement.coordinates.index("delay")]
 
+    def curvatures(self, values: np.ndarray) -> np.ndarray:
+        """The same for its curvature at the BS, if the waves have one."""
+        return values[..., -1]
+
     @property
     def has_beams(self) -> bool:
         return self.combiners is not None or self.precoders is not None
