@@ -113,7 +113,7 @@ class Estimator:
         self._variance = variances if variances.size == 1 and variances.dtype.kind != "U" else None
 
     def __repr__(self) -> str:
-        return f"Estimator({self._model}{', with a map' * self._surroundings.uses_map})"
+        return f"Estimator({self._model}{', with a map' if self._surroundings.uses_map else ''})"
 
     def __call__(
         self,

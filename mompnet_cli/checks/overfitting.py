@@ -11,6 +11,7 @@ import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.common.rows import thinned
 from mompnet_cli.physics.channels import energy, white_noise
 from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.observations import Observations
@@ -63,4 +64,4 @@ def score(model: Calibration, data: Observations, rows: np.ndarray) -> Score:
         )
 
     count = np.clip(_VALUES // data.system.observed_size, 4, _ROWS)
-    return data.collect(measure, rows[:: -(-len(rows) // count)])
+    return data.collect(measure, thinned(rows, count))

@@ -10,7 +10,6 @@ from mompnet_cli.checks.observations import Judgement
 from mompnet_cli.localization.direct import DirectPaths, find_direct_paths
 from mompnet_cli.localization.locator import DirectLocator
 from mompnet_cli.localization.positions import Prior
-from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.recovery.fit import Fit
@@ -43,20 +42,11 @@ class Sample:
         return np.sort(np.random.default_rng(0).choice(among, count, replace=False))
 
     @cached_property
-    def energies(self) -> np.ndarray:
-        """‖y‖² of each observation of the data set; 0 outside the sample."""
-        energies, observe = np.zeros(len(self.data)), self.data.system.observe
-        energies[self.rows] = self.data.collect(lambda y, *_: energy(observe(y).values), self.rows)
-        return energies
-
-    @cached_property
     def clearest(self) -> np.ndarray:
         """The rows that stand highest above their noise."""
-        energies, variances = self.energies[self.rows], self.floored.noise_variances[self.rows]
-        ratios = np.divide(variances, energies, out=energies + np.inf, where=energies > 0)
         affordable = max(_VALUES // 4 // self.data.system.observed_size, 2)
         count = min(_CLEAREST, max(len(self.rows) // 2, 8), affordable)
-        return np.sort(self.rows[np.argsort(ratios, kind="stable")[:count]])
+        return self.floored.clearest(self.rows, count)
 
     def typical(self, judged: np.ndarray) -> float:
         """Of a figure for each judged row: its median over the `clearest`, if those are judged."""
@@ -65,7 +55,8 @@ class Sample:
 
     @cached_property
     def floored(self) -> Observations:
-        variances = np.maximum(self.data.noise_variances, _LEAST_NOISE * self.energies)
+        variances, energies = self.data.noise_variances.astype(float), self.data.energies(self.rows)
+        variances[self.rows] = np.maximum(variances[self.rows], _LEAST_NOISE * energies)
         return replace(self.data, noise_variances=variances)
 
     def prober(self, most: int) -> Calibration:

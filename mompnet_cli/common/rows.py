@@ -1,5 +1,6 @@
 """Records whose fields are arrays with one row for each observation."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import is_dataclass
 from typing import Any, TypeVar
@@ -28,6 +29,11 @@ def take(record: Record, rows: np.ndarray | int) -> Record:
         fields = record if isinstance(record, tuple) else vars(record).values()
         return type(record)(*(take(each, rows) for each in fields))  # type: ignore[misc, return-value]
     return record[rows] if isinstance(record, np.ndarray) else record  # type: ignore[return-value]
+
+
+def thinned(values: np.ndarray, most: int) -> np.ndarray:
+    """Every k-th row, for the least k that leaves at most so many."""
+    return values[:: max(math.ceil(len(values) / most), 1)]
 
 
 def alike(masks: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -30,9 +30,8 @@ def genie(
     own, devices = hardware.of_users(users)
     manifolds = outputs.shared.manifolds(own.blocks)
     aligned = outputs.shared.delayed(outputs.values, manifolds, devices, undo=True)
-    products, matched = map(
-        outputs.shared.summed, (outputs.gram(factors), correlations(factors, aligned))
-    )
+    products = outputs.shared.summed(outputs.gram(factors))
+    matched = outputs.shared.summed(correlations(factors, aligned))
     if variances is None:
         gains = np.matvec(np.linalg.pinv(products, rcond=1e-12, hermitian=True), matched)
     else:

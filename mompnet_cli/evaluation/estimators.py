@@ -49,9 +49,8 @@ class Search:
 
 def least_squares(stored_observations: np.ndarray, calibration: Calibration) -> np.ndarray:
     """Behind beams it is the channel of least norm. What was not observed stays zero."""
-    return calibration.system.measurement.undo(
-        calibration.system.observe(stored_observations).values
-    )
+    outputs = calibration.system.observe(stored_observations)
+    return outputs.shared.undo(outputs.values)
 
 
 def _baseline(method: Callable, setting: Setting) -> Baseline:

@@ -10,7 +10,7 @@ import numpy as np
 from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.common import limits
 from mompnet_cli.common.errors import require
-from mompnet_cli.common.rows import take
+from mompnet_cli.common.rows import take, thinned
 from mompnet_cli.physics.links import Site
 from mompnet_cli.physics.observations import Observations, Rows
 from mompnet_cli.physics.outputs import Outputs, zero_filled
@@ -43,7 +43,7 @@ class Setting:
     @cached_property
     def sample(self) -> Outputs:
         """Some training observations, which show what baselines cannot take."""
-        rows = self.train_rows[:: -(-len(self.train_rows) // 16)]
+        rows = thinned(self.train_rows, 16)
         return self.data.system.observe(self.data.values[rows])
 
     def knows_paths(self, most: int) -> bool:
@@ -90,10 +90,8 @@ class TrainingInputs(SharedInputs):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting.model)
         self._setting, rows = setting, setting.train_rows
-        self.noise_variance, self.user = (
-            setting.data.noise_variances[rows],
-            setting.data.users[rows],
-        )
+        self.noise_variance = setting.data.noise_variances[rows]
+        self.user = setting.data.users[rows]
 
     @property
     def stored_observations(self) -> np.ndarray:
@@ -131,6 +129,5 @@ class TrainingInputs(SharedInputs):
         """With no test set, a baseline could learn the withheld subcarriers by heart."""
         if self._setting.is_held_out or not len(self._setting.withheld):
             return observations
-        return np.where(
-            np.isin(range(observations.shape[3]), self._setting.withheld), 0, observations
-        )
+        is_withheld = np.isin(range(observations.shape[3]), self._setting.withheld)
+        return np.where(is_withheld, 0, observations)

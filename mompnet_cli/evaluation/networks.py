@@ -72,8 +72,9 @@ class _Network:
         net, training, recovery = self._net, self._training, self._net.recovery
         schedule = Schedule(training, net.calibration(), net.learn, len(user))
         if not net.compiled:
-            rates = schedule.learning_rate(0, devices=1), schedule.steps
-            net.compile(keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(*rates)))
+            first = schedule.learning_rate(0, devices=1)
+            rates = keras.optimizers.schedules.CosineDecay(first, schedule.steps)
+            net.compile(keras.optimizers.Adam(rates))
         plans = map(schedule.at, itertools.count())
 
         def next_step(*_: Any, **__: Any) -> None:

@@ -49,7 +49,7 @@ def _aligned(estimate: Aperture, truth: Aperture) -> Aperture:
         phases = turns[np.abs(turns.conj() @ ratio).argmax()]
         for _ in range(2):
             left = ratio * phases.conj()
-            phases = phases * np.exp(1j * p @ layouts.slopes(p, np.angle(left * left.sum().conj())))
+            phases = phases * np.exp(1j * p @ layouts.slopes(p, layouts.relative_phases(left)))
         factors.append(phases * np.vdot(phases * g, true_g) / np.vdot(g, g))
     positions = np.reshape(points, estimate.positions.shape)
     return replace(estimate.weighted(np.array(factors)), positions=positions)

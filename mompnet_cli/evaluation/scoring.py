@@ -13,6 +13,7 @@ from mompnet_cli.checks.misfits import Misfits
 from mompnet_cli.common import console
 from mompnet_cli.common.notices import to_records
 from mompnet_cli.common.plugins import Call
+from mompnet_cli.common.rows import thinned
 from mompnet_cli.evaluation.baselines import Baseline
 from mompnet_cli.evaluation.direction_scores import DirectionTrial
 from mompnet_cli.evaluation.estimators import Search
@@ -61,9 +62,8 @@ class Scoring:
         withheld = np.zeros(0, int)
         # A narrow band has no subcarriers to spare, but its directions may still be scored.
         has_directions = truth.directions is not None or truth.positions_m is not None
-        if truth.channels is None and (
-            can_withhold_subcarriers(self._data.system) or not has_directions
-        ):
+        is_wide = can_withhold_subcarriers(self._data.system)
+        if truth.channels is None and (is_wide or not has_directions):
             withheld = choose_withheld(self._data.system, options.withheld_share, seed=0)
         self._setting = Setting(
             data=dataset.data,
@@ -182,7 +182,7 @@ class Scoring:
         if not can_withhold(self._data):
             return
         rows = self._unseen if len(self._unseen) else self._rows
-        rows = rows[:: -(-len(rows) // _MOST_ANTENNA_ROWS)]
+        rows = thinned(rows, _MOST_ANTENNA_ROWS)
         errors = {}
         for name, model in models.items():
             scores = withheld_antennas(model, self._data, rows)

@@ -73,10 +73,8 @@ class Trial:
         beamformed = self.setting.data.system.measurement.beamformed
 
         def measure(batch: Batch) -> Measured:
-            target, shown = (
-                zero_filled(batch.observations[..., withheld]),
-                batch.observations.copy(),
-            )
+            target = zero_filled(batch.observations[..., withheld])
+            shown = batch.observations.copy()
             shown[..., withheld], is_known = 0, target != 0
             measured = _measure(
                 estimators,

@@ -15,6 +15,7 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.localization.biases import stray_variances
 from mompnet_cli.physics.combs import wrapped
 from mompnet_cli.physics.hardware import BS
+from mompnet_cli.physics.layouts import relative_phases
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.system import System
 from mompnet_cli.physics.vectors import ROUNDING
@@ -63,7 +64,7 @@ def _expected_bend(model: Calibration) -> tuple[np.ndarray, np.ndarray]:
     live, bs = model.system.live[BS], model.hardware.bs
     design, gains = model.system.designs[BS][live], bs.gains[0, live]
     halves = (np.sum(design**2, axis=1) - np.mean(np.sum(design**2, axis=1))) / 2
-    cycles = np.angle(gains * gains.sum().conj()) / (2 * np.pi)
+    cycles = relative_phases(gains) / (2 * np.pi)
     size, strays = halves @ halves + ROUNDING, stray_variances(model)
     bend = np.array([cycles, (bs.points[0, live] - design)[:, 0]]) @ halves / size
     variances = np.array([strays[-1], strays[:-1].mean()]) / size
@@ -98,7 +99,8 @@ def _fitted(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The bend and its covariance, under a prior with that mean and those variances."""
     main = np.arange(len(fit.counts))[:, None], fit.energies.argmax(axis=1)[:, None]
-    cosines, curvatures = system.cosines(fit.coordinates, BS)[..., 0], fit.coordinates[..., -1]
+    cosines = system.cosines(fit.coordinates, BS)[..., 0]
+    curvatures = system.curvatures(fit.coordinates)
     sines, is_used = np.maximum(1 - cosines**2, ROUNDING), np.isfinite(lengths)
     terms, lengths = np.dstack([1 / sines, cosines / sines]), np.where(is_used, lengths, 1)
     sharpness = 2 * fit.energies * (sines * system.axes[BS].curvature_bandwidth) ** 2

@@ -144,8 +144,9 @@ def _best_model(
         array_fit, array, at = ArrayFit.of(start.points, width), start, cosines[among]
         for damping in _DAMPINGS:
             match = Match.near(array, vectors[among], at)
-            prior, weights = (array_fit.loose, model.position_spread), np.full(len(at), weight)
-            array, at = array_fit.step(array, match, weights, damping, *prior), match.cosines
+            at, weights = match.cosines, np.full(len(at), weight)
+            spread = model.position_spread
+            array = array_fit.step(array, match, weights, damping, array_fit.loose, spread)
         return array
 
     def withheld(model: _Model) -> np.ndarray:

@@ -88,8 +88,10 @@ def gauss_newton_step(
     for place, row in enumerate(rows):
         memory = {name: state[name][row] for name in prior.MEMORY}
         memory["pull"] *= kept[place]
-        system = information[place], damping[place], derivatives.descent[place]
-        step[place] = prior.step(place, mask, memory, *system, shortened=shortened)
+        descent = derivatives.descent[place]
+        step[place] = prior.step(
+            place, mask, memory, information[place], damping[place], descent, shortened
+        )
     return step
 
 

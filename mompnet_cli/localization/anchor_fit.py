@@ -112,12 +112,11 @@ def _regressed(fit: AnchorFit, gaps: np.ndarray, model: Calibration) -> AnchorFi
 
     survey_m = next((m for m in ERRORS_M if solved(m, loose)[2] <= freedom), ERRORS_M[-1])
     fitted, covariance, left = solved(survey_m, loose)
-    # An array that training has found close to its design may know its directions better than a
-    # few anchors do. That knowledge is kept, unless they contradict it.
-    # So may one whose beam squint has shown their scale and offset.
+    # An array may know its directions better than a few anchors do, if its beam squint shows them
+    # or training has found it close to its design. That is kept, unless the anchors contradict it.
     own = affine_variances(model)
-    shows_them = model.recovery.modelled.squint and not model.hardware_model.any_delays
-    if shows_them or (model.is_self_calibrated and own.all()):
+    has_squint = model.recovery.modelled.squint and not model.hardware_model.any_delays
+    if has_squint or (model.is_self_calibrated and own.all()):
         own_fitted, own_covariance, own_left = solved(survey_m, own + ROUNDING**2)
         if own_left < left + PLAUSIBLE:
             fitted, covariance = own_fitted, own_covariance

@@ -71,7 +71,7 @@ def stray_variances(model: Calibration) -> np.ndarray:
     count, width = design.shape
     if count <= width:
         return np.zeros(width + 1)
-    phases = np.angle(gains * gains.sum().conj())
+    phases = layouts.relative_phases(gains)
     errors = np.column_stack([bs.points[0, live], phases / (2 * np.pi)])
     strays = errors - errors.mean(axis=0) - design @ layouts.slopes(design, errors)
     # This is the variance of Student's distribution. A few antennas may be in line by chance, and

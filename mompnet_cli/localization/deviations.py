@@ -39,7 +39,7 @@ class Radii(NamedTuple):
 
     @classmethod
     def of(cls, system: System, coordinates: np.ndarray, snrs: np.ndarray) -> "Radii":
-        axis, curvatures = system.axes[BS], coordinates[:, -1]
+        axis, curvatures = system.axes[BS], system.curvatures(coordinates)
         points = axis.design[axis.live]
         across = np.sum(points**2, axis=1) - (system.cosines(coordinates, BS) @ points.T) ** 2
         common = system.waves.curvature_error * axis.curvature_bandwidth

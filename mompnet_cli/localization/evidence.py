@@ -14,6 +14,7 @@ from mompnet_cli.calibration.model import Calibration
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.hardware import BS, DELAY
 from mompnet_cli.physics.manifold import SINGLE, Manifold
+from mompnet_cli.physics.vectors import power
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.fit import Fit
 
@@ -39,7 +40,7 @@ class Evidence(NamedTuple):
         system, manifolds = estimator.system, estimator.manifolds(users)
         shares, powers = [], []
         for responses in system.measurement.responses(manifolds, fit.coordinates, SINGLE):
-            powers.append(np.vecdot(responses, responses).real + 1e-30)
+            powers.append(power(responses) + 1e-30)
             shares.append(responses.conj() @ responses.mT / powers[-1][..., None])
         at_one_delay = (shares[DELAY] * shares[DELAY].mT).real > SAME
         at_one_delay &= fit.present[:, None] & fit.present[..., None]

@@ -36,10 +36,8 @@ class Timing:
         is_timed = direct.found & np.isfinite(ranges_m)
         wrap, excess = system.max_range_m, direct.ranges_m - np.nan_to_num(ranges_m)
         own = common_delay_stds_m(model.hardware.ms)[users]
-        apart, guesses = (
-            np.hypot(own, own[:, None]) * (users != users[:, None]),
-            wrapped(excess, wrap),
-        )
+        apart = np.hypot(own, own[:, None]) * (users != users[:, None])
+        guesses = wrapped(excess, wrap)
         misses = wrapped(excess - guesses[:, None], wrap)
         tolerances = wrap * system.delay_cell / 2 + 3 * np.hypot(direct.range_stds_m, apart)
         agreeing = is_timed & (np.abs(misses) < tolerances) & (ranges_m < FARTHEST_M)

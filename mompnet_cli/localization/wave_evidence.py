@@ -8,9 +8,9 @@ import numpy as np
 
 from mompnet_cli.calibration.fitting import estimator_for
 from mompnet_cli.calibration.model import Calibration
+from mompnet_cli.common.rows import thinned
 from mompnet_cli.localization.wavefronts import main_wavefronts
 from mompnet_cli.physics.axes import MOST_RINGS, REACH_OF_CURVATURE
-from mompnet_cli.physics.channels import energy
 from mompnet_cli.physics.hardware import BS
 from mompnet_cli.physics.observations import Observations
 from mompnet_cli.physics.vectors import ROUNDING
@@ -18,7 +18,7 @@ from mompnet_cli.physics.waves import MOST_TERMS, PLANE, Waves, squint_terms
 from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.threshold import above_noise
 
-_FEWEST = 4  # Chosen: observations to judge by, and antennas to show a curvature.
+_FEWEST_ROWS = 4  # Chosen: observations to judge by.
 _LOOKED_AT, _FITTED, _PATHS = 96, 12, 6  # Budget: observations, the clearest of them, their paths.
 
 
@@ -44,15 +44,15 @@ class _Trial(NamedTuple):
             costs=fit.residual_energies + price * fit.counts * fit.noise_variances,
             prices=price * (fit.noise_variances + misfits),
             freedom=fit.counts * measurement.is_curved / price,
-            curvatures=fit.strongest[:, -1],
+            curvatures=estimator.system.curvatures(fit.strongest),
         )
 
 
 def with_shown_waves(model: Calibration, data: Observations, rows: np.ndarray) -> Calibration:
     """With the simplest waves that fit the clearest of these `rows` about as well as any."""
-    if not model.recovery.can_curve or len(rows) < _FEWEST:
+    if not model.recovery.can_curve or len(rows) < _FEWEST_ROWS:
         return model
-    system, rows = data.system, _clearest(data, rows)
+    system, rows = data.system, data.clearest(thinned(rows, _LOOKED_AT), _FITTED)
 
     @cache
     def tried(waves: Waves) -> _Trial:
@@ -78,17 +78,11 @@ def with_shown_waves(model: Calibration, data: Observations, rows: np.ndarray) -
     return model.with_waves(waves)
 
 
-def _clearest(data: Observations, rows: np.ndarray) -> np.ndarray:
-    rows = rows[:: -(-len(rows) // _LOOKED_AT)]
-    energies = data.collect(lambda y, *_: energy(data.system.observe(y).values), rows)
-    snrs = energies / np.maximum(data.noise_variances[rows], np.finfo(float).tiny ** 0.5)
-    return np.sort(rows[np.argsort(snrs)[-_FITTED:]])
-
-
 def _widest_curvature(data: Observations) -> float:
     """The RMS with which a search reaches the array's own rim, or else its last ring."""
     axis = data.system.axes[BS]
-    if len(np.unique(axis.design[axis.live], axis=0)) < _FEWEST * axis.design.shape[1]:
+    # Along each axis, three antennas fit any phase, direction and curvature. A fourth tests them.
+    if len(np.unique(axis.design[axis.live], axis=0)) < 4 * axis.design.shape[1]:
         return 0.0
     radius = np.linalg.norm(axis.design, axis=1).max()
     return float(min(1 / radius, MOST_RINGS / radius**2) / REACH_OF_CURVATURE)

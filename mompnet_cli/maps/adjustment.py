@@ -45,12 +45,10 @@ class Adjustment:
         cls, found: Comparison, scene: SceneMap, trust: Trust, prior: Bias
     ) -> "Adjustment | None":
         """Unless too few links have more paths than their position takes up."""
-        arrivals, observed, fixes, matches = (
-            found.arrivals,
-            found.observed,
-            found.fixes,
-            found.fixes.arrivals,
-        )
+        arrivals = found.arrivals
+        observed = found.observed
+        fixes = found.fixes
+        matches = found.fixes.arrivals
         rows = np.sum(matches >= 0, axis=1) > 1
         if rows.sum() < FEWEST_LINKS:
             return None

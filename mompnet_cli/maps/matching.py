@@ -160,11 +160,9 @@ def _update(
 ) -> float:
     """M3: take in the path's length and then each cosine. Returns their density."""
     arrivals, observed, _ = query
-    last, source, cell = (
-        len(arrivals.periods) - 1,
-        arrivals.sources[arrival],
-        arrivals.cells[arrival],
-    )
+    last = len(arrivals.periods) - 1
+    source = arrivals.sources[arrival]
+    cell = arrivals.cells[arrival]
     length, density = arrivals.coordinates[arrival, last], 1.0
     for axis in range(last, -1, -1):
         at = arrivals.coordinates[arrival, axis]

@@ -58,7 +58,8 @@ def path_curvatures(system: System, paths: Multipath) -> np.ndarray | None:
     """One over each path's radius at the BS in metres, (n, K), if the paths have a curvature."""
     if paths.coordinates.shape[2] == system.measurement.columns[-1].stop:
         return None
-    return np.where(paths.present, paths.coordinates[..., -1] / system.wavelength_m, np.nan)
+    curvatures = system.curvatures(paths.coordinates) / system.wavelength_m
+    return np.where(paths.present, curvatures, np.nan)
 
 
 def atoms(

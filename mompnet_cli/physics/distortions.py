@@ -77,10 +77,8 @@ def quantize(
     require(0 < full_scale < np.inf, f"full_scale must be positive, not {full_scale}.")
 
     def rounded(waveforms: np.ndarray) -> np.ndarray:
-        rms, half = (
-            np.sqrt(np.mean(np.abs(waveforms) ** 2, (2, 3), keepdims=True) / 2),
-            2 ** (bits - 1),
-        )
+        rms = np.sqrt(np.mean(np.abs(waveforms) ** 2, (2, 3), keepdims=True) / 2)
+        half = 2 ** (bits - 1)
         steps = full_scale * rms / half
         real, imag = (
             np.floor(part / np.where(steps, steps, 1)).clip(-half, half - 1) + 0.5

@@ -72,10 +72,15 @@ def slopes(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(points - points.mean(axis=0)) @ values
 
 
+def relative_phases(gains: np.ndarray) -> np.ndarray:
+    """In radians, from the phase of their sum."""
+    return np.angle(gains * gains.sum().conj())
+
+
 def phase_slopes(points: np.ndarray, gains: np.ndarray) -> np.ndarray:
     """Of `gains` (N,) that are roughly in phase, in cycles. A faint antenna's phase is ignored."""
     is_heard = np.abs(gains) >= _FAINT * np.median(np.abs(gains))
-    return slopes(points[is_heard], np.angle(gains * gains.sum().conj())[is_heard]) / (2 * np.pi)
+    return slopes(points[is_heard], relative_phases(gains)[is_heard]) / (2 * np.pi)
 
 
 def held_near(points: np.ndarray, design: np.ndarray) -> np.ndarray:

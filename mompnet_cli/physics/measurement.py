@@ -159,9 +159,8 @@ class Measurement:
         """The same with a row for each of a path's `terms`."""
         coordinates, factors = self.for_terms(coordinates, xp), []
         for index, (axis, manifold) in enumerate(zip(self.axes, manifolds, strict=True)):
-            own = manifold.mix(
-                manifold.waves(self.felt(index, coordinates, xp), xp, axis.scales), xp
-            )
+            waves = manifold.waves(self.felt(index, coordinates, xp), xp, axis.scales)
+            own = manifold.mix(waves, xp)
             if axis.weights is not None:
                 own = own * xp.cycled(axis.weights[:, axis.observed], own)
             factors.append(own)

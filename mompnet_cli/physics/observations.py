@@ -63,15 +63,22 @@ class Observations:
             values[places] = self.values[ordered[places]]
         return replace(self, values=OnDemand(lambda some: values[ordered.searchsorted(some)]))
 
+    def energies(self, rows: np.ndarray) -> np.ndarray:
+        """‖y‖² of each of `rows`."""
+        return self.collect(lambda y, *_: energy(self.system.observe(y).values), rows)
+
+    def clearest(self, rows: np.ndarray, count: int) -> np.ndarray:
+        """So many of `rows` that stand highest above their noise, in ascending order."""
+        energies, variances = self.energies(rows), self.noise_variances[rows]
+        ratios = np.divide(variances, energies, out=energies + np.inf, where=energies > 0)
+        return np.sort(rows[np.argsort(ratios, kind="stable")[:count]])
+
     def error_variances(self, errors: np.ndarray) -> np.ndarray:
         """For one value of each channel, from their squared `errors`. An estimate from no data
         misses a whole channel, which is taken to be as strong as the others are on average."""
         variances = errors / math.prod(self.system.shape)
-        return (
-            np.where(np.isinf(errors), self._power, variances)
-            if np.isinf(errors).any()
-            else variances
-        )
+        is_empty = np.isinf(errors)
+        return np.where(is_empty, self._power, variances) if is_empty.any() else variances
 
     @cached_property
     def _power(self) -> float:

@@ -94,9 +94,8 @@ class Outputs(NamedTuple):
         """Of atoms with these `factors` at the `shared` outputs, over what each row observes."""
         gram = np.empty((*factors[0].shape[:2], factors[0].shape[1]), factors[0].dtype)
         for rows, own in self.groups():
-            gram[rows] = own.gram(
-                [a.narrow(f[rows], 2) for a, f in zip(own.axes, factors, strict=True)]
-            )
+            pairs = zip(own.axes, factors, strict=True)
+            gram[rows] = own.gram([axis.narrow(each[rows], 2) for axis, each in pairs])
         return gram
 
     def project(self, outputs: np.ndarray) -> np.ndarray:

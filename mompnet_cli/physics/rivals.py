@@ -98,10 +98,10 @@ def _peaks(axis: Axis, coordinates: np.ndarray, grid: np.ndarray) -> Rivals:
     cells = np.rint(shifts * widths / 2)
     kept = np.unique(np.column_stack([owners, cells]), axis=0, return_index=True)[1]
     kept = kept[cells[kept].any(axis=1)]
+    rivals = unit(seen.response(peaks[:, kept])[0])
     return Rivals(
         owners=owners[kept],
         shifts=shifts[kept],
-        likeness=np.abs(np.vecdot(paths[owners[kept]], unit(seen.response(peaks[:, kept])[0])))
-        ** 2,
+        likeness=np.abs(np.vecdot(paths[owners[kept]], rivals)) ** 2,
         overlaps=np.abs(whole.response(shifts[None, kept])[0].mean(axis=1)),
     )

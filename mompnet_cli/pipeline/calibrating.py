@@ -12,7 +12,7 @@ from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.checks.observations import Judgement, judge_quickly
 from mompnet_cli.checks.sample import evenly_spaced
 from mompnet_cli.common.notices import Notice
-from mompnet_cli.common.rows import take
+from mompnet_cli.common.rows import take, thinned
 from mompnet_cli.common.wording import some
 from mompnet_cli.learning.attempts import train_until_sound
 from mompnet_cli.learning.bends import straightened
@@ -125,10 +125,9 @@ def _finished(
         notices += complaints
     anchored_m = {}
     if isinstance(anchors, Anchors) and model.anchoring is not None:
-        anchored_m = dict(
-            zip(anchors.rows.tolist(), anchors.view(known.place.site)[0], strict=True)
-        )
-    rows = trained_rows[:: -(-len(trained_rows) // _MOST_STRAIGHTENED)]
+        ranges_m = anchors.view(known.place.site)[0]
+        anchored_m = dict(zip(anchors.rows.tolist(), ranges_m, strict=True))
+    rows = thinned(trained_rows, _MOST_STRAIGHTENED)
     model = straightened(model, pipeline.data, rows, known.is_synchronized, anchored_m)
     if anchors is not None and model.anchoring is not None:
         frame = Setup.of_place(known.place, pipeline.data.system)

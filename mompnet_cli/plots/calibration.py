@@ -50,7 +50,7 @@ def _draw_chains(
         ("gain", 20 * np.log10(np.abs(array.gains[0])), "Gain (dB)"),
         ("phase", np.angle(array.gains[0], deg=True), "Phase at mid-band (°)"),
         ("delay", delays - relative * delays.mean(), "Delay (ns)"),
-        ("position", errors_mm, f"Position error{'s' * system.sees_elevation} (mm)"),
+        ("position", errors_mm, "Position error (mm)"),
     ]:
         if key not in panels:
             continue

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mompnet_cli.localization.positions import Locations
-from mompnet_cli.physics.channels import PathTable
+from mompnet_cli.physics.channels import PathTable, energy
 from mompnet_cli.physics.links import Place
 from mompnet_cli.plots.localization import draw_place
 from mompnet_cli.plots.style import WIDTH, shared_legend
@@ -14,9 +14,7 @@ _DEPTH_DB = 40  # Chosen: the range of the colours.
 
 def paths(table: PathTable, row: int) -> Figure:
     figure, count = Figure(figsize=(WIDTH, 3.2)), table.counts[row]
-    sizes = np.linalg.norm(
-        table.gains[row, :count].reshape(count, table.gains[row, 0].size), axis=1
-    )
+    sizes = np.sqrt(energy(table.gains[row, :count]))
     levels_db = 20 * np.log10(np.maximum(sizes / sizes.max(initial=1e-300), 1e-9))
     panels, names = figure.subplots(1, 2, sharey=True), ("AoA at the BS", "AoD at the MS")
     for axes, cosines, name in zip(panels, table[3:], names, strict=True):

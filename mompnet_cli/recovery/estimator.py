@@ -172,10 +172,10 @@ class PathEstimator:
                 break
             variances = np.where(again, left, variances)
         fit = Fit.of(found, aligned, variances)
-        is_final = self.recovery.method.on_grid or self.recovery.finder
-        for axis in () if is_final else self.system.hidden_ends:
-            self._search_again(axis, fit, aligned, devices, found)
-            fit = Fit.of(found, aligned, variances)
+        if not (self.recovery.method.on_grid or self.recovery.finder):
+            for axis in self.system.hidden_ends:
+                self._search_again(axis, fit, aligned, devices, found)
+                fit = Fit.of(found, aligned, variances)
         fit = coverage.in_window(fit, aligned)
         if self.system.hidden_ends or aligned.has_gaps:
             fit = coverage.with_blurs(fit, aligned, self.manifolds(users), self.bandwidths)
@@ -241,10 +241,8 @@ class PathEstimator:
     def _estimate(
         self, aligned: Outputs, noise_variances: np.ndarray, users: np.ndarray
     ) -> tuple[np.ndarray, Fit]:
-        fit, on_grid = (
-            self.fit_aligned(aligned, noise_variances, users),
-            self.recovery.method.on_grid,
-        )
+        fit = self.fit_aligned(aligned, noise_variances, users)
+        on_grid = self.recovery.method.on_grid
         fit.errors[:] = errors.path_errors(self.measurement, fit, self.threshold, on_grid)
         whole, rows = self.measurement.whole, np.arange(len(users))
         manifolds = self._at_elements(users)

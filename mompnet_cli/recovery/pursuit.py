@@ -39,9 +39,9 @@ class Pursuit:
     @cached_property
     def grids(self) -> list[np.ndarray]:
         """The points (A, C) of each axis's dictionary."""
-        settings = self.recovery.oversampling, self.recovery.reach
+        oversampling, reach = self.recovery.oversampling, self.recovery.reach
         axes = self.measurement.axes
-        return [axis.grid(*settings) if axis.extent > 1 else np.zeros((1, 1)) for axis in axes]
+        return [a.grid(oversampling, reach) if a.extent > 1 else np.zeros((1, 1)) for a in axes]
 
     @cached_property
     def _order(self) -> list[int]:

@@ -9,8 +9,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from mompnet_cli.common.rows import thinned
 from mompnet_cli.physics.manifold import SINGLE, Manifold
 from mompnet_cli.physics.outputs import Outputs
+from mompnet_cli.physics.vectors import unit
 from mompnet_cli.recovery.fit import Fit
 
 _TOGETHER = 0.4  # Chosen: the squared overlap along the other axes of paths in one cluster.
@@ -32,7 +34,7 @@ def second_starts(
     columns, most, fit = outputs.shared.columns[axis], fit.gains.shape[1], fit.trimmed()
     if grid.shape[1] == 1:
         grid = np.linspace(grid[0], grid[-1], min(2 * len(grid), _MOST_DIRECTIONS))
-    grid = grid[:: -(-len(grid) // _MOST_DIRECTIONS)]
+    grid = thinned(grid, _MOST_DIRECTIONS)
     gaps = ((fit.coordinates[:, :, None] - fit.coordinates[:, None]) * bandwidths) ** 2
     along = gaps[..., columns].sum(axis=3)
     clusters = (np.exp(along - gaps.sum(axis=3)) > _TOGETHER) & fit.present[:, None]
@@ -58,8 +60,8 @@ def second_starts(
 
 def _best_pair(atoms: np.ndarray, signal: np.ndarray) -> list[int]:
     """The two of `atoms` (A, N) whose span holds most of `signal`."""
-    atoms = atoms / (np.linalg.norm(atoms, axis=1, keepdims=True) + np.float32(1e-30))
-    held = atoms.conj() @ SINGLE.working(signal / (np.linalg.norm(signal) + 1e-300))
+    atoms = unit(atoms)
+    held = atoms.conj() @ SINGLE.working(unit(signal.astype(complex)))
     gram = atoms.conj() @ atoms.T
     added = np.abs(held[:, None] - gram * held) ** 2 / (1.001 - np.abs(gram) ** 2)
     return list(divmod(int(np.argmax(added + np.abs(held) ** 2)), len(atoms)))

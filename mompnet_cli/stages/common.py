@@ -156,7 +156,7 @@ def report(notices: Iterable[Notice]) -> None:
 
 def print_reasons(reasons: dict[str, int]) -> None:
     for reason, count in reasons.items():
-        console.say(f"No position for {count} observation{'s' * (count != 1)}: {reason}.")
+        console.say(f"No position for {count} observation{'' if count == 1 else 's'}: {reason}.")
 
 
 def print_stand_ins(count: int) -> None:

@@ -51,7 +51,8 @@ def run(config: Config, quiet: bool = False) -> None:
         console.say("")
     report(inputs.pipeline.surroundings.worth_telling(from_records(results.metrics["notices"])))
     if not quiet:
-        console.say(f"Wrote {path}, metrics.json{' and figures/' * config.evaluate.figures}.")
+        figures = " and figures/" if config.evaluate.figures else ""
+        console.say(f"Wrote {path}, metrics.json{figures}.")
 
 
 def baselines_of(config: Config) -> dict[str, Call]:
@@ -77,11 +78,11 @@ def score(inputs: Inputs, truth: Truth, baselines: dict[str, Call]) -> Study:
     if inputs.model.recovery.diffuse and options.compare == Evaluation().compare:
         options = replace(options, compare=[*options.compare, "wiener"])
     return Scoring(
-        inputs.pipeline,
-        inputs.dataset,
-        inputs.model,
-        truth,
-        options,
-        baselines,
-        inputs.trained_here,
+        pipeline=inputs.pipeline,
+        dataset=inputs.dataset,
+        model=inputs.model,
+        truth=truth,
+        options=options,
+        baselines=baselines,
+        trained_here=inputs.trained_here,
     ).run()

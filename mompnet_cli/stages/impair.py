@@ -10,6 +10,7 @@ from mompnet_cli.calibration.setup import Setup
 from mompnet_cli.common import console, limits
 from mompnet_cli.common.errors import require
 from mompnet_cli.common.parallel import parallel_map, split_rows
+from mompnet_cli.common.plugins import Call
 from mompnet_cli.common.wording import by
 from mompnet_cli.config.idle import OF_SIMULATION, report_idle
 from mompnet_cli.config.schema import Config
@@ -174,18 +175,14 @@ def impaired(config: Config, trace: Trace) -> tuple[Dataset, Truth, Iterator[tup
 
     distortions = {name: each.instance() for name, each in config.distortions().items()}
 
-    def of_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def of_rows(rows: np.ndarray, calls: dict[str, Call] = distortions) -> tuple[np.ndarray, ...]:
         clean = channels[rows]
-        noisy = observe(system, clean, variances[rows], config.seed, rows)
-        return distorted(
-            noisy, distortions, system, variances[rows], users[rows], config.seed, rows
-        ), clean
+        y = observe(system, clean, variances[rows], config.seed, rows)
+        return distorted(y, calls, system, variances[rows], users[rows], config.seed, rows), clean
 
     def added_power(rows: np.ndarray) -> np.ndarray:
         """By the distortions, to each value that they leave observed."""
-        changes = of_rows(rows)[0] - observe(
-            system, channels[rows], variances[rows], config.seed, rows
-        )
+        changes = of_rows(rows)[0] - of_rows(rows, calls={})[0]
         return energy(zero_filled(changes)) / np.isfinite(changes).sum(axis=(1, 2, 3)).clip(1)
 
     added = np.concatenate(list(parallel_map(added_power, batches))) if distortions else 0

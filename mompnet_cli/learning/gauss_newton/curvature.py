@@ -67,9 +67,8 @@ class PathSpace:
         curvature = _real_rows(products, slots).astype(float)
         # A grid cannot follow a path past its end, and that is what makes the array stretch until
         # every path is covered.
-        are_cosines = [isinstance(a, Antennas) for a in measurement.axes for _ in a.coordinates]
-        are_cosines += [False] * measurement.is_curved
-        pinned = (np.abs(coordinates) == 1) & are_cosines
+        cosines = [c for a in measurement.axes if isinstance(a, Antennas) for c in a.coordinates]
+        pinned = (np.abs(coordinates) == 1) & np.isin(measurement.coordinates, cosines)
         holds = np.where(pinned, _PINNED, _LOOSE).swapaxes(1, 2).reshape(len(gains), -1)
         atom_energy = measurement.size * measurement.gain
         diagonal = np.einsum("nii->ni", curvature)

@@ -8,6 +8,7 @@ import numpy as np
 from mompnet_cli.learning.parameters import real_form
 from mompnet_cli.physics import layouts
 from mompnet_cli.physics.manifold import DOUBLE, SINGLE, Manifold
+from mompnet_cli.physics.vectors import power
 
 _COUPLING_SPREAD = 0.2  # Chosen: expected between nearest neighbours, and falling with distance.
 # Tuned: how much the couplings at one displacement are allowed to differ, at least.
@@ -49,7 +50,7 @@ class Match(NamedTuple):
 
     @property
     def misfits(self) -> np.ndarray:
-        return np.vecdot(self.left, self.left).real
+        return power(self.left)
 
 
 @dataclass(frozen=True)

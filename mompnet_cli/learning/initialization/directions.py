@@ -73,11 +73,8 @@ class SteeringVectors:
         # that are nearly in phase are likelier still.
         best = min(fits, key=lambda fit: fit.cost + np.log(fit.spans + 0.1).sum() / 2)
         is_close = plain.cost < best.cost + 0.3 / np.sqrt(len(weights))
-        best = (
-            plain
-            if is_close and _in_phase(plain.array, plain.cosines, design) is not None
-            else best
-        )
+        if is_close and _in_phase(plain.array, plain.cosines, design) is not None:
+            best = plain
         # Few antennas fit nearly as well if the directions wrap round from one end to the other.
         is_anchored = False
         if self.anchored is not None:

@@ -14,6 +14,7 @@ from scipy import fft
 from mompnet_cli.calibration.hardware_models import WIDEST_REACH
 from mompnet_cli.common import console
 from mompnet_cli.common.parallel import parallel_map
+from mompnet_cli.common.rows import thinned
 from mompnet_cli.learning.initialization.array_fit import ArrayModel, Match
 from mompnet_cli.learning.initialization.directions import SteeringVectors
 from mompnet_cli.physics import blocks, layouts
@@ -96,7 +97,8 @@ class Start:
         sharp, smooth = self._taps(outputs), self._taps(outputs * np.float32(1.63 * taper))
         rows, count = np.arange(len(outputs)), sharp.shape[3]
         matrices, open_taps = [], np.ones((len(outputs), count))
-        for taps in (sharp, *[smooth] * _ECHOES * (count > 6 * _CLOSE)):
+        echoes = _ECHOES if count > 6 * _CLOSE else 0
+        for taps in (sharp, *[smooth] * echoes):
             best = np.argmax(open_taps * np.sum(taps.real**2 + taps.imag**2, axis=(1, 2)), axis=1)
             open_taps[rows[:, None], (best[:, None] + np.arange(-_CLOSE, _CLOSE + 1)) % count] = 0
             matrices.append(taps[rows, ..., best])
@@ -180,7 +182,7 @@ class Start:
             # The very purest may all come from a few directions.
             fewest = np.clip(members.any(axis=1).sum(), 1, _MOST_VECTORS)
             pure = max(np.sum(impurities[members] < PURE), fewest)
-            own = ranked[:pure][:: -(-pure // _MOST_VECTORS)]
+            own = thinned(ranked[:pure], _MOST_VECTORS)
             if min(len(live), system.extents[axis]) < 2 or not len(own):
                 return
             chosen, (first, *others) = vectors[members][own].astype(complex), self._groups(axis)

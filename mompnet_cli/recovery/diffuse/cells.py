@@ -46,8 +46,12 @@ class Scattering(NamedTuple):
     in_gaps: float  # what gaps or beams add to that
 
     def times(self, scale: float) -> "Scattering":
-        errors = self.error * scale**2, self.in_gaps * scale**2
-        return Scattering(self.channel * scale, self.unsolved * scale, *errors)
+        return Scattering(
+            channel=self.channel * scale,
+            unsolved=self.unsolved * scale,
+            error=self.error * scale**2,
+            in_gaps=self.in_gaps * scale**2,
+        )
 
 
 @dataclass(frozen=True)

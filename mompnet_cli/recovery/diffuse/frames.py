@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mompnet_cli.physics.manifold import SINGLE
+from mompnet_cli.physics.vectors import power
 from mompnet_cli.recovery.diffuse.kronecker import as_real
 
 
@@ -24,15 +25,13 @@ class Frame:
     @classmethod
     def of(cls, whole: np.ndarray, observed: np.ndarray, distances: np.ndarray) -> "Frame":
         """`distances` (G, G) count in widths of the pooling."""
-        scale = 1 / np.sqrt(np.mean(np.vecdot(observed, observed).real) + 1e-60)
+        scale = 1 / np.sqrt(np.mean(power(observed)) + 1e-60)
         whole, observed = scale * whole, scale * observed
         weights = np.exp(-(distances**2) / 2) * (distances < 4)
         powers, bases = np.linalg.eigh(observed.T @ observed.conj())
         root = bases / np.sqrt(np.maximum(powers, 1e-4 * powers[-1]) + 1e-60) @ bases.conj().T
         # An exact solve cancels distant sidelobes, so their share goes to the main lobe.
-        overlaps = np.abs(observed.conj() @ observed.T) ** 2 / (
-            np.vecdot(observed, observed).real[:, None] + 1e-12
-        )
+        overlaps = np.abs(observed.conj() @ observed.T) ** 2 / (power(observed)[:, None] + 1e-12)
         sharp = np.where(overlaps > 1e-6, overlaps, 0) ** 2
         crowding = sharp * (overlaps.sum(axis=1) / (sharp.sum(axis=1) + 1e-30))[:, None]
         pooling = weights / weights.sum(axis=1, keepdims=True)
@@ -44,7 +43,7 @@ class Frame:
     def refined(self, kept: np.ndarray, whole: np.ndarray, observed: np.ndarray) -> "Frame":
         """The responses with the indices `kept`, and further ones off the grid, each of which has
         a power of its own."""
-        scale, count = 1 / np.sqrt(np.vecdot(observed, observed).real[:, None]), len(kept)
+        scale, count = 1 / np.sqrt(power(observed)[:, None]), len(kept)
         whole, observed = (
             np.concatenate([ours[kept], scale * more], dtype=np.complex64)
             for ours, more in [(self.whole, whole), (self.observed, observed)]
@@ -73,12 +72,12 @@ class Frame:
 
     @cached_property
     def energies(self) -> np.ndarray:
-        return np.maximum(np.vecdot(self.observed, self.observed).real, 1e-12)
+        return np.maximum(power(self.observed), 1e-12)
 
     @cached_property
     def sizes(self) -> np.ndarray:
         """The responses' energies at all antennas or subcarriers."""
-        return np.vecdot(self.whole, self.whole).real
+        return power(self.whole)
 
     @cached_property
     def hidden(self) -> float:

@@ -39,9 +39,8 @@ class Taps:
         steps = self.observed[:, 1:] / self.observed[:, :-1]
         if not np.allclose(steps, np.exp(1j * np.angle(steps[:, :1])), rtol=0, atol=1e-11):
             return None
-        return np.ascontiguousarray(self.observed * self.observed[:, :1].conj(), complex).view(
-            float
-        )
+        lags = self.observed * self.observed[:, :1].conj()
+        return np.ascontiguousarray(lags, complex).view(float)
 
     def filtered(self, rows: np.ndarray) -> tuple[np.ndarray, float]:
         """Each of `rows` (n, pilots) at all subcarriers, and the expected squared error of all."""

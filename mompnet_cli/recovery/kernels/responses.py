@@ -15,7 +15,7 @@ _SINE, _COSINE = (tuple(map(np.float32, _TERMS[start::-2])) for start in (13, 12
 
 
 class Elements(NamedTuple):
-    """One device's `Manifold`, as compiled code takes it. The last three are as in `Axis`."""
+    """One device's `Manifold`, as compiled code takes it. The last four are as in `Axis`."""
 
     positions: np.ndarray  # Pᵀ, (C, N), and for a spherical wave one more row, of |p|²
     mixing: np.ndarray  # Mᵀ, (N, outputs); or (1, N), if it is diagonal

@@ -34,13 +34,13 @@ def dense_sketch(atoms: np.ndarray, kept: np.ndarray | None = None) -> Sketch:
     kept, one = np.arange(len(atoms)) if kept is None else kept, np.ones(1, np.complex64)
     along = np.ascontiguousarray(atoms[kept].conj().T)
     return Sketch(
-        kept[None, :0].copy(),
-        one[None].copy(),
-        along,
-        one,
-        one,
-        np.column_stack([kept, kept + 1]),
-        1.0,
+        places=kept[None, :0].copy(),
+        weights=one[None].copy(),
+        along=along,
+        twiddles=one,
+        roots=one,
+        cells=np.column_stack([kept, kept + 1]),
+        floor=1.0,
     )
 
 
