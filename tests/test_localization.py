@@ -218,8 +218,8 @@ def test_an_uncalibrated_array_locates_as_well_off_the_grid_as_on_it():
     sizes = {"ms_antennas": 4, "subcarriers": 64}
     data = simulate("trace.links=100", source="shipped", snr_db=15, seed=3, system=sizes)
     on, off = (in_sight(data, estimator=name) for name in ("paper", "offgrid"))
-    assert np.isfinite(off).mean() > 0.5
-    assert np.median(off[np.isfinite(off)]) < np.median(on[np.isfinite(on)]) < 2.5
+    assert np.isfinite(off).mean() > 0.9
+    assert np.median(off) < np.median(on) < 2.5
 
 
 def test_a_path_that_two_uncalibrated_arrays_split_keeps_its_power_and_its_direction():
