@@ -159,6 +159,12 @@ def test_an_interferer_takes_no_position_from_the_clean_observations(share):
     assert_located(found, fixed)
 
 
+def test_an_interferer_that_power_does_not_show_leaves_no_position_confident():
+    y = SCENE.y + where(ROWS % 2 == 0, 0.5 * np.roll(SCENE.channels, 7, 0), 0)
+    found, said = quietly(estimate, y, true_model())
+    assert "arrives before" in said and 0 < found.locations.confidence.max() < 0.5
+
+
 @pytest.mark.parametrize("lost", [0, np.nan])
 @pytest.mark.parametrize("antennas", [np.s_[:, 2], np.s_[:, :, 1:]], ids=["BS", "MS"])
 def test_antennas_that_single_packets_lack_spoil_no_position(lost, antennas):

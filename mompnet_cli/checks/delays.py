@@ -17,7 +17,6 @@ _LATE = 0.08  # Chosen: a third of what evenly spread delays put in the last qua
 # Tuned: how far the nearest quarter's power may scatter about that of free space. On sound data it
 # is up to 1.4 dB. Twice as much is allowed after anchors, which have checked the timing.
 _FADING_DB = 1.6
-_DISPROVED = 1 / 3  # Chosen: of the paths that seem direct, for the others to be doubted.
 _FEWEST_OF_A_USER = 5  # Chosen: observations, to judge a user's own power.
 
 
@@ -155,7 +154,10 @@ def timing(sample: Sample) -> Notice | None:
 
 
 def precursors(sample: Sample) -> Notice | None:
-    """If many paths that pass for direct ones are disproved, others are false without a proof."""
+    """If many paths that pass for direct ones are disproved, others are false without a proof.
+
+    That is unless their power shows another transmitter's paths too, and so tells the two apart.
+    """
     if not sample.prior.synchronized:
         return None
     preceded, fixes = (np.sum(sample.statuses == each) for each in (Status.PRECEDED, Status.FIX))
@@ -166,5 +168,5 @@ def precursors(sample: Sample) -> Notice | None:
         "transmitter, a step of phase within the band, or subcarriers that are not where "
         "frequencies_hz has them. The stated errors take it for a part of the channel."
     )
-    is_vouched = sample.prior.use_power and share < _DISPROVED
+    is_vouched = np.sum(sample.statuses == Status.TOO_STRONG) >= preceded
     return Notice("precursors", message, Effect.NONE if is_vouched else Effect.WEAKENS)
