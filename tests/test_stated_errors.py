@@ -13,6 +13,7 @@ from mompnet_cli.localization.positions import Status, Witness
 from mompnet_cli.physics import codebooks
 from mompnet_cli.physics.channels import energy, synthesize, white_noise
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
+from mompnet_cli.physics.layouts import panel
 from mompnet_cli.physics.paths import Multipath
 from mompnet_cli.physics.rivals import rivals_of
 from mompnet_cli.physics.system import System, centred
@@ -189,13 +190,15 @@ def test_the_stored_noise_of_a_simulation_includes_its_distortions(run_dir):
     assert stated.mean() == pytest.approx(np.mean(np.abs(y - h) ** 2), rel=0.1)
 
 
-def test_a_short_array_that_is_too_long_confuses_its_two_ends():
-    system = System(3, 1, centred(16, 1e6))
+@pytest.mark.parametrize("rows", [1, 2])
+def test_a_short_array_that_is_too_long_confuses_its_two_ends(rows):
+    system = System(3 * rows, 1, centred(16, 1e6), bs_layout=panel(3 * rows, rows, 0.5))
     nominal = system.nominal()
-    longer = replace(nominal, bs=nominal.bs.redirected(1.08, 0))
-    coordinates = np.array([[[0.96, 0, 0.3]], [[0.5, 0, 0.3]]])
+    longer = replace(nominal, bs=nominal.bs.redirected(1.08 * np.eye(rows), np.zeros(rows)))
+    cosines = np.array([[0.96, -0.1], [0.5, -0.2]])[:, :rows]
+    coordinates = np.column_stack([cosines, [0, 0], [0.3, 0.15]])[:, None]
     paths = Multipath(np.ones((2, 1), complex), coordinates, np.ones(2, int))
     y = synthesize(system, longer, paths, np.zeros(2, int))
     model = Calibration(system, ["0"], longer, Recovery("offgrid"))
-    found = quietly(estimate, y, model, noise_variance=1e-3, bs_position=[0, 0, 1.5])[0]
+    found = quietly(estimate, y, model, noise_variance=1e-3, bs_position=[0, 0, 10.5])[0]
     assert found.locations.status.tolist() == [Status.ALIASED, Status.FIX]

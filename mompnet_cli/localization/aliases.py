@@ -56,18 +56,17 @@ def rival_shifts(model: Calibration, direct: DirectPaths) -> np.ndarray:
 def _across_the_ends(
     model: Calibration, cosines: np.ndarray, snrs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and the shifts of paths near a ULA's axis that may come from its other end. The
+    """The rows and the shifts of paths near an array's axis that may come from its other end. The
     design has no such grating lobe, but an array that has turned out longer does."""
-    (period, *others), points = model.system.periods[BS], model.hardware.bs.points[0]
-    if others or period < 2 - 1e-6:
-        return np.zeros(0, int), np.zeros((0, cosines.shape[1] + 1))
-    shifts = np.pad(-np.sign(cosines) * period @ _inverse_scale(model), [(0, 0), (0, 1)])
-    waves = np.exp(2j * np.pi * shifts[:, :1] * points[model.system.live[BS], 0])
+    periods, nearest = model.system.periods[BS], np.abs(cosines).argmax(axis=1)
+    jumps = -np.sign(cosines) * np.diag(periods * (periods > 2 - 1e-6))[nearest]
+    shifts = jumps @ _inverse_scale(model)
+    waves = np.exp(2j * np.pi * shifts @ model.hardware.bs.points[0, model.system.live[BS]].T)
     likeness = np.abs(waves.mean(axis=1)) ** 2
     odds = Rivals(np.arange(len(shifts)), shifts, likeness, likeness).odds(snrs)
-    is_real = (np.abs(cosines + shifts)[:, 0] < 1) & (shifts[:, 0] != 0)
+    is_real = (np.linalg.norm(cosines + shifts, axis=1) < 1) & shifts.any(axis=1)
     rows = np.flatnonzero(is_real & (odds > _UNLIKELY))
-    return rows, shifts[rows]
+    return rows, np.pad(shifts[rows], [(0, 0), (0, 1)])
 
 
 def _inverse_scale(model: Calibration) -> np.ndarray:
