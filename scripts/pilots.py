@@ -36,7 +36,7 @@ LABELS = {
     "nominal": "MOMP, nominal",
     "learned": "MOMPnet",
     "offgrid": "Off-grid MOMPnet",
-    "Perfect CSI": "Perfect CSI",
+    "genie": "Perfect CSI",
 }
 
 
@@ -105,14 +105,14 @@ def overhead(source: str, seed: int):
             "nominal": estimate(y, **known, **data.setup).channels,
             "learned": estimate(y, calibration, estimator="paper", **known).channels,
             "offgrid": best.channels,
-            "Perfect CSI": channels,
+            "genie": channels,
         }
         for name, each in estimates.items():
             yield (
                 (name, "rate", bs * ms),
                 spectral_efficiency(each, channels, data.noise_variance[0]),
             )
-            if name != "Perfect CSI":
+            if name != "genie":
                 yield (name, "nmse", bs * ms), pooled_db(each, channels)
 
 
