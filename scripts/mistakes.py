@@ -23,13 +23,13 @@ import numpy as np
 
 from mompnet_cli import Estimates, Prior, calibrate, estimate
 from mompnet_cli.cli.main import main as command
-from mompnet_cli.physics.axes import Antennas
 from mompnet_cli.physics.channels import energy, noise_variances
 from mompnet_cli.physics.impairments import ArrayImpairments, Impairments
 from mompnet_cli.physics.layouts import panel
 from mompnet_cli.physics.observations import Anchors
 from mompnet_cli.physics.simulation import Simulation, add_noise
 from mompnet_cli.physics.system import System, centred
+from mompnet_cli.sources.antennas import Design
 from mompnet_cli.sources.scene_xml import SceneXml
 from mompnet_cli.sources.scenes import scene_file
 from mompnet_cli.storage.paths import Trace, read_trace
@@ -95,7 +95,7 @@ def conventions(trace: Trace, seed: int):
     yield "anchors: other coordinates", line.with_anchors(lambda table: table + np.append(0, UTM))
     yield "yaw off by 40°", line.telling(bs_yaw_deg=40)
 
-    ring = Antennas.on_a_circle(8, 0.5).layout
+    ring = Design.on_a_circle(8, 0.5).layout
     circle = observe(trace, seed, replace(LINE, bs_layout=ring))
     yield "control: circle", circle
     yield "circle clockwise", circle.telling(bs_antenna_positions=ring * [1, -1, 1])
