@@ -43,9 +43,11 @@ class RobustNet(MOMPnet):
         observations, user, noise_variance = inputs
         first = super().call(inputs)
         levels = tf.math.log(misfit(observations, first, noise_variance))
-        levels -= keras.ops.median(levels, axis=3, keepdims=True)
-        trust = tf.complex(tf.sigmoid(4 * (self.log_threshold - levels)), 0.0)
-        return super().call((trust * observations + (1 - trust) * first, user, noise_variance))
+        usual = keras.ops.median(levels, axis=3, keepdims=True)
+        trust = tf.complex(tf.sigmoid(4 * (self.log_threshold - levels + usual)), 0.0)
+        # The stated noise includes the interference, which the second pass no longer sees.
+        variance = tf.cast(noise_variance, tf.float32) * tf.exp(tf.reshape(usual, [-1]))
+        return super().call((trust * observations + (1 - trust) * first, user, variance))
 
     def compute_loss(self, x, y, y_pred, sample_weight=None):
         """The logarithm gives a subcarrier with interference little say."""
