@@ -42,11 +42,15 @@ class Sample:
         return np.sort(np.random.default_rng(0).choice(among, count, replace=False))
 
     @cached_property
+    def _energies(self) -> np.ndarray:
+        return self.data.energies(self.rows)
+
+    @cached_property
     def clearest(self) -> np.ndarray:
         """The rows that stand highest above their noise."""
         affordable = max(_VALUES // 4 // self.data.system.observed_size, 2)
         count = min(_CLEAREST, max(len(self.rows) // 2, 8), affordable)
-        return self.floored.clearest(self.rows, count)
+        return self.floored.clearest(self.rows, self._energies, count)
 
     def typical(self, judged: np.ndarray) -> float:
         """Of a figure for each judged row: its median over the `clearest`, if those are judged."""
@@ -55,8 +59,8 @@ class Sample:
 
     @cached_property
     def floored(self) -> Observations:
-        variances, energies = self.data.noise_variances.astype(float), self.data.energies(self.rows)
-        variances[self.rows] = np.maximum(variances[self.rows], _LEAST_NOISE * energies)
+        variances = self.data.noise_variances.astype(float)
+        variances[self.rows] = np.maximum(variances[self.rows], _LEAST_NOISE * self._energies)
         return replace(self.data, noise_variances=variances)
 
     def prober(self, most: int) -> Calibration:

@@ -19,6 +19,8 @@ from mompnet_cli.recovery.estimator import PathEstimator
 from mompnet_cli.recovery.threshold import above_noise
 
 _FEWEST_ROWS = 4  # Chosen: observations to judge by.
+# Derived: along each axis, three fit any phase, direction and curvature, and a fourth tests them.
+_FEWEST_ANTENNAS = 4
 _LOOKED_AT, _FITTED, _PATHS = 96, 12, 6  # Budget: observations, the clearest of them, their paths.
 
 
@@ -52,7 +54,8 @@ def with_shown_waves(model: Calibration, data: Observations, rows: np.ndarray) -
     """With the simplest waves that fit the clearest of these `rows` about as well as any."""
     if not model.recovery.can_curve or len(rows) < _FEWEST_ROWS:
         return model
-    system, rows = data.system, data.clearest(thinned(rows, _LOOKED_AT), _FITTED)
+    system, rows = data.system, thinned(rows, _LOOKED_AT)
+    rows = data.clearest(rows, data.energies(rows), _FITTED)
 
     @cache
     def tried(waves: Waves) -> _Trial:
@@ -81,8 +84,7 @@ def with_shown_waves(model: Calibration, data: Observations, rows: np.ndarray) -
 def _widest_curvature(data: Observations) -> float:
     """The RMS with which a search reaches the array's own rim, or else its last ring."""
     axis = data.system.axes[BS]
-    # Along each axis, three antennas fit any phase, direction and curvature. A fourth tests them.
-    if len(np.unique(axis.design[axis.live], axis=0)) < 4 * axis.design.shape[1]:
+    if len(np.unique(axis.design[axis.live], axis=0)) < _FEWEST_ANTENNAS * axis.design.shape[1]:
         return 0.0
     radius = np.linalg.norm(axis.design, axis=1).max()
     return float(min(1 / radius, MOST_RINGS / radius**2) / REACH_OF_CURVATURE)

@@ -67,9 +67,9 @@ class Observations:
         """‖y‖² of each of `rows`."""
         return self.collect(lambda y, *_: energy(self.system.observe(y).values), rows)
 
-    def clearest(self, rows: np.ndarray, count: int) -> np.ndarray:
-        """So many of `rows` that stand highest above their noise, in ascending order."""
-        energies, variances = self.energies(rows), self.noise_variances[rows]
+    def clearest(self, rows: np.ndarray, energies: np.ndarray, count: int) -> np.ndarray:
+        """So many of `rows` whose `energies` are highest above their noise, in ascending order."""
+        variances = self.noise_variances[rows]
         ratios = np.divide(variances, energies, out=energies + np.inf, where=energies > 0)
         return np.sort(rows[np.argsort(ratios, kind="stable")[:count]])
 
